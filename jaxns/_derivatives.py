@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxns.inner import linear, sensitivity
+from jaxns.inner import sensitivity
 from jaxns.inner.sensitivity import Dual, Setting
 from jaxns.kinks import Form, standard_semantics
 
@@ -79,7 +79,6 @@ def differentiable(
                 moves,
                 found.x,
                 known.duals,
-                linear.route(form, False),
             )
             valid = jnp.where(known.regular, 1, jnp.nan).astype(dx.dtype)
         still = jax.tree.map(_no_tangent, found)

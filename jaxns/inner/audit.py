@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns.inner.base import Point, scatter, select
+from jaxns._arrays import hashed_uniform, select
+from jaxns.inner.base import Point
 from jaxns.kinks import Model, Site
 
 # A concave kink is within reach at this power of the rounding unit, relative to its scale: well
@@ -67,7 +68,7 @@ def refine(model: Model, point: Point, slopes: list[Array], remainder: Array) ->
     return select(jnp.isfinite(refined.gap), refined, point)
 
 
-def _weighted(weights: Array, terms: Array) -> Array:
+def weighted(weights: Array, terms: Array) -> Array:
     return jnp.sum(jnp.where(weights == 0, 0, weights * terms))
 
 
@@ -78,12 +79,12 @@ def _audit(
 
     def against_true_slope() -> tuple[Array, Array, Array]:
         """A concave kink's multiplier proves nothing: any but its true slope counts as error."""
-        pattern = jnp.sign(scatter(site.shape, side // 2, site.dtype)) * (1 - 2 * (side % 2))
+        pattern = jnp.sign(hashed_uniform(site.shape, side // 2, site.dtype)) * (1 - 2 * (side % 2))
         tilt = eps**_TILT * kinks.scale / (a.size / max(adjoint.size, 1)) * pattern
         true_slope, other = jax.vmap(rule.slope)(jnp.stack([a + tilt, a - tilt]))
         wrong = jnp.sqrt(rule.total((s - true_slope) ** 2))
         on_kink = jnp.any(concave & (rule.total((other - true_slope) ** 2) > 0.01))
-        return true_slope, kinks.scale * _weighted(jnp.where(concave, weight, 0), wrong), on_kink
+        return true_slope, kinks.scale * weighted(jnp.where(concave, weight, 0), wrong), on_kink
 
     zero = jnp.zeros((), s.dtype)
     true_slope, penalty, on_kink = lax.cond(
@@ -91,9 +92,9 @@ def _audit(
     )
     return Audit(
         argument=a,
-        error=_weighted(weight, rule.excess(a, s)) + penalty,
-        bias=kinks.width * _weighted(weight, rule.floor(s)) if site.lifted else zero,
-        moved=kinks.width / 2 * _weighted(weight, rule.total((s - kinks.multiplier) ** 2)),
+        error=weighted(weight, rule.excess(a, s)) + penalty,
+        bias=kinks.width * weighted(weight, rule.floor(s)) if site.lifted else zero,
+        moved=kinks.width / 2 * weighted(weight, rule.total((s - kinks.multiplier) ** 2)),
         concave=concave,
         true_slope=true_slope,
         on_concave_kink=on_kink,

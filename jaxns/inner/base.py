@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxns._arrays import hashed_uniform, norm
 from jaxns.kinks import Model
-
-T = TypeVar("T")
-Operator = Callable[[Array], Array]
 
 # The median of three probes ignores one that crosses a jump or leaves the domain of f.
 NOISE_PROBES = 3
@@ -115,32 +112,15 @@ class Pace(NamedTuple):
     first: Any  # The first λ lets a gradient step move x by this many times its size.
 
 
-def norm(x: Array) -> Array:
-    return jnp.sqrt(jnp.vdot(x, x))
-
-
-def select(condition: Array, yes: T, no: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
-
-
-def scatter(shape: tuple[int, ...], seed: Any, dtype: Any) -> Array:
-    """Fixed pseudo-random numbers in [−1, 1). A hash compiles far sooner than `jax.random`."""
-    h = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-    h += (jnp.asarray(seed).astype(jnp.uint32) + 1) * jnp.uint32(0x9E3779B9)
-    for multiplier in (0x21F0AAAD, 0x735A2D97):
-        h = (h ^ (h >> 15)) * jnp.uint32(multiplier)
-    return (h >> 8).astype(dtype) / 2**23 - 1
-
-
 def nudge(x: Array, box: Box, size: Any, seed: Any = 0) -> Array:
     """A point of the box near x, off any tie or boundary that x is on."""
-    step = size * (1 + jnp.abs(x)) * scatter(x.shape, seed, x.dtype)
+    step = size * (1 + jnp.abs(x)) * hashed_uniform(x.shape, seed, x.dtype)
     return box.clip(x + jnp.where(box.blocks(x, step), -step, step))
 
 
 def jitter(model: Model, box: Box, x: Array, fun: Array) -> Array:
     """How much f changes when x changes in its last digit."""
-    moved = box.clip(x + 2 * model.form.eps * x * scatter((NOISE_PROBES, x.size), 1, x.dtype))
+    moved = box.clip(x + 2 * model.form.eps * x * hashed_uniform((NOISE_PROBES, x.size), 1, x.dtype))
     change = jnp.abs(jax.lax.map(model.value, moved) - fun)
     a, b, c = jnp.where(jnp.isfinite(change), change, 0)
     return jnp.maximum(jnp.minimum(a, b), jnp.minimum(jnp.maximum(a, b), c))

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jaxns.inner.base import Box, Pace, Point, Request, norm, select
+from jaxns._arrays import norm, select
+from jaxns.inner.base import Box, Pace, Point, Request
 from jaxns.kinks import Model
 
 # A minimum in n dimensions can take n + 1 cuts to describe, but the dual costs their cube.

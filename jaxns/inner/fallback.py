@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns.inner import bundle, multipliers
-from jaxns.inner.base import Box, Pace, Point, Request, select
+from jaxns._arrays import select
+from jaxns.inner.base import Box, Pace, Point, Request
 from jaxns.kinks import Model
 
 # Newton's line search keeps stopping short at a kink that it cannot see. This many failures,

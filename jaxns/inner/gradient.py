@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxns.inner.base import norm, select
+from jaxns._arrays import norm, select
 from jaxns.inner.newton import Step, Subproblem
 
 # A pass ends when the gradient has fallen by this factor, or after this many updates.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns.inner.base import select
+from jaxns._arrays import select
 
 # A step ends the search once the slope has flattened to this fraction. A nearly exact search
 # is what lets each Newton step pick up new kinks.

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns.inner.audit import Audit, Kinks, certify, refine, total
-from jaxns.inner.base import Box, Pace, Point, Request, norm, nudge, residual, select
+from jaxns._arrays import norm, select
+from jaxns.inner.base import Box, Pace, Point, Request, nudge, residual
 from jaxns.inner.newton import Step, Subproblem
 from jaxns.kinks import Model, Site, Smoothing
 

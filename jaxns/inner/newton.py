@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns.inner import linear
-from jaxns.inner.base import Box, Operator, Request, norm
+from jaxns._arrays import Operator, norm
+from jaxns.inner.base import Box, Request
 from jaxns.inner.linesearch import line_search
-from jaxns.kinks import Model, Reading, Smoothing
+from jaxns.kinks import FREE, Held, Model, Reading
 
 # Conjugate gradients stop at this relative residual: the active kinks change before more would pay.
 _FORCING = 0.05
@@ -27,22 +28,16 @@ class Subproblem(NamedTuple):
 
     model: Model
     box: Box
-    smoothings: list[Smoothing]
+    smoothings: list[Any]
     request: Request
 
-    def value(self, z: Array, banded: bool = False) -> tuple[Array, list[Reading]]:
-        value, readings = self.model.smoothed(z, self.smoothings, banded)
+    def value(self, z: Array, held: Held = FREE) -> tuple[Array, list[Reading]]:
+        value, readings = self.model.smoothed(z, self.smoothings, held)
         away = z - self.request.centre
         return value + jnp.vdot(away, away) / (2 * self.request.lam), readings
 
-    def hessian(self, z: Array, product: Operator, route: str) -> linear.Hessian:
-        """Pairs the Hessian's `product` with that of its banded part."""
-        band = self.model.form.band if route == "banded" else None
-        if band is None or not band.rank:
-            return linear.Hessian(product, product)
-        return linear.Hessian(
-            product, jax.linearize(jax.grad(lambda z: self.value(z, banded=True)[0]), z)[1]
-        )
+    def hessian(self, z: Array, product: Operator) -> linear.Hessian:
+        return linear.Hessian(product, lambda z, held: self.value(z, held)[0], z)
 
     def slopes(self, arguments: list[Array], changes: list[Array]) -> list[Array]:
         parts = zip(self.model.form.sites, self.smoothings, arguments, changes, strict=True)
@@ -86,12 +81,10 @@ def _take(box: Box, z: Array, move: Array) -> tuple[Array, Array]:
 
 @dataclasses.dataclass(frozen=True)
 class Newton:
-    """`route` is one of `linear.route`'s."""
-
-    route: str
+    solver: linear.Solver
 
     def init(self, z: Array) -> linear.Memory:
-        return linear.Memory(jnp.zeros((), z.dtype), jnp.asarray(False))
+        return self.solver.init(z)
 
     def step(self, problem: Subproblem, z: Array, memory: linear.Memory, polishing: Array) -> Step:
         box, form = problem.box, problem.model.form
@@ -101,7 +94,7 @@ class Newton:
             return (gradient, [reading.argument for reading in readings]), value
 
         (gradient, arguments), tangents, value = jax.linearize(derivatives, z, has_aux=True)
-        hessian = problem.hessian(z, lambda p: tangents(p)[0], self.route)
+        hessian = problem.hessian(z, lambda p: tangents(p)[0])
         pinned = box.blocks(z, -gradient)
         d, memory, products = self._direction(
             problem,
@@ -166,14 +159,13 @@ class Newton:
         memory: linear.Memory,
         rtol: Array,
     ) -> linear.Solution:
-        form, box, ridge = problem.model.form, problem.box, 1 / problem.request.lam
+        box, ridge = problem.box, 1 / problem.request.lam
         if box.lower is None:
-            return linear.solve(form, self.route, hessian, -gradient, memory, ridge, rtol)
+            return self.solver.solve(hessian, -gradient, memory, ridge, rtol)
 
         def solve(old: _Pinning) -> _Pinning:
             b = jnp.where(old.pinned, 0, -gradient)
-            new = linear.solve(
-                form, self.route, hessian.pin(old.pinned, ridge), b, memory, ridge, rtol
+            new = self.solver.solve(hessian.pin(old.pinned, ridge), b, memory, ridge, rtol
             )
             blocked = box.blocks(z, new.x)
             new = new._replace(

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns.inner.base import Inner, Point, Request, jitter, nudge, residual, select
+from jaxns._arrays import select
+from jaxns.inner.base import Inner, Point, Request, jitter, nudge, residual
 
 # A prox on its own starts cold, so it gets this many times the passes of one inside a solve.
 _COLD_START = 5

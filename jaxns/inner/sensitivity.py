@@ -57,7 +57,6 @@ def tangents(
     changes: Any,
     z: Array,
     duals: list[Dual],
-    route: str,
 ) -> tuple[Array, Array, list[Array]]:
     """The tangents of z, of the least value and of the slopes, when `inputs` move by `changes`."""
     model, box, request = setting(inputs)
@@ -92,16 +91,16 @@ def tangents(
     still = jax.tree.map(jnp.zeros_like, multipliers)
     hessian = (
         Subproblem(model, box, smoothings, request)
-        .hessian(z, lambda p: respond(p, still)[0], route)
+        .hessian(z, lambda p: respond(p, still)[0])
         .pin(pinned, 1)
     )
-    inverse = linear.accurate_inverse(model.form, route, hessian, z)
+    inverse = linear.Solver.of(model).accurate_inverse(hessian)
 
     def one_round(carry: tuple[Array, list[Array]], _: None) -> Any:
         dz, du = carry
         gradient = jnp.where(pinned, 0, respond(dz, du)[0] + forcing[0])
         dz -= lax.custom_linear_solve(
-            hessian.full, gradient, lambda _, b: inverse(b), symmetric=True
+            hessian.times, gradient, lambda _, b: inverse(b), symmetric=True
         )
         return (dz, jax.tree.map(jnp.add, respond(dz, du)[1], forcing[1])), None
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -28,6 +28,15 @@ class Site(NamedTuple):
     def count_shape(self) -> tuple[int, ...]:
         return self.shape[: len(self.shape) - self.rule.ndim]
 
+
+class Held(NamedTuple):
+    """Nodes that do not follow x, by their positions in `program.nodes`."""
+
+    cuts: Collection[int] = ()  # Gradients flow through these, and second derivatives do not.
+    values: Mapping[int, Array] = {}  # These are replaced.
+
+
+FREE = Held()
 
 # (site, argument, the site's setting) -> (value, whatever the caller wants recorded)
 KinkFn = Callable[[Site, Array, Any], tuple[Array, Any]]
@@ -67,16 +76,16 @@ def run(
     inputs: Sequence[Any],
     kink: KinkFn = _true_value,
     settings: Sequence[Any] | None = None,
-    cuts: Collection[int] = (),
+    held: Held = FREE,
 ) -> tuple[list[Array], list[Any]]:
-    """The outputs, and a record for each site. `cuts` are positions in `program.nodes`."""
+    """The outputs, and a record for each site."""
     env = dict(zip(program.inputs, inputs, strict=True))
     settings = [None] * len(sites(program)) if settings is None else settings
     records: list[Any] = []
     for position, node in enumerate(program.nodes):
         values = [env[child] for child in node.inputs]
         if node.name == "kink":
-            site = _site(node)._replace(cut=position in cuts)
+            site = _site(node)._replace(cut=position in held.cuts)
             result, record = kink(site, values[0], settings[len(records)])
             records.append(record)
         elif node.name == "loop":
@@ -86,7 +95,7 @@ def run(
         else:
             assert node.op.call is not None
             result = node.op.call(*values)
-        env[node] = _cut(result) if position in cuts else result
+        env[node] = _cut(result) if position in held.cuts else held.values.get(position, result)
     return [env[node] for node in program.outputs], records
 
 

@@ -13,14 +13,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxns.kinks.graph import Node, Program, placeholder
-from jaxns.kinks.interpret import Site, run, sites
+from jaxns.kinks.indices import Known, index_inputs, with_indices
+from jaxns.kinks.interpret import FREE, Held, Site, run, sites
 from jaxns.kinks.rewrite import rewrite
 from jaxns.kinks.smoothing import Reading, Smoothing, keep_kink, smooth, with_slope
-from jaxns.kinks.structure import Band, find_band
+from jaxns.kinks.structure import linearity, squares
+from jaxns.kinks.structure.hessian import Structure, structures
+from jaxns.kinks.structure.work import Work, work
 from jaxns.kinks.trace import OPAQUE, kink, read, standard_semantics
 
 # Cheaper to compute where they are used than to keep in memory.
-_FREE = {"literal", "broadcast_in_dim", "iota"}
+_FREE = {"literal", "broadcast_in_dim", "iota", "known"}
+# Up to this many variables no sparsity is worth a plan, so index arrays stay plain data.
+SMALL = 128
 
 
 class Linearisation(NamedTuple):
@@ -45,9 +50,43 @@ class Form:
     def sites(self) -> list[Site]:
         return sites(self.main)
 
+    @property
+    def size(self) -> int:
+        return self.main.inputs[0].size
+
     @functools.cached_property
-    def band(self) -> Band | None:
-        return find_band(self.main)
+    def structures(self) -> list[Structure]:
+        return structures(self.main)
+
+    @functools.cached_property
+    def work(self) -> Work:
+        return work(self.main)
+
+    @functools.cached_property
+    def last_affine(self) -> tuple[int, ...]:
+        """The positions of the affine nodes, other than x, that feed curvature."""
+        last = set(linearity.last_affine(self.main))
+        return tuple(position for position, node in enumerate(self.main.nodes) if node in last)
+
+    @functools.cached_property
+    def has_diagonal(self) -> bool:
+        """Whether `Model.diagonal` can start from `last_affine`."""
+        return bool(self.last_affine) and squares.can_square(self.part(self.last_affine))
+
+    @functools.cached_property
+    def conic(self) -> bool:
+        """Whether every kink lies between linear functions, as in a cone program."""
+        bent, kinks = linearity.after_curvature(self.main), 0
+        for node in self.main.nodes:
+            kinks += node.name == "kink" and node.inputs[0] not in bent
+        return kinks == len(self.sites) and not any(site.nested for site in self.sites)
+
+    def reads_matrix(self, position: int) -> bool:
+        return work(self.part([position])).matrices > 0
+
+    def part(self, positions: Sequence[int]) -> Program:
+        """The program of the nodes at these positions."""
+        return Program(self.main.inputs, tuple(self.main.nodes[i] for i in positions))
 
     @functools.cached_property
     def eps(self) -> float:
@@ -72,13 +111,27 @@ class Form:
 def analyse(fn: Callable[..., Array], x: Any, *data: Any) -> tuple[Form, list[Any]]:
     """The form of `fn(x, *data)`, and its numbers: literals and arrays, which may be traced."""
     program, arrays = read(fn, x, *data)
-    form, literals = _analyse(program)
-    return form, [literals, *arrays]
+    marked, values = _mark(program), [None, *arrays]
+    indices = tuple(
+        (i, Known(values[i])) for i in marked.indices if not isinstance(values[i], jax.core.Tracer)
+    )
+    return _form(marked, indices), [marked.literals, *arrays]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Marked:
+    """A program with its kinks marked. Its inputs are x, the arrays and then the literals."""
+
+    program: Program
+    literals: np.ndarray
+    indices: list[int]  # The inputs that are worth knowing.
+    suspect: bool
+    opaque: bool
 
 
 @functools.lru_cache(maxsize=256)
-def _analyse(program: Program) -> tuple[Form, np.ndarray]:
-    (x, *arrays), (output,) = program.inputs, program.outputs
+def _mark(program: Program) -> _Marked:
+    (output,) = program.outputs
     while output.name == "convert_element_type" and output.inputs[0].real:
         output = output.inputs[0]
     program, suspect = Program(program.inputs, (output,)), True
@@ -87,14 +140,25 @@ def _analyse(program: Program) -> tuple[Form, np.ndarray]:
         with standard_semantics():
             program, suspect = rewrite(program)
     program, literals = _free_literals(program)
+    indices = index_inputs(program) if program.inputs[0].size > SMALL else []
+    return _Marked(program, np.array(list(literals.values()), float), indices, suspect, opaque)
+
+
+@functools.lru_cache(maxsize=256)
+def _form(marked: _Marked, indices: tuple[tuple[int, Known], ...]) -> Form:
+    program = marked.program
+    if program.inputs[0].size > SMALL:
+        with standard_semantics():
+            program = with_indices(program, dict(indices))
+    x, *inputs = program.inputs
+    arrays, literals = (inputs[: (n := len(inputs) - len(marked.literals))], inputs[n:])
     constants = [
         n for n in (*arrays, *literals, *program.nodes) if not n.live and n.name not in _FREE
     ]
     users = Program((x, *constants), program.outputs).users
     data = tuple(dict.fromkeys(n for n in constants if users[n] or n in program.outputs))
     setup = Program((*literals, *arrays), data)
-    form = Form(setup, Program((x, *data), program.outputs), suspect, opaque)
-    return _shared(form), np.array(list(literals.values()), float)
+    return _shared(Form(setup, Program((x, *data), program.outputs), marked.suspect, marked.opaque))
 
 
 def _free_literals(program: Program) -> tuple[Program, dict[Node, float | None]]:
@@ -172,11 +236,20 @@ class Model:
         return jax.value_and_grad(value)(x)
 
     def smoothed(
-        self, x: Array, smoothings: Sequence[Smoothing], banded: bool = False
+        self, x: Array, smoothings: Sequence[Any], held: Held = FREE
     ) -> tuple[Array, list[Reading]]:
-        """f with every kink smoothed. If `banded`, its Hessian is only the part in `form.band`."""
-        band = self.form.band if banded else None
-        return self._run(x, smooth, smoothings, band.cuts if band else ())
+        """f with every kink smoothed."""
+        return self._run(x, smooth, smoothings, held)
+
+    def nodes(self, x: Array, positions: Sequence[int]) -> dict[int, Array]:
+        """The values at these positions of the program."""
+        return dict(zip(positions, run(self.form.part(positions), [x, *self.data])[0], strict=True))
+
+    def diagonal(self, x: Array, curvatures: dict[int, Array]) -> Array:
+        """The diagonal of JᵀGJ, given that of G at some affine nodes."""
+        part = self.form.part(list(curvatures))
+        pull = jax.vjp(lambda x: squares.run_squared(part, [x, *self.data]), x)[1]
+        return pull(list(curvatures.values()))[0]
 
     def lagrangian(self, x: Array, slopes: Sequence[Array]) -> Array:
         """f, differentiated with `slopes` at the kinks."""

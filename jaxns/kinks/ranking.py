@@ -27,10 +27,11 @@ class Top(Rule):
     def uniform(self) -> bool:
         return len(self.counts) == 1
 
-    def _counts(self, a: Array) -> Array:
+    def lined_up(self, a: Array) -> Array:
+        """Each kink's k, on a last axis of one."""
         counts = jnp.asarray(self.counts, jnp.int32)
-        lined_up = counts[0] if self.uniform else counts[:, None]
-        return jnp.broadcast_to(lined_up, (*a.shape[:-1], 1))
+        column = counts[0] if self.uniform else counts[:, None]
+        return jnp.broadcast_to(column, (*a.shape[:-1], 1))
 
     def _heights(self, a: Array) -> Array:
         return jnp.abs(a) if self.signed else a
@@ -38,7 +39,7 @@ class Top(Rule):
     def _kth(self, heights: Array) -> Array:
         if self.counts == (1,):
             return last_max(heights)[..., None]
-        ranks = heights.shape[-1] - self._counts(heights)
+        ranks = heights.shape[-1] - self.lined_up(heights)
         return jnp.take_along_axis(jnp.sort(heights, axis=-1), ranks, axis=-1)
 
     def value(self, a: Array) -> Array:
@@ -46,14 +47,14 @@ class Top(Rule):
         kth = self._kth(heights)
         if self.counts == (1,):
             return kth[..., 0]
-        counts = self._counts(a).astype(a.dtype)
+        counts = self.lined_up(a).astype(a.dtype)
         return (counts * kth)[..., 0] + self.total(jnp.maximum(heights - kth, 0))
 
     def slope(self, a: Array) -> Array:
         heights = self._heights(a)
         kth = self._kth(heights)
         above, tied = (heights > kth).astype(a.dtype), (heights == kth).astype(a.dtype)
-        left = self._counts(a).astype(a.dtype) - self.spread(self.total(above))
+        left = self.lined_up(a).astype(a.dtype) - self.spread(self.total(above))
         s = above + tied * left / self.spread(self.total(tied))
         return s * signs(a) if self.signed else s
 
@@ -68,7 +69,7 @@ class Top(Rule):
             return super().width(a)
         distance = jnp.abs(a - self._kth(a))
         unmasked = jnp.where(distance < jnp.sqrt(jnp.finfo(a.dtype).max), distance, 0)
-        return self.total(unmasked) / self._counts(a)[..., 0].astype(a.dtype)
+        return self.total(unmasked) / self.lined_up(a)[..., 0].astype(a.dtype)
 
     def floor(self, u: Array) -> Array:
         return super().floor(u) * self.signed
@@ -81,7 +82,7 @@ class Top(Rule):
         sign = signs(u + stiffness * (a + extra)) if self.signed else jnp.ones_like(a)
         y = sign * u + stiffness * ((sign * a - kth) + sign * extra)
         lowest = -stiffness * kth if self.signed else jnp.full_like(kth, -jnp.inf)
-        threshold = _threshold(y, self._counts(a).astype(a.dtype), lowest)
+        threshold = _threshold(y, self.lined_up(a).astype(a.dtype), lowest)
         s = jnp.clip(y - threshold, 0, 1)
         free = activity(
             (s > 0) & ((s < 1) | (self.counts == (1,))), jnp.abs(y - threshold - s), caution

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxns.kinks.graph import Graph, Node, Op, Program
 from jaxns.kinks.rules import Interval
-from jaxns.kinks.structure import reaching_curvature
+from jaxns.kinks.structure.linearity import reaching_curvature
 from jaxns.kinks.trace import emit
 
 # Operations that are undefined or singular below zero.

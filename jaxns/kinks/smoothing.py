@@ -28,6 +28,13 @@ class Smoothing(NamedTuple):
         return jnp.where(self.stiffness > 0, 1 / self.stiffness, 0)
 
 
+class Quadratic(NamedTuple):
+    """A site's true values, with these slopes and this curvature in place of its own."""
+
+    slope: Array
+    curvature: Any  # A pytree with the method `times(change)` and the field `diagonal`.
+
+
 class Reading(NamedTuple):
     """A site's arguments, and the slopes that it took."""
 
@@ -40,9 +47,13 @@ def _sloped(site: Site, value: Array, a: Array, slope: Array) -> Array:
     return value + site.rule.total(slope * (a - lax.stop_gradient(a)))
 
 
-def _value_and_slope(site: Site, a: Array, smoothing: Smoothing) -> tuple[Array, Array]:
+def _value_and_slope(site: Site, a: Array, smoothing: Any) -> tuple[Array, Array]:
     """The slope is s = Proj_C(u + a/μ), differentiable with the active set held fixed."""
     rule, (fixed, frozen) = site.rule, lax.stop_gradient((a, smoothing))
+    if isinstance(smoothing, Quadratic):
+        curvature, move = frozen.curvature, jnp.where(jnp.isfinite(fixed), a - fixed, 0)
+        turn = curvature.diagonal * move if site.cut else curvature.times(move)
+        return _sloped(site, rule.value(fixed), a, frozen.slope), smoothing.slope + turn
     u, stiffness, width = frozen.multiplier, rule.spread(frozen.stiffness), frozen.width
     caution = None if frozen.caution is None else rule.spread(frozen.caution)
     projection = rule.project(u, fixed, stiffness, caution=caution)
@@ -68,7 +79,7 @@ def _(site: Site, primals: Any, tangents: Any) -> Any:
     return (value, slope), (site.rule.total(slope * tangents[0]), jnp.zeros_like(slope))
 
 
-def smooth(site: Site, a: Array, smoothing: Smoothing) -> tuple[Array, Reading]:
+def smooth(site: Site, a: Array, smoothing: Smoothing | Quadratic) -> tuple[Array, Reading]:
     """k_μ(a; u) = s·a − (μ/2)‖s − u‖², whose gradient is s."""
     value, slope = _smoothed(site, a, smoothing)
     return value, Reading(a, slope)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns.inner.base import norm, select
+from jaxns._arrays import norm, select
 from jaxns.methods._base import EnvelopeMethod, Sample, Trial, quotient, rise
 
 

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns.inner.base import NOISE_PROBES, Inner, Point, Request, norm, residual, select
+from jaxns._arrays import norm, select
+from jaxns.inner.base import NOISE_PROBES, Inner, Point, Request, residual
 from jaxns.inner.prox import Effort, exhausted, no_effort, prox_gap, work
 from jaxns.methods import _stages as stages
 from jaxns.methods import _stopping as stopping

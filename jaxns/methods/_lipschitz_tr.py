@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxns.inner import duals
-from jaxns.inner.base import NOISE_PROBES, Inner, Point, Request, norm, select
+from jaxns._arrays import norm, select
+from jaxns.inner.base import NOISE_PROBES, Inner, Point, Request
 from jaxns.inner.prox import Effort, begin, exhausted, no_effort, prox_gap, work
 from jaxns.kinks import Model
 from jaxns.methods import _stopping as stopping

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns.inner.base import norm, scatter
+from jaxns._arrays import norm, hashed_uniform
 from jaxns.kinks import Form, Model, analyse
 
 # Enough Lanczos steps to find the order of magnitude of B's least eigenvalue.
@@ -37,7 +37,7 @@ def least_eigenvalue(product: Callable[[Array], Array], like: Array) -> Array:
         beta = jnp.where(norm(w) > jnp.finfo(w.dtype).eps ** 0.5 * norm(image), norm(w), 0)
         return (q, jnp.where(beta > 0, w / beta, 0), beta), (alpha, beta)
 
-    q = scatter(like.shape, 3, like.dtype)
+    q = hashed_uniform(like.shape, 3, like.dtype)
     alphas, betas = lax.scan(step, (0 * q, q / norm(q), 0 * q[0]), length=_LANCZOS_STEPS)[1]
     return jnp.linalg.eigvalsh(
         jnp.diag(alphas) + jnp.diag(betas[:-1], 1) + jnp.diag(betas[:-1], -1)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns.inner.base import norm, select
+from jaxns._arrays import norm, select
 from jaxns.methods._base import EnvelopeMethod, Sample, Trial, rise
 
 

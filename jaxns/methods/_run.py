@@ -8,7 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns.inner.base import Inner, Point, select
+from jaxns._arrays import select
+from jaxns.inner.base import Inner, Point
 from jaxns.inner.prox import begin
 from jaxns.kinks import Model
 from jaxns.methods._base import EnvelopeMethod, Method, ProximalPoint

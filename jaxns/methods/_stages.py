@@ -7,7 +7,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns.inner.base import Pace, Point, norm
+from jaxns._arrays import norm
+from jaxns.inner.base import Pace, Point
 from jaxns.methods._stopping import Goal, Record
 
 # With automatic λ, the method restarts at the best point with a new λ after this many steps:

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns.inner.base import Inner, Point, jitter, norm, select
+from jaxns._arrays import norm, select
+from jaxns.inner.base import Inner, Point, jitter
 
 # A bound within this many rounding errors of f counts as rounding.
 _ROUNDING_UNITS = 16

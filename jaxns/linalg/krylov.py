@@ -1,32 +1,40 @@
-"""Conjugate gradients, and a scaling for them."""
+"""Conjugate gradients, and what a few random products tell of their matrix."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns.inner.base import Operator, scatter
+from jaxns._arrays import Operator, blank, hashed_uniform
 
 # Enough to find each row's norm within a factor of two.
 PROBES = 8
 
 
-def row_scaling(product: Operator, like: Array) -> tuple[Operator, Array]:
-    """A division by estimates of the rows' norms, and whether the matrix is close to low rank."""
-    sketch = lax.map(product, jnp.sign(scatter((PROBES, like.size), 2, like.dtype)))
+def probe(product: Operator, like: Array) -> tuple[Array, Array]:
+    """Estimates of the rows' norms, and whether the matrix is close to low rank."""
+    sketch = lax.map(product, jnp.sign(hashed_uniform((PROBES, like.size), 2, like.dtype)))
     norms = jnp.maximum(
         jnp.sqrt(sum(row**2 for row in sketch) / PROBES), jnp.finfo(like.dtype).tiny ** 0.5
     )
     gram = (sketch / norms[None]) @ (sketch / norms[None]).T
-    low_rank = jnp.trace(gram) ** 2 < PROBES / 2 * jnp.sum(gram**2)
-    scale = 1 / norms
-    return lambda r: r * scale, low_rank
+    return norms, jnp.trace(gram) ** 2 < PROBES / 2 * jnp.sum(gram**2)
+
+
+class Solved(NamedTuple):
+    x: Array
+    steps: Array
+    residual: Array
+    aux: Any
 
 
 class _Krylov(NamedTuple):
     x: Array
+    aux: Any
     residual: Array
     direction: Array
     size: Array  # The residual's squared norm, in the preconditioner's metric.
@@ -37,25 +45,30 @@ class _Krylov(NamedTuple):
 
 
 def conjugate_gradients(
-    product: Operator,
+    product: Callable[[Array], Any],
     b: Array,
     precondition: Operator,
     rtol: Any,
-    budget: int,
+    budget: Any,
     ridge: Array | None = None,
-) -> tuple[Array, Array]:
-    """An approximate solution that is a direction of descent, and the number of steps.
+    has_aux: bool = False,
+) -> Solved:
+    """An approximate solution that is a direction of descent.
 
     It stops at negative curvature, or at a residual of `rtol` times ‖b‖. For a matrix that is
     `ridge`·I plus low rank, a small residual can hide a large gain. It then goes on until the ridge
     bounds what is left, and keeps the residuals orthogonal, so that an eigenvalue takes one step.
+
+    With `has_aux`, `product` also returns another linear function of its vector. That is summed
+    step by step, so that its value at x has the same rounding errors as the residual.
     """
+    both = product if has_aux else lambda p: (product(p), None)
 
     def step(old: _Krylov) -> _Krylov:
         z = precondition(old.residual)
         size = jnp.vdot(old.residual, z)
         direction = z + size / old.size * old.direction
-        image = product(direction)
+        image, aux = both(direction)
         curvature = jnp.vdot(direction, image)
         length = jnp.where(curvature == 0, 0, size / jnp.abs(curvature))
         r, gain, steps = old.residual - length * image, old.gain + length * size, old.steps + 1
@@ -68,10 +81,12 @@ def conjugate_gradients(
         left = jnp.vdot(r, r)
         unfinished = left > rtol**2 * (first if ridge is None else ridge * gain)
         running = (curvature > 0) & unfinished & (steps < budget) & (left > rounding * first)
-        return _Krylov(old.x + length * direction, r, direction, size, gain, basis, steps, running)
+        x, aux = jax.tree.map(lambda a, d: a + length * d, (old.x, old.aux), (direction, aux))
+        return _Krylov(x, aux, r, direction, size, gain, basis, steps, running)
 
     first, zeros, rounding = jnp.vdot(b, b), jnp.zeros_like(b), jnp.finfo(b.dtype).eps ** 1.7
     basis = None if ridge is None else jnp.zeros((budget, b.size), b.dtype)
-    start = _Krylov(zeros, b, zeros, 1 + zeros[0], zeros[0], basis, jnp.int32(0), first > 0)
+    aux = blank(product, b)[1] if has_aux else None
+    start = _Krylov(zeros, aux, b, zeros, 1 + zeros[0], zeros[0], basis, jnp.int32(0), first > 0)
     done = lax.while_loop(lambda k: k.running, step, start)
-    return done.x, done.steps
+    return Solved(done.x, done.steps, done.residual, done.aux)

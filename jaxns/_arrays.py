@@ -1,0 +1,37 @@
+"""Small helpers on arrays and pytrees that every layer shares."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+T = TypeVar("T")
+Operator = Callable[[Array], Array]
+
+
+def norm(x: Array) -> Array:
+    return jnp.sqrt(jnp.vdot(x, x))
+
+
+def select(condition: Array, yes: T, no: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def blank(function: Callable[..., T], *arguments: Any) -> T:
+    """Zeros in the shape of `function(*arguments)`, from which a loop can start."""
+    shapes = jax.eval_shape(function, *arguments)
+    return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
+
+
+def hashed_uniform(shape: tuple[int, ...], seed: Any, dtype: Any) -> Array:
+    """Fixed pseudo-random numbers in [−1, 1). A hash compiles far sooner than `jax.random`."""
+    h = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    h += (jnp.asarray(seed).astype(jnp.uint32) + 1) * jnp.uint32(0x9E3779B9)
+    for multiplier in (0x21F0AAAD, 0x735A2D97):
+        h = (h ^ (h >> 15)) * jnp.uint32(multiplier)
+    return (h >> 8).astype(dtype) / 2**23 - 1

@@ -1,0 +1,90 @@
+"""What an interior step needs of each kind of kink, and the part that polyhedral kinds share.
+
+A kink has slacks and multipliers, each in a cone, whose products are driven to a common τ. A step
+da in its argument then moves its slope by ds = W·da + const. A softness μ keeps W below 1/μ, as a
+proximal term on the slopes would.
+"""
+
+from __future__ import annotations
+
+import abc
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+class Iterate(NamedTuple):
+    """A point of the cones, or a step from one."""
+
+    slacks: tuple[Array, ...]
+    duals: tuple[Array, ...]
+
+    def plus(self, step: Iterate, primal: Array, dual: Array) -> Iterate:
+        return Iterate(
+            *(
+                jax.tree.map(lambda a, d, t=length: a + t.astype(a.dtype) * d, here, along)
+                for here, along, length in zip(self, step, (primal, dual), strict=True)
+            )
+        )
+
+
+class Diagonal(NamedTuple):
+    diagonal: Array
+
+    def times(self, change: Array) -> Array:
+        return self.diagonal * change
+
+
+class Cone(abc.ABC):
+    """Arguments named `tau`, and results of the last three methods, have one entry for each kink."""
+
+    @abc.abstractmethod
+    def start(self, a: Array, tau: Array) -> Iterate:
+        """Central slopes, and slacks that fit `a` with products of about τ or more."""
+
+    @abc.abstractmethod
+    def slope(self, point: Iterate) -> Array:
+        """Linear in `point`."""
+
+    @abc.abstractmethod
+    def curvature(self, point: Iterate, softness: Array) -> Any:
+        """W, with the method `times` and the field `diagonal`."""
+
+    @abc.abstractmethod
+    def step(
+        self, point: Iterate, curvature: Any, a: Array, da: Any, tau: Array, guess: Iterate
+    ) -> Iterate:
+        """Newton's step towards τ, corrected for the second-order term of `guess`."""
+
+    @abc.abstractmethod
+    def degree(self, point: Iterate) -> Any:
+        """The number of products."""
+
+    @abc.abstractmethod
+    def gap(self, point: Iterate) -> Array:
+        """The sum of the products."""
+
+    @abc.abstractmethod
+    def speed(self, here: tuple[Array, ...], step: tuple[Array, ...]) -> Array:
+        """One over the length at which slacks, or multipliers, leave their cone."""
+
+
+class Orthant(Cone):
+    """Every slack and multiplier is positive, and they pair off entry by entry."""
+
+    def degree(self, point: Iterate) -> Any:
+        return len(point.slacks)
+
+    def gap(self, point: Iterate) -> Array:
+        return functools.reduce(jnp.add, map(jnp.multiply, *point))
+
+    def speed(self, here: tuple[Array, ...], step: tuple[Array, ...]) -> Array:
+        return functools.reduce(jnp.maximum, (-d / a for a, d in zip(here, step, strict=True)))
+
+
+def shortfalls(point: Iterate, tau: Array, guess: Iterate) -> list[Array]:
+    """For each pair, what slack·d(dual) + dual·d(slack) is to equal."""
+    return [tau - s * z - ds * dz for s, z, ds, dz in zip(*point, *guess, strict=True)]

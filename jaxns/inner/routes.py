@@ -1,0 +1,98 @@
+"""Chooses how Newton's equations are solved, by the time and memory that each way would take."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator
+
+from jaxns.kinks import SMALL, Form, Structure
+from jaxns.linalg import banded, costs, dense, woodbury
+from jaxns.linalg.sparse import Sparse
+
+# The numbers that a factorisation may hold: 3 GB of them in float64.
+_MAX_ENTRIES = 4e8
+# A solve takes about this many factorisations...
+_FACTORISATIONS = 20
+# ...or, by conjugate gradients, anything between these many products.
+_FEW_PRODUCTS, _MANY_PRODUCTS = 3000, 3e5
+# Where that leaves it open, conjugate gradients go first, for this share of the other's time.
+_TRIAL = 0.25
+
+
+@dataclasses.dataclass(frozen=True)
+class Route:
+    """`factorisation` is "dense", "banded", "sparse", or None for conjugate gradients alone."""
+
+    factorisation: str | None
+    seconds: float = math.inf  # For one Newton step.
+    rows: tuple[int, ...] = ()  # Nodes whose Jacobian is formed once, for Gram products.
+    cuts: frozenset[int] = frozenset()
+    rank: int = 0  # What the factorisation leaves to conjugate gradients.
+    width: int = 0
+    plan: Sparse | None = None
+    trial: int = 0  # Products that conjugate gradients may spend before anything is factorised.
+
+
+def _products(form: Form, count: int) -> float:
+    """The time of `count` products with the Hessian, taken at once."""
+    entries, flops, matrices = form.work
+    each = costs.ENTRY * (entries + form.size) + costs.FLOP * flops
+    return 2 * (count * each + costs.ENTRY * matrices / 3)
+
+
+def _row_count(form: Form, rows: tuple[int, ...]) -> int:
+    return sum(node.size for node in form.part(rows).outputs)
+
+
+def _dense(form: Form) -> Iterator[Route]:
+    n = form.size
+    if 3 * n**2 > _MAX_ENTRIES:
+        return
+    seconds = _products(form, n) + dense.seconds(n)
+    rows = tuple(i for i in form.last_affine if form.reads_matrix(i))
+    # Where J is no larger than the data, JᵀGJ is one matrix product and not two.
+    tall = n * _row_count(form, rows) <= 2 * form.work.matrices
+    yield Route("dense", seconds, rows if tall else ())
+
+
+def _structured(form: Form, structure: Structure, rival: float) -> Iterator[Route]:
+    n, count, width = form.size, _row_count(form, structure.rows), structure.bandwidth
+    if 3 * count * (n + 2 * count) > _MAX_ENTRIES:
+        return
+    route = Route("banded", 0, structure.rows, structure.cuts, structure.rank, width)
+    if width <= banded.MAX_WIDTH:
+        factor = solve = banded.seconds(n, width) / 3
+        products = 2 * width + 1
+    elif n > SMALL and costs.ENTRY * structure.pattern.nnz < rival:
+        plan = Sparse(structure.pattern)
+        factor, solve = plan.schedule.seconds, plan.schedule.solve_seconds
+        if plan.schedule.entries > _MAX_ENTRIES or factor > rival:
+            return
+        route, products = dataclasses.replace(route, factorisation="sparse", plan=plan), plan.products
+    else:
+        return
+    seconds = factor + (2 + 2 * structure.rank) * solve + 2 * structure.rank * _products(form, 1)
+    if count:
+        seconds += woodbury.seconds(count, n) + count * solve / 4
+    yield dataclasses.replace(route, seconds=seconds + _products(form, products))
+
+
+@functools.lru_cache(maxsize=128)
+def choose(form: Form, sharded: bool = False) -> Route:
+    """A factorisation would gather a `sharded` x, so that has none."""
+    if sharded:
+        return Route(None)
+    best = next(_dense(form), Route(None))
+    if form.size <= SMALL:  # Cholesky is blind to how the columns are scaled, and always pays.
+        exact = [s for s in ([] if form.work.matrices else form.structures) if not s.rank]
+        narrow = [s for s in exact if not s.rows and 2 * s.bandwidth + 1 < form.size]
+        return next((route for s in narrow for route in _structured(form, s, 0)), best)
+    for structure in reversed(form.structures):
+        best = min([best, *_structured(form, structure, best.seconds)], key=lambda r: r.seconds)
+    products = _FACTORISATIONS * best.seconds / _products(form, 1)
+    if products > _MANY_PRODUCTS:
+        return Route(None)
+    trial = int(_TRIAL * products)
+    return dataclasses.replace(best, trial=trial if trial > _FEW_PRODUCTS else 0)

@@ -1,0 +1,109 @@
+"""Builds index arrays into a program, so that its sparsity can be read and planned for."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxns.kinks.graph import Graph, Node, Op, Program
+from jaxns.kinks.interpret import run
+from jaxns.kinks.structure.linearity import SPARSE_PRODUCTS, shaping_hessian
+from jaxns.kinks.structure.routing import index_operands
+from jaxns.kinks.trace import emit
+from jaxns.linalg.products import Slices, product
+
+
+class Known:
+    """A copy of an array, which is equal to any with the same contents."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = np.array(value)
+
+    def __hash__(self) -> int:
+        return hash((self.value.shape, self.value.flat[:: self.value.size // 16 + 1].tobytes()))
+
+    def __eq__(self, other: Any) -> bool:
+        return self is other or (isinstance(other, Known) and np.array_equal(self.value, other.value))
+
+
+def _sources(index: Node) -> list[Node]:
+    return [node for node in Program((), (index,)).nodes if node.name == "input"]
+
+
+def _fixed_indices(program: Program) -> list[Node]:
+    """The indices that shape the Hessian or a sparse product, and come from integers alone."""
+    products = [node for node in program.nodes if node.live and node.name in SPARSE_PRODUCTS]
+    indices = (n for node in (*shaping_hessian(program), *products) for n in index_operands(node))
+    return [
+        index
+        for index in dict.fromkeys(indices)
+        if not index.live and all(source.dtype.kind in "biu" for source in _sources(index))
+    ]
+
+
+def index_inputs(program: Program) -> list[int]:
+    """The positions of the inputs whose values `with_indices` can use."""
+    wanted = {source for index in _fixed_indices(program) for source in _sources(index)}
+    return [position for position, node in enumerate(program.inputs) if node in wanted]
+
+
+def _sparse_product(graph: Graph, node: Node, inputs: list[Node]) -> Node | None:
+    """A BCOO or BCSR matrix times a dense array, in the format that multiplies fastest."""
+    data, *indices, x = inputs
+    (summed, along), batch = node.params["dimension_numbers"]
+    shape = tuple(node.params["lhs_spinfo"].shape)
+    plain = (len(shape), len(data.shape), len(summed), len(batch[0])) == (2, 1, 1, 0)
+    if not plain or not data.size or any(index.name != "known" for index in indices):
+        return None
+    if node.name == "bcoo_dot_general":
+        places = list(indices[0].params["value"].T)
+    else:
+        columns, starts = (index.params["value"] for index in indices)
+        places = [np.searchsorted(starts, np.arange(data.size), side="right") - 1, columns]
+    axes = 1 - summed[0], summed[0]
+    rows, columns = (places[axis] + shape[axis] * (places[axis] < 0) for axis in axes)
+    shape = tuple(shape[axis] for axis in axes)
+    slices = Slices.of(rows, columns, shape), Slices.of(columns, rows, shape[::-1])
+
+    def times(data: Array, x: Array) -> Array:
+        data, x = data.astype(node.dtype), jnp.moveaxis(x, along, 0).astype(node.dtype)
+        return product(slices[0].arrange(data), slices[1].arrange(data), x, slices)
+
+    return emit(graph, times, data, x)
+
+
+def _known(graph: Graph, value: Any, like: Node) -> Node:
+    known = Known(value)
+    op = Op("known", known, {"value": known.value}, lambda: known.value)
+    return graph.add(op, [], like.shape, like.dtype)
+
+
+def with_indices(program: Program, given: dict[int, Known]) -> Program:
+    """The program with each index that follows from the `given` inputs as a `known` node."""
+    graph, values = Graph(), {program.inputs[i]: known.value for i, known in given.items()}
+    indices = [n for n in _fixed_indices(program) if all(s in values for s in _sources(n))]
+    if not indices:
+        return program
+    with jax.core.eval_context():
+        compute = Program(tuple(values), tuple(indices))
+        results = jax.jit(lambda arrays: run(compute, arrays)[0])(list(values.values()))
+    known = {n: _known(graph, result, n) for n, result in zip(indices, results, strict=True)}
+
+    def replace(node: Node, inputs: list[Node]) -> Node:
+        if not node.live:
+            return graph.rebuild(node, inputs)
+        own = index_operands(node)
+        inputs = [known.get(old, new) if old in own else new for old, new in zip(node.inputs, inputs, strict=True)]
+        is_matrix = node.name in ("bcoo_dot_general", "bcsr_dot_general") and not inputs[0].live
+        return (is_matrix and _sparse_product(graph, node, inputs)) or graph.rebuild(node, inputs)
+
+    def built_in(node: Node, inputs: list[Node]) -> Node:
+        if node in graph.constants:
+            return _known(graph, graph.constants[node], node)
+        return graph.rebuild(node, inputs)
+
+    return program.map(replace).map(built_in)

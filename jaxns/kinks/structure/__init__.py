@@ -1,0 +1,1 @@
+"""Reads from a program where it is linear, and which entries of its Hessian can be nonzero."""

@@ -1,0 +1,137 @@
+"""For each entry of a value, the set of entries of x that it depends on.
+
+A value is an array of numbers of sets, so an operation that moves entries just moves the numbers,
+and the rows of a dense product share one set.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from jaxns.kinks.graph import Node
+from jaxns.kinks.structure import routing
+from jaxns.kinks.structure.linearity import ENTRYWISE, MOVES, SCATTER_SUMS, curved, moves
+
+# Sparse matrix products of more steps than this would take seconds, to find a pattern of no use.
+_MAX_STEPS = 2e8
+_CURVED_ENTRYWISE = {
+    *("mul", "div", "pow", "integer_pow", "square", "sqrt", "rsqrt", "cbrt", "exp", "exp2"),
+    *("expm1", "log", "log1p", "logistic", "tanh", "sin", "cos", "tan", "sinh", "cosh", "asin"),
+    *("acos", "atan", "atan2", "asinh", "acosh", "atanh", "erf", "erfc", "erf_inv", "lgamma"),
+    *("digamma", "abs", "max", "min", "clamp", "sign", "elementwise", "real", "imag", "conj"),
+    "complex",
+}
+
+Pair = tuple[np.ndarray, np.ndarray]
+
+
+class TooDense(Exception):
+    """The pattern would be too large to be worth finding."""
+
+
+class Sets:
+    """Set 0 is empty, and set i + 1 holds variable i alone."""
+
+    def __init__(self, variables: int) -> None:
+        self._table = sparse.eye_array(variables + 1, variables, k=-1, dtype=bool, format="csr")
+
+    def sizes(self, sets: np.ndarray) -> np.ndarray:
+        return self._table.indptr[sets + 1] - self._table.indptr[sets]
+
+    def collect(self, owners: np.ndarray, sets: np.ndarray, count: int) -> np.ndarray:
+        """For each of `count` owners, the union of its sets."""
+        if self.sizes(sets).sum(dtype=float) > _MAX_STEPS / 4:
+            raise TooDense
+        known = self._table.shape[0]
+        choice = sparse.csr_array((np.ones(len(sets), bool), (owners, sets)), (count, known))
+        self._table = sparse.vstack([self._table, choice @ self._table], format="csr")
+        return np.arange(known, known + count, dtype=np.int32)
+
+    def union(self, sets: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+        """The unions along `axes`. Each distinct one is formed once."""
+        kept = [size for axis, size in enumerate(sets.shape) if axis not in axes]
+        rows = np.moveaxis(sets, axes, range(len(kept), sets.ndim)).reshape(math.prod(kept), -1)
+        result = rows.max(axis=1, initial=0)
+        mixed = ((rows != result[:, None]) & (rows != 0)).any(axis=1)
+        if mixed.any():
+            distinct, copies = _distinct(rows[mixed])
+            owners = np.repeat(np.arange(len(distinct)), distinct.shape[1])
+            result[mixed] = self.collect(owners, distinct.ravel(), len(distinct))[copies]
+        return result.reshape(kept)
+
+    def pattern(self, pairs: list[Pair], most: float) -> sparse.csr_array:
+        """The symmetric pattern, with its diagonal, that joins the two sets of every pair."""
+        found = sparse.eye_array(self._table.shape[1], dtype=bool, format="csr")
+        if pairs:
+            rows = [np.stack(np.broadcast_arrays(*pair), -1).reshape(-1, 2) for pair in pairs]
+            left, right = _distinct(np.concatenate(rows))[0].T
+            blocks = self.sizes(left).astype(float) * self.sizes(right)
+            if blocks.sum() > _MAX_STEPS or blocks.max(initial=0) > most:
+                raise TooDense
+            joined = self._table[left].T @ self._table[right]
+            found += joined + joined.T
+        if found.nnz > most:
+            raise TooDense
+        return found.tocsr()
+
+
+def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`np.unique` along the first axis, many times faster by way of a 64-bit hash."""
+    weights = np.random.default_rng(0).integers(2**63, size=rows.shape[1]) | 1
+    _, firsts, copies = np.unique(rows @ weights, return_index=True, return_inverse=True)
+    return rows[firsts], copies
+
+
+def _contraction(sets: Sets, node: Node, operands: list[np.ndarray]) -> tuple[np.ndarray, Pair]:
+    summed, batch = node.params["dimension_numbers"]
+    by_result, by_term = [], []
+    for side, a in enumerate(operands):
+        free = [axis for axis in range(a.ndim) if axis not in (*batch[side], *summed[side])]
+        sizes = (math.prod(a.shape[i] for i in axes) for axes in (batch[side], free, summed[side]))
+        a = a.transpose(*batch[side], *free, *summed[side]).reshape(*sizes)
+        live = moves(node.inputs[side])
+        by_result.append(sets.union(a, [2]) if live else np.zeros(a.shape[:2], np.int32))
+        by_term.append(sets.union(a, [1]) if curved(node) else a)
+    both = np.stack(np.broadcast_arrays(by_result[0][:, :, None], by_result[1][:, None, :]))
+    return sets.union(both, [0]).reshape(node.shape), (by_term[0], by_term[1])
+
+
+def reduced_axes(node: Node) -> Sequence[int] | None:
+    if node.name == "kink":
+        return range(len(node.shape), len(node.inputs[0].shape))
+    reduces = node.name in ("reduce_sum", "reduce_max", "reduce_min", "reduce_prod")
+    return tuple(node.params["axes"]) if reduces else None
+
+
+def propagate(sets: Sets, node: Node, operands: list[np.ndarray]) -> tuple[np.ndarray, Pair]:
+    """The sets of a node's entries, and the pairs of sets that it joins if it is curved.
+
+    Any operation that is not understood joins everything that it reads.
+    """
+    result = None
+    if node.name == "dot_general":
+        return _contraction(sets, node, operands)
+    if node.name == "pick":
+        group = operands[0]
+        result = group[node.params["index"]] if isinstance(group, list) else group
+        result = np.broadcast_to(result, node.shape)
+    elif node.name in ENTRYWISE | _CURVED_ENTRYWISE:
+        live = [a for a, child in zip(operands, node.inputs, strict=True) if moves(child)]
+        shape = np.broadcast_shapes(*(a.shape for a in operands))
+        result = sets.union(np.stack([np.broadcast_to(a, shape) for a in live or [0]]), [0])
+    elif (axes := reduced_axes(node)) is not None:
+        result = sets.union(operands[0], axes)
+    elif node.name in MOVES:
+        result = routing.move(node, operands)
+    elif not curved(node) and (terms := routing.terms(node, operands)) is not None:
+        if node.name in SCATTER_SUMS:
+            terms = np.r_[terms[0], : node.size], np.r_[terms[1], operands[0].ravel()]
+        result = sets.collect(*terms, node.size).reshape(node.shape)
+    if result is None:
+        live = [np.ravel(a) for a, child in zip(operands, node.inputs, strict=True) if moves(child)]
+        result = np.broadcast_to(sets.union(np.concatenate([[0], *live]), [0]), node.shape)
+    return result, (result, result)

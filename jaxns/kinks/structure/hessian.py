@@ -1,0 +1,92 @@
+"""Splits a program's Hessian into a sparse part, some dense rows, and a remainder of low rank.
+
+A small value that depends on much of x is cut: the curvature that flows through it has rank at most
+its size. A larger affine one can be set aside as dense rows C, which add CᵀMC for some M.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jaxns.kinks.graph import Node, Program
+from jaxns.kinks.structure import linearity
+from jaxns.kinks.structure.dependence import Pair, Sets, TooDense, propagate
+
+# A value that depends on more entries of x than this is wide.
+_WIDE = 12
+# Conjugate gradients need about one iteration for each unit of rank that is left to them...
+MAX_RANK = 24
+# ...so affine values larger than this are also tried as dense rows.
+_FEW_ROWS = 4
+# A pattern with more entries than this, in all and for each variable, takes too long to order.
+_MAX_ENTRIES, _MAX_DEGREE = 3e6, 100
+
+
+class Structure(NamedTuple):
+    """With the nodes at the positions `cuts` and `rows` held fixed, the Hessian has `pattern`."""
+
+    pattern: sparse.csr_array
+    cuts: frozenset[int]
+    rank: int  # Of what is in neither the pattern nor the rows.
+    rows: tuple[int, ...]
+
+    @property
+    def bandwidth(self) -> int:
+        entries = self.pattern.tocoo()
+        return int(np.max(entries.row - entries.col))
+
+
+def _split(program: Program, with_rows: bool) -> Structure | None:
+    x, feeding = program.inputs[0], linearity.reaching_curvature(program)
+    positions = {node: position for position, node in enumerate(program.nodes)}
+    straight = linearity.affine(program)
+    last = set(linearity.last_affine(program)) if with_rows else set()
+    sets = Sets(x.size + 1)  # The last variable stands for all the dense rows.
+    found: dict[Node, Any] = {x: np.arange(1, x.size + 1, dtype=np.int32)}
+    pairs: list[Pair] = []
+    cuts, rows, rank = set(), [], 0
+    for node in linearity.shaping_hessian(program):
+        if not any(child in found for child in node.inputs):
+            continue
+        operands = [found.get(n, np.broadcast_to(np.int32(0), n.shape)) for n in node.inputs]
+        result, pair = propagate(sets, node, operands)
+        wide = node.real and sets.sizes(result).max(initial=0) > _WIDE
+        room = _FEW_ROWS if with_rows and node in straight else MAX_RANK
+        if wide and node in last and node.size < x.size:
+            rows.append(positions[node])
+            found[node] = np.full(node.shape, x.size + 1, np.int32)
+            continue
+        if wide and node.size <= min(room, MAX_RANK - rank):
+            if node.name == "kink" and node.params["rule"].ndim == 1:
+                pair = operands[0], operands[0]  # Its curvature is diagonal, but for rank one.
+            if node in feeding or node.name == "kink":
+                cuts.add(positions[node])
+                rank += node.size
+        else:
+            found[node] = result
+        if linearity.curved(node):
+            pairs.append(pair)
+    pattern = sets.pattern(pairs, max(_MAX_ENTRIES, _MAX_DEGREE * x.size))
+    coupled = pattern[[x.size]].nnz - 1
+    rank += 2 * min(coupled, sum(program.nodes[position].size for position in rows))
+    if rank > MAX_RANK:
+        return None
+    return Structure(pattern[:-1, :-1], frozenset(cuts), rank, tuple(rows))
+
+
+def structures(program: Program) -> list[Structure]:
+    """The ways to split the Hessian in x, the program's first input: without rows, and with."""
+    found: list[Structure] = []
+    for with_rows in (False, True):
+        try:
+            split = _split(program, with_rows)
+        except TooDense:
+            continue
+        if split is not None and bool(split.rows) == with_rows:
+            found.append(split)
+            if split.rank <= _FEW_ROWS and np.diff(split.pattern.indptr).max() <= _WIDE:
+                break
+    return found

@@ -1,0 +1,78 @@
+"""Which operations of a program are linear in x, and which bend it."""
+
+from __future__ import annotations
+
+import jax
+import numpy as np
+
+from jaxns.kinks.graph import Node, Program
+
+# Each entry of the result is one entry of an operand.
+MOVES = {
+    *("slice", "broadcast_in_dim", "pad", "reshape", "squeeze", "transpose", "rev", "concatenate"),
+    *("stack", "unstack", "split", "tile", "gather", "dynamic_slice", "dynamic_update_slice"),
+    "scatter",
+}
+ENTRYWISE = {"add", "add_any", "sub", "neg", "convert_element_type", "select_n", "guard"}
+SCATTER_SUMS = {"scatter-add", "scatter_add", "scatter-sub", "scatter_sub"}
+SUMS = {"reduce_sum", "cumsum", "reduce_window_sum", *SCATTER_SUMS}
+SPARSE_PRODUCTS = {"sparse_product", "bcoo_dot_general", "bcsr_dot_general"}
+# Linear in each operand while the others are held.
+PRODUCTS = {"mul", "dot_general", "conv_general_dilated", *SPARSE_PRODUCTS}
+_LINEAR = {*MOVES, *ENTRYWISE, *SUMS, "pick", "fft", "real", "imag", "conj", "complex"}
+
+
+def moves(node: Node) -> bool:
+    """Whether the node has a derivative in x."""
+    return node.live and (node.dtype is None or jax.dtypes.issubdtype(node.dtype, np.inexact))
+
+
+def curved(node: Node) -> bool:
+    """Whether the operation has a second derivative, or a kink."""
+    live = [moves(child) for child in node.inputs]
+    if node.name in PRODUCTS:
+        return sum(live) > 1
+    if node.name == "div":
+        return live[1]
+    return node.name not in {*_LINEAR, "reduce_max", "reduce_min"}
+
+
+def reaching_curvature(program: Program) -> set[Node]:
+    """The nodes that feed a kink, or any operation that is not linear."""
+    found: set[Node] = set()
+    for node in filter(moves, reversed(program.nodes)):
+        if node in found or curved(node):
+            found.update(node.inputs)
+    return found
+
+
+def shaping_hessian(program: Program) -> list[Node]:
+    """The nodes that are curved or feed one that is, in order."""
+    feeding = reaching_curvature(program)
+    return [node for node in program.nodes if moves(node) and (node in feeding or curved(node))]
+
+
+def after_curvature(program: Program) -> set[Node]:
+    """The nodes that are curved, or fed by one that is."""
+    found: set[Node] = set()
+    for node in filter(moves, program.nodes):
+        if curved(node) or not found.isdisjoint(node.inputs):
+            found.add(node)
+    return found
+
+
+def affine(program: Program) -> set[Node]:
+    """The nodes whose Jacobian in x, the program's first input, is constant."""
+    found = {program.inputs[0]}
+    for node in filter(moves, program.nodes):
+        linear = not curved(node) and node.name not in ("reduce_max", "reduce_min")
+        if linear and all(child in found for child in node.inputs if child.live):
+            found.add(node)
+    return found
+
+
+def last_affine(program: Program) -> list[Node]:
+    """The affine nodes through which x reaches all curvature: H = JᵀGJ, and J is theirs."""
+    straight = affine(program)
+    bending = [node for node in shaping_hessian(program) if node not in straight]
+    return list(dict.fromkeys(n for node in bending for n in node.inputs if n in straight))

@@ -1,0 +1,1 @@
+"""Solves linear equations, given products with their matrix. Knows nothing of optimisation."""

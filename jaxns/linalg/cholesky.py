@@ -1,0 +1,98 @@
+"""A supernodal sparse Cholesky factorisation, as loops over batches of dense ones.
+
+The factor is one flat array. Its blocks are stored transposed, which is LAPACK's layout.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxns.linalg.indexing import add_at, pick, take
+from jaxns.linalg.symbolic import Schedule, Shape
+
+
+def _sweep(
+    plan: Schedule, step: Callable[[int, Array, Array], Array], a: Array, down: bool = False
+) -> Array:
+    """Applies `step(shape's number, batch, a)` to every batch, from the leaves up or `down`."""
+    heights = len(plan.shapes[0].batches) - 1
+
+    def level(i: Array, a: Array) -> Array:
+        height = heights - 1 - i if down else i
+        for number, shape in enumerate(plan.shapes):
+            first, stop = (pick(shape.batches, height + end) for end in (0, 1))
+            a = lax.fori_loop(first, stop, functools.partial(step, number), a)
+        return a
+
+    return lax.fori_loop(np.int32(0), np.int32(heights), level, a)
+
+
+def _read(a: Array, start: Array, *shape: int) -> Array:
+    size = (int(np.prod(shape)),)
+    return lax.dynamic_slice(a, [start], size, allow_negative_indices=False).reshape(shape)
+
+
+def _write(a: Array, start: Array, values: Array) -> Array:
+    return lax.dynamic_update_slice(a, values.ravel(), [start], allow_negative_indices=False)
+
+
+def _offsets(shape: Shape, batch: Array) -> tuple[Array, Array]:
+    start = shape.start + batch * shape.stride
+    return start, start + shape.count * shape.width**2
+
+
+def _blocks(shape: Shape, batch: Array, store: Array) -> tuple[Array, Array]:
+    """A batch's diagonal blocks, and the transposes of the blocks below them."""
+    (count, width, depth), (start, middle) = shape[:3], _offsets(shape, batch)
+    return _read(store, start, count, width, width).mT, _read(store, middle, count, width, depth)
+
+
+def factor(plan: Schedule, positions: np.ndarray, values: Array) -> Array:
+    """L, for the matrix with these `values` at these `positions`. It has NaNs if there is none."""
+
+    def eliminate(number: int, batch: Array, store: Array) -> Array:
+        shape = plan.shapes[number]
+        (block, below), (start, middle) = _blocks(shape, batch, store), _offsets(shape, batch)
+        lower = lax.linalg.cholesky(block, symmetrize_input=False)
+        if not shape.depth:
+            return _write(store, start, lower.mT)
+        below = lax.linalg.triangular_solve(lower, below.mT, lower=True, transpose_a=True).mT
+        store = _write(store, start, jnp.concatenate([lower.mT.ravel(), below.ravel()]))
+        i, j = np.triu_indices(shape.depth)
+        update = take((below.mT @ below).reshape(shape.count, -1), i * shape.depth + j, axis=1)
+        return add_at(store, pick(plan.targets[number], batch), -update)
+
+    padding = np.setdiff1d(np.arange(plan.size), plan.places)
+    store = add_at(
+        jnp.zeros(plan.stored, values.dtype),
+        np.concatenate([positions, plan.position(padding, padding)]),
+        jnp.pad(values, (0, len(padding)), constant_values=1),
+    )
+    return _sweep(plan, eliminate, store)
+
+
+def solve(plan: Schedule, store: Array, b: Array) -> Array:
+    """(LLᵀ)⁻¹b."""
+
+    def substitute(back: bool, number: int, batch: Array, x: Array) -> Array:
+        shape = plan.shapes[number]
+        lower, below = _blocks(shape, batch, store)
+        rows = pick(np.reshape(plan.rows[number], (shape.batches[-1], shape.count, -1)), batch)
+        first = shape.first + batch * (shape.count * shape.width)
+        y = _read(x, first, shape.count, shape.width)
+        if back and shape.depth:
+            y -= jnp.einsum("bij,bj->bi", below, take(x, rows))
+        y = lax.linalg.triangular_solve(lower, y[:, None], lower=True, transpose_a=not back)[:, 0]
+        x = _write(x, first, y)
+        if back or not shape.depth:
+            return x
+        return add_at(x, rows, -jnp.einsum("bij,bi->bj", below, y))
+
+    x = add_at(jnp.zeros(plan.size + 1, b.dtype), plan.places, b)
+    x = _sweep(plan, functools.partial(substitute, False), x)
+    return take(_sweep(plan, functools.partial(substitute, True), x, down=True), plan.places)

@@ -1,0 +1,67 @@
+"""Fits supernodes to a few shapes, with little padding. A shape is a width and a depth."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from jaxns.linalg import costs
+
+# Each shape takes a third of a second to compile. One more must save this share of the work, and
+# this many seconds of each factorisation.
+_MAX_SHAPES, _LEAST_SHARE, _LEAST_SAVING = 12, 0.015, 3e-4
+# Shapes are sought on a geometric grid of this ratio.
+_GRID = 1.1
+
+
+def seconds(width: Any, depth: Any) -> Any:
+    """For a supernode of `width` columns with entries in `depth` later rows."""
+    flops = width**3 / 2 + width**2 * depth + 2 * width * depth**2
+    entries = 10 * width * (width + depth) + 2 * depth**2
+    return costs.FLOP * flops + costs.ENTRY * entries + costs.SMALL_CALL
+
+
+def amalgamate(
+    widths: np.ndarray, depths: np.ndarray, parents: np.ndarray, room: np.ndarray
+) -> np.ndarray:
+    """The ancestor that each supernode joins, or itself. Joining leaves the depth as it was.
+
+    A child joins its parent if that is cheaper, or if it fits in the parent's `room`.
+    """
+    width, depth, joined = widths.tolist(), depths.tolist(), np.arange(len(parents))
+    for child, parent in enumerate(parents.tolist()):
+        if parent >= 0:
+            both, d = width[child] + width[parent], depth[parent]
+            apart = seconds(width[child], depth[child]) + seconds(width[parent], d)
+            if both <= room[parent] or (not room[parent] and seconds(both, d) < apart):
+                width[parent], joined[child] = both, parent
+    while np.any(joined != joined[joined]):
+        joined = joined[joined]
+    return joined
+
+
+def group(widths: np.ndarray, depths: np.ndarray) -> list[np.ndarray]:
+    """The supernodes of each shape. Shapes are added greedily, and the others are then moved."""
+    rounded = _GRID ** np.ceil(np.log1p([widths, depths]) / np.log(_GRID)) - 1
+    (width, depth), kinds, counts = np.unique(
+        rounded, axis=1, return_inverse=True, return_counts=True
+    )
+    wide, deep = (a.reshape(-1, 1) for a in np.meshgrid(np.unique(width), np.unique(depth)))
+    prices = np.where((wide >= width) & (deep >= depth), seconds(wide, deep) * counts, np.inf)
+
+    def best_beside(others: list[int]) -> tuple[int, float]:
+        totals = np.minimum(prices, prices[others].min(axis=0, initial=np.inf)).sum(axis=1)
+        return int(totals.argmin()), totals.min()
+
+    chosen: list[int] = []
+    total = np.inf
+    while len(chosen) < _MAX_SHAPES:
+        trial = [*chosen, best_beside(chosen)[0]]
+        for i in range(len(trial)):
+            trial[i], lower = best_beside(trial[:i] + trial[i + 1 :])
+        if total - lower < max(_LEAST_SHARE * lower, _LEAST_SAVING):
+            break
+        chosen, total = trial, lower
+    shapes = prices[chosen].argmin(axis=0)[kinds.ravel()]
+    return [np.flatnonzero(shapes == shape) for shape in np.unique(shapes)]

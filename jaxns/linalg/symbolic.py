@@ -1,0 +1,179 @@
+"""Plans a sparse Cholesky factorisation: where it fills in, and which supernodes run together.
+
+Supernodes of one height in the tree are independent, and the height grows with log n. Each is
+padded to one of a few shapes and factorised in a batch, so the program's length does not grow.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jaxns.linalg import costs
+from jaxns.linalg.ordering import Tree, dissect
+from jaxns.linalg.shapes import amalgamate, group, seconds
+
+# A shape's supernodes fill at most this many batches, and each height leaves one part empty.
+_FULL_BATCHES = 32
+_NOWHERE = np.iinfo(np.int32).max
+
+
+class Shape(NamedTuple):
+    """Batches of `count` supernodes, each of `width` columns with entries in `depth` later rows."""
+
+    count: int
+    width: int
+    depth: int
+    batches: np.ndarray  # Those of height h are numbered from batches[h] to batches[h + 1].
+    first: int  # Its first column, in the padded order.
+    start: int  # Where it is stored. A batch has its diagonal blocks, then the blocks below them.
+
+    @property
+    def supernodes(self) -> int:
+        return int(self.batches[-1]) * self.count
+
+    @property
+    def stride(self) -> int:
+        return self.count * self.width * (self.width + self.depth)
+
+
+def _heights(parents: np.ndarray) -> np.ndarray:
+    heights = [0] * len(parents)
+    for child, parent in enumerate(parents.tolist()):
+        if parent >= 0:
+            heights[parent] = max(heights[parent], heights[child] + 1)
+    return np.asarray(heights)
+
+
+def _fill(pattern: sparse.csr_array, tree: Tree) -> sparse.csr_array:
+    """For each supernode, the later rows in which its columns of the factor have entries."""
+    n, count, heights = pattern.shape[0], len(tree.sizes), _heights(tree.parents)
+    owners = np.repeat(np.arange(count), tree.sizes)
+    entries = sparse.tril(pattern[tree.order][:, tree.order], format="coo")
+    nodes, rows, found = owners[entries.col], entries.row.astype(np.int64), []
+    for height in range(heights.max() + 1):
+        now = heights[nodes] == height
+        keys = np.unique((nodes * n + rows)[now & (owners[rows] != nodes)])
+        found.append(keys)
+        nodes = np.concatenate([nodes[~now], tree.parents[keys // n]])
+        rows = np.concatenate([rows[~now], keys % n])
+    nodes, rows = divmod(np.concatenate(found), n)
+    return sparse.csr_array((np.ones(len(rows), bool), (nodes, tree.order[rows])), (count, n))
+
+
+def _coarsen(tree: Tree, fill: sparse.csr_array, room: np.ndarray) -> tuple[Tree, sparse.csr_array]:
+    joined = amalgamate(tree.sizes, np.diff(fill.indptr), tree.parents, room)
+    return tree.merge(joined), fill[np.unique(joined)]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Schedule:
+    """Columns are known by their places in the padded order, which has `size` of them."""
+
+    shapes: list[Shape]
+    size: int
+    stored: int  # Entries of the factor, with its padding.
+    places: np.ndarray  # Of the matrix's columns.
+    heights: np.ndarray  # Of each place's supernode.
+    rows: list[np.ndarray]  # For each shape, the later rows of its supernodes, padded with `size`.
+
+    @property
+    def seconds(self) -> float:
+        """For one factorisation."""
+        return sum(s.supernodes * seconds(s.width, s.depth) for s in self.shapes)
+
+    @property
+    def solve_seconds(self) -> float:
+        return 3 * costs.ENTRY * self.stored
+
+    @property
+    def entries(self) -> int:
+        """The memory that it needs, in numbers."""
+        return 2 * self.stored + sum(s.supernodes * s.depth**2 for s in self.shapes)
+
+    @functools.cached_property
+    def _storage(self) -> tuple[np.ndarray, ...]:
+        """For each column: its supernode's first and last, and where its two parts are stored."""
+        parts = []
+        for s in self.shapes:
+            column = np.arange(s.supernodes * s.width)
+            batch, within = divmod(column, s.count * s.width)
+            first, start = s.first + column - column % s.width, s.start + batch * s.stride
+            below = start + s.count * s.width**2 + within * s.depth
+            parts.append((first, first + s.width - 1, start + within * s.width, below))
+        return tuple(map(np.concatenate, zip(*parts, strict=True)))
+
+    @functools.cached_property
+    def _keys(self) -> np.ndarray:
+        """Every pair of a supernode's first column and one of its later rows, in order."""
+        return np.concatenate(
+            [
+                ((s.first + s.width * np.arange(len(r)))[:, None] * (self.size + 1) + r).ravel()
+                for s, r in zip(self.shapes, self.rows, strict=True)
+            ]
+        )
+
+    def position(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
+        """Where the entry at two places is stored. One at the place `size` is nowhere."""
+        rise = self.heights[row] - self.heights[column]
+        swap = (rise < 0) | ((rise == 0) & (row < column))
+        row, column = np.where(swap, column, row), np.where(swap, row, column)
+        found, real = np.full(row.shape, _NOWHERE, np.int32), row < self.size
+        first, last, inside, below = (table[column[real]] for table in self._storage)
+        row, base = row[real], first * (self.size + 1)
+        rank = np.searchsorted(self._keys, base + row) - np.searchsorted(self._keys, base)
+        found[real] = np.where((first <= row) & (row <= last), inside + row - first, below + rank)
+        return found
+
+    @functools.cached_property
+    def targets(self) -> list[np.ndarray]:
+        """For each shape and batch, where the triangles of its Schur complements belong."""
+        found = []
+        for shape, rows in zip(self.shapes, self.rows, strict=True):
+            i, j = np.triu_indices(shape.depth)
+            batches = np.split(rows, shape.batches[-1])
+            found.append(np.stack([self.position(r[:, i], r[:, j]).ravel() for r in batches]))
+        return found
+
+
+def schedule(pattern: sparse.csr_array) -> Schedule:
+    """The plan for every positive definite matrix with this pattern."""
+    tree = dissect(pattern)
+    tree, fill = _coarsen(tree, _fill(pattern, tree), np.zeros_like(tree.sizes))
+    room = np.zeros_like(tree.sizes)
+    for members in group(tree.sizes, np.diff(fill.indptr)):
+        room[members] = tree.sizes[members].max()
+    tree, fill = _coarsen(tree, fill, room)
+    heights, sizes = _heights(tree.parents), np.stack([tree.sizes, np.diff(fill.indptr)])
+    groups = [members[np.argsort(heights[members], kind="stable")] for members in group(*sizes)]
+
+    shapes, firsts, size, stored = [], np.zeros(len(heights), np.int64), 0, 0
+    for members in groups:
+        width, depth = map(int, sizes[:, members].max(axis=1))
+        count = -(-len(members) // _FULL_BATCHES)
+        levels = np.bincount(heights[members], minlength=heights.max() + 1)
+        shape = Shape(count, width, depth, np.r_[0, np.cumsum(-(-levels // count))], size, stored)
+        gaps = count * shape.batches[:-1] - (np.cumsum(levels) - levels)
+        firsts[members] = size + width * (np.arange(len(members)) + gaps[heights[members]])
+        shapes.append(shape)
+        size += shape.supernodes * width
+        stored += int(shape.batches[-1]) * shape.stride
+
+    starts = np.cumsum(tree.sizes) - tree.sizes
+    places = np.empty_like(tree.order)
+    places[tree.order] = np.repeat(firsts - starts, tree.sizes) + np.arange(len(tree.order))
+    tiers = np.zeros(size + 1, np.int16)
+    tiers[places[tree.order]], tiers[size] = np.repeat(heights, tree.sizes), heights.max() + 1
+    rows = []
+    for shape, members in zip(shapes, groups, strict=True):
+        own, padded = fill[members].tocoo(), np.full((shape.supernodes, shape.depth), size)
+        slots = (firsts[members] - shape.first) // shape.width
+        padded[slots[own.row], np.arange(own.nnz) - np.searchsorted(own.row, own.row)] = places[
+            own.col
+        ]
+        rows.append(np.sort(padded, axis=1))
+    return Schedule(shapes, size, stored, places, tiers, rows)
