@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,7 +13,16 @@ from jaxns.inner.bundle import Bundle
 from jaxns.inner.gradient import Gradient
 from jaxns.inner.newton import Newton
 from jaxns.inner.sensitivity import Dual
-from jaxns.kinks import Model
+from jaxns.kinks import SMALL, Form, Model
+
+# With fewer kinks and few variables, semismooth steps are few too, and they compile sooner.
+_MANY_KINKS = 1000
+
+
+def _suits_interior_steps(form: Form) -> bool:
+    """Their matrices are too ill-conditioned for float32."""
+    large = form.size > SMALL or sum(math.prod(site.shape) for site in form.sites) > _MANY_KINKS
+    return large and form.eps < 1e-10 and interior.has_cones(form)
 
 
 def choose(model: Model, box: Box, optimiser: Any = None, sharded: bool = False) -> Inner:
@@ -24,9 +34,11 @@ def choose(model: Model, box: Box, optimiser: Any = None, sharded: bool = False)
     smooth = multipliers.Multipliers(
         model, box, Newton(solver) if optimiser is None else Gradient(optimiser)
     )
-    if optimiser is None and solver.route.factorisation and interior.applies(form):
-        return interior.Interior(smooth, solver)
-    return fallback.Fallback(smooth, Bundle(model, box)) if form.suspect else smooth
+    if form.suspect:
+        return fallback.Fallback(smooth, Bundle(model, box))
+    if optimiser is None and solver.route.factorisation and _suits_interior_steps(form):
+        return interior.Handover(interior.Interior(model, box, solver), smooth)
+    return smooth
 
 
 def duals(state: Any) -> tuple[list[Dual], Any]:

@@ -110,6 +110,7 @@ class Pace(NamedTuple):
     patience: Any  # Passes without any gain before giving up.
     growth: Any
     first: Any  # The first λ lets a gradient step move x by this many times its size.
+    regime: Any = 0  # When this changes, λ starts afresh.
 
 
 def nudge(x: Array, box: Box, size: Any, seed: Any = 0) -> Array:

@@ -76,6 +76,7 @@ class Solver:
     model: Model
     route: routes.Route
     jacobian: Array | None  # Of the route's rows, with its longer axis last.
+    squares: Any = None
 
     @staticmethod
     def of(model: Model, sharded: bool = False) -> Solver:
@@ -88,7 +89,8 @@ class Solver:
             return Solver(model, route, None)
         z = jnp.zeros(x.shape, x.dtype)
         tall = route.factorisation == "dense"
-        return Solver(model, route, jax.jacfwd(rows)(z).T if tall else jax.jacrev(rows)(z))
+        j = jax.jacfwd(rows)(z).T if tall else jax.jacrev(rows)(z)
+        return Solver(model, route, j, j * j)
 
     @property
     def products(self) -> int:
@@ -129,7 +131,7 @@ class Solver:
         if self.jacobian is None:
             return matrix
         weights = dense.entries(jax.linearize(lambda c: gradients(z, c)[1], c)[1], c, c.size)
-        return woodbury(matrix, hessian.free(self.jacobian), weights.astype(z.dtype))
+        return woodbury(matrix, hessian.free(self.jacobian), self.squares, weights.astype(z.dtype))
 
     def factorise(self, hessian: Hessian, shift: Array, ridge: Array) -> tuple[Operator, Array]:
         """The route's inverse of H plus a shift that makes it positive definite, and that shift."""

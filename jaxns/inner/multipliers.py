@@ -128,9 +128,8 @@ class Multipliers:
         # A second point gives a scale to the kinks that x sits on.
         nearby = jax.vmap(self.model.arguments)(jnp.stack([x, nudge(x, self.box, 0.3)]))
         for site, a in zip(self.model.form.sites, nearby, strict=True):
-            scale, zeros = _scale(site, a), jnp.zeros(site.shape, site.dtype)
+            scale, centre = _scale(site, a), site.rule.centre(site.shape, site.dtype)
             scale = jnp.where(scale > 0, scale, 1)
-            centre = site.rule.project(zeros, zeros, scale).slope
             kinks.append(Kinks(centre, centre, scale, scale, jnp.zeros(site.count_shape, bool)))
         zero, no = jnp.int32(0), jnp.asarray(False)
         return State(

@@ -58,6 +58,10 @@ class Top(Rule):
         s = above + tied * left / self.spread(self.total(tied))
         return s * signs(a) if self.signed else s
 
+    def centre(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        zeros = super().centre(shape, dtype)
+        return zeros if self.signed else zeros + self.lined_up(zeros).astype(dtype) / shape[-1]
+
     def excess(self, a: Array, s: Array) -> Array:
         if self.signed:
             return super().excess(a, s)
@@ -143,6 +147,9 @@ class Spectral(Rule):
     def slope(self, a: Array) -> Array:
         values, vectors = jnp.linalg.eigh(a)
         return (vectors * self.inner.slope(values)[..., None, :]) @ vectors.mT
+
+    def centre(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        return self.inner.centre(shape[:-1], dtype)[..., None] * jnp.eye(shape[-1], dtype=dtype)
 
     def width(self, a: Array) -> Array:
         return self.inner.width(jnp.linalg.eigvalsh(a))

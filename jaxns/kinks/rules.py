@@ -67,6 +67,10 @@ class Rule(abc.ABC):
         the kinks that are not active. Newton's step then slows before it runs into them.
         """
 
+    def centre(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        """The point of C nearest the origin."""
+        return jnp.zeros(shape, dtype)
+
     def excess(self, a: Array, s: Array) -> Array:
         """k(a) − s·a, which is never negative for s in C."""
         return jnp.maximum(self.value(a) - self.total(s * a), 0)

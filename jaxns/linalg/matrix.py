@@ -32,23 +32,27 @@ class _Attempt(NamedTuple):
     tries: Array
 
 
+def rounding(matrix: Matrix) -> Array:
+    """What keeps a semidefinite matrix so, in spite of rounding, when added to its diagonal."""
+    return 8 * jnp.finfo(matrix.diagonal.dtype).eps * jnp.abs(matrix.diagonal)
+
+
 def invert(matrix: Matrix, previous: Array, ridge: Array) -> tuple[Operator, Array]:
     """The inverse of the matrix plus a shift that makes it positive definite, and that shift."""
-    size = jnp.abs(matrix.diagonal)
-    rounding = 8 * jnp.finfo(size.dtype).eps * size
-    least = jnp.maximum(ridge, jnp.min(rounding))
+    margin = rounding(matrix)
+    least = jnp.maximum(ridge, jnp.min(margin))
 
     def attempt(old: _Attempt) -> _Attempt:
         grown = jnp.maximum(8 * old.shift, jnp.maximum(least, -2 * jnp.min(matrix.diagonal)))
         shift = jnp.where(old.tries == 0, old.shift, grown)
-        return _Attempt(*factor(rounding + shift), shift, old.tries + 1)
+        return _Attempt(*factor(margin + shift), shift, old.tries + 1)
 
     factor = jax.jit(matrix.factor)  # Traced once, for both its shapes and the loop.
     relaxed = jnp.where(previous > 8 * least, previous / 16, 0)
     done = lax.while_loop(
         lambda a: ~a.positive & (a.tries < _MAX_SHIFTS),
         attempt,
-        _Attempt(*blank(factor, size), relaxed, jnp.int32(0)),
+        _Attempt(*blank(factor, margin), relaxed, jnp.int32(0)),
     )
     return lambda b: matrix.solve(done.factors, b), jnp.where(done.positive, done.shift, 0)
 

@@ -21,13 +21,13 @@ class _Factors(NamedTuple):
     capacitance: Any
 
 
-def woodbury(base: Matrix, rows: Array, weights: Array) -> Matrix:
+def woodbury(base: Matrix, rows: Array, squares: Array, weights: Array) -> Matrix:
     """`base` is S, `rows` is C, and `weights` is M, which should be positive semidefinite."""
     eps, size = jnp.finfo(rows.dtype).eps, jnp.abs(jnp.diag(weights))
     ridge = len(rows) * eps * size + jnp.finfo(rows.dtype).tiny ** 0.5
     root, semidefinite = dense.dense(weights).factor(ridge)
     root = jnp.where(semidefinite, root, jnp.diag(jnp.sqrt(size)))
-    diagonal = jnp.sum(size[:, None] * rows**2, axis=0)
+    diagonal = size @ squares
     capacitance = dense.dense(weights)
 
     def factor(extra: Array) -> tuple[_Factors, Array]:

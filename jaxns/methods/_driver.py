@@ -43,6 +43,7 @@ class State(NamedTuple):
     decided: Array  # The trial needs no more work.
     rejections: Array
     lam: Array
+    regime: Array  # The inner solver's, when λ was last set.
     stage: stages.Stage
     nit: Array
     probes: Array  # Values of f taken to measure its rounding.
@@ -83,7 +84,8 @@ class Driver:
 
     def run(self, inner_state: Any, history: History | None, lockstep: bool) -> Outcome:
         first, zero, no = self.goal.first, jnp.int32(0), jnp.asarray(False)
-        lam = stages.first_lam(first, self.inner.pace(inner_state))
+        pace = self.inner.pace(inner_state)
+        lam = stages.first_lam(first, pace)
         here = Sample(first.x, first.subgradient, first.fun, first.gap, first.gap)
         state = State(
             inner=inner_state,
@@ -95,6 +97,7 @@ class Driver:
             decided=no,
             rejections=zero,
             lam=lam if self.fixed_lam is None else self.fixed_lam,
+            regime=jnp.int32(pace.regime),
             stage=stages.new_stage(first.fun, first.gap, zero),
             nit=zero - 1,
             probes=zero + 1,
@@ -154,13 +157,16 @@ class Driver:
         )
         return (point.gap + unsolved <= request.floor(point.x)) & (norm(r) <= 1.5 * allowed)
 
+    def _switched(self, state: State) -> Array:
+        return self.inner.pace(state.inner).regime != state.regime
+
     def _decide(self, state: State) -> State:
         """Stops work on a trial that is accurate, or whose lower bound already rejects it."""
         there = self._sample(state)
         rejected = rise(state.method.here, there) - there.gap > state.trial.ceiling + there.noise
         done = self._accurate(state) | rejected | exhausted(self.inner, state.inner, state.effort)
         if self.fixed_lam is None:
-            done |= self.goal.met(state.record)
+            done |= self.goal.met(state.record) | self._switched(state)
         return state._replace(decided=done | self.goal.unbounded(state.record))
 
     def _advance(self, state: State) -> State:
@@ -183,9 +189,10 @@ class Driver:
             x = state.trial.x
             slope_part = norm(x - state.inner.point.x) / lam * (1 + norm(x))
             matters = slope_part > self.goal.aim(state.record) / 100
-            lam = jnp.where(
-                over, stages.next_lam(lam, stage, self.inner.pace(state.inner), matters), lam
-            )
+            pace = self.inner.pace(state.inner)
+            lam = jnp.where(over, stages.next_lam(lam, stage, pace, matters), lam)
+            lam = jnp.where(self._switched(state), stages.first_lam(self.goal.first, pace), lam)
+            over |= self._switched(state)
         else:
             over = (
                 lost | (stage.failed & (state.rejections > 4)) | (stage.steps >= stages.FIXED_STEPS)
@@ -244,6 +251,7 @@ class Driver:
             decided=state.decided,
             rejections=jnp.where(restart, 0, rejections),
             lam=lam,
+            regime=jnp.int32(self.inner.pace(state.inner).regime),
             stage=stage,
             nit=nit,
             probes=probes,

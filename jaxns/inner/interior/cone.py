@@ -22,13 +22,8 @@ class Iterate(NamedTuple):
     slacks: tuple[Array, ...]
     duals: tuple[Array, ...]
 
-    def plus(self, step: Iterate, primal: Array, dual: Array) -> Iterate:
-        return Iterate(
-            *(
-                jax.tree.map(lambda a, d, t=length: a + t.astype(a.dtype) * d, here, along)
-                for here, along, length in zip(self, step, (primal, dual), strict=True)
-            )
-        )
+    def plus(self, step: Iterate, length: Array) -> Iterate:
+        return jax.tree.map(lambda a, d: a + length.astype(a.dtype) * d, self, step)
 
 
 class Diagonal(NamedTuple):
@@ -39,7 +34,7 @@ class Diagonal(NamedTuple):
 
 
 class Cone(abc.ABC):
-    """Arguments named `tau`, and results of the last three methods, have one entry for each kink."""
+    """`tau`, `softness`, and the results of the last three methods have one entry for each kink."""
 
     @abc.abstractmethod
     def start(self, a: Array, tau: Array) -> Iterate:
@@ -59,8 +54,9 @@ class Cone(abc.ABC):
     ) -> Iterate:
         """Newton's step towards τ, corrected for the second-order term of `guess`."""
 
+    @property
     @abc.abstractmethod
-    def degree(self, point: Iterate) -> Any:
+    def degree(self) -> Any:
         """The number of products."""
 
     @abc.abstractmethod
@@ -74,9 +70,6 @@ class Cone(abc.ABC):
 
 class Orthant(Cone):
     """Every slack and multiplier is positive, and they pair off entry by entry."""
-
-    def degree(self, point: Iterate) -> Any:
-        return len(point.slacks)
 
     def gap(self, point: Iterate) -> Array:
         return functools.reduce(jnp.add, map(jnp.multiply, *point))

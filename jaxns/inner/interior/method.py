@@ -1,4 +1,4 @@
-"""A primal-dual interior method, which starts the method of multipliers near its answer.
+"""A primal-dual interior method on the prox objective.
 
 Its slopes lie inside C, so each of its iterates has the usual certificate.
 """
@@ -6,163 +6,157 @@ Its slopes lie inside C, so each of its iterates has the usual certificate.
 from __future__ import annotations
 
 import dataclasses
-import os
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns._arrays import norm, select
-from jaxns.inner import linear, multipliers
-from jaxns.inner.audit import weighted
-from jaxns.inner.base import Box, Pace, Point, Request, residual
+from jaxns.inner import linear
+from jaxns.inner.audit import total, weighted
+from jaxns.inner.base import Box, Point, Request, residual
 from jaxns.inner.interior.cone import Cone
-from jaxns.inner.interior.path import T, Block, Path
+from jaxns.inner.interior.path import Block, Direction, Path
 from jaxns.inner.interior.polyhedral import BoxCone, IntervalCone, SimplexCone
 from jaxns.inner.interior.second_order import BallCone
-from jaxns.kinks import Form, Model
+from jaxns.kinks import Form, Model, Site
 from jaxns.kinks.ranking import Top
-from jaxns.kinks.rules import Ball, Interval, Rule
+from jaxns.kinks.rules import Ball, Interval
 
-_STRIKES = 5
+# The first gap is this multiple of the kinks' size, or this share of what the first step gained.
+# One that is too large costs a step or two, and one that is too small costs many.
+_FIRST_GAP, _LEAST_FIRST_GAP = 2.0, 1e-3
+# When rounding spoils a solve, the kinks' curvature is capped this far below its greatest value.
+_SOFTENING = 30.0
+# A step that overshoots a smooth term shrinks by this factor, at most so many times.
+_BACKTRACK, _MAX_BACKTRACKS = 0.4, 12
+# A step shorter than this is no progress, unless it lowers the bound by this factor.
+_SHORT_STEP, _FALL = 0.02, 0.9
+# Rounding can spoil a factorisation only once the gap has fallen by this factor.
+_STIFF = 1e-3
 
 
-def _cone(rule: Rule) -> Cone | None:
-    if isinstance(rule, Interval):
+def _cone(site: Site) -> Cone | None:
+    if isinstance(site.rule, Interval):
         return IntervalCone()
-    if isinstance(rule, Top):
-        return SimplexCone(rule)
-    return BallCone() if isinstance(rule, Ball) and not rule.positive else None
+    if isinstance(site.rule, Top):
+        return SimplexCone(site.rule, site.shape[-1])
+    return BallCone() if site.rule == Ball() else None
 
 
-def applies(form: Form) -> bool:
-    return form.conic and not form.suspect and form.eps < 1e-10 and bool(form.sites) and all(_cone(s.rule) for s in form.sites)
-
-
-class Progress(NamedTuple):
-    z: Array
-    fun: Array
-    blocks: list[Block]
-    steps: Array
-    strikes: Array
-    first_gap: Array
-    softness: Array
-    measure: Array
+def has_cones(form: Form) -> bool:
+    return bool(form.sites) and form.conic and all(map(_cone, form.sites))
 
 
 class State(NamedTuple):
-    smooth: multipliers.State
-    path: Progress
+    point: Point
+    blocks: list[Block]
+    starting: Array
+    first_gap: Array
+    gap: Array
+    softness: Array  # One over the cap on the kinks' weighted curvature.
+    bound: Array  # For the prox objective, within 1 + ‖z‖ of z.
 
-    @property
-    def point(self) -> Point:
-        return self.smooth.point
 
-    @property
-    def nfev(self) -> Array:
-        return self.smooth.nfev
+class Step(NamedTuple):
+    state: State
+    gaining: Array
+    convex: Array  # Nothing was seen that a convex model would not show.
+    nfev: Array
 
-    @property
-    def gaining(self) -> Array:
-        return self.smooth.gaining
+
+class _Trial(NamedTuple):
+    point: Point
+    blocks: list[Block]
+    length: Array
+    tries: Array
 
 
 @dataclasses.dataclass(frozen=True)
 class Interior:
-    finisher: multipliers.Multipliers
+    model: Model
+    box: Box
     solver: linear.Solver
 
     @property
-    def model(self) -> Model:
-        return self.finisher.model
+    def _bounds(self) -> list[BoxCone]:
+        return [] if self.box.lower is None else [BoxCone(self.box)]
 
     @property
-    def box(self) -> Box:
-        return self.finisher.box
+    def _path(self) -> Path:
+        cones = [cone for site in self.model.form.sites if (cone := _cone(site))]
+        return Path(self.model, self.box, [*cones, *self._bounds], self.solver)
 
-    @property
-    def path(self) -> Path:
-        cones = [cone for site in self.model.form.sites if (cone := _cone(site.rule))]
-        bounds = [] if self.box.lower is None else [BoxCone(self.box)]
-        return Path(self.model, self.box, [*cones, *bounds], self.solver)
+    def slopes(self, blocks: list[Block]) -> list[Array]:
+        return self._path.slopes([block.point for block in blocks])[: len(self.model.form.sites)]
 
-    def _following(self, state: State) -> Array:
-        return (state.path.strikes < _STRIKES) & (state.smooth.memory.trial <= 0)
-
-    def pace(self, state: State) -> Pace:
-        own = Pace(cheap=100, costly=150, limit=200, patience=8, growth=T("GR", 1e6), first=T("FI", 1e6))
-        return select(self._following(state), own, self.finisher.pace(state.smooth))
-
-    def _certify(self, z: Array, slopes: list[Array]) -> tuple[Point, list[Array], list[Array]]:
-        at, sites = self.model.linearise(z, slopes), self.model.form.sites
-        parts = zip(sites, at.arguments, slopes, at.adjoints, strict=True)
-        gap = sum(weighted(w, site.rule.excess(a, s)).astype(z.dtype) for site, a, s, w in parts)
-        convex = jnp.all(jnp.array([jnp.all(w >= 0) for w in at.adjoints]))
-        return Point(z, at.fun, jnp.where(convex, gap, jnp.inf), at.gradient), at.arguments, at.adjoints
-
-    def init(self, start: Point) -> State:
-        smooth, path = self.finisher.init(start), self.path
-        z = start.x if self.box.lower is None else BoxCone(self.box).inside(start.x)
-        point, arguments, weights = self._certify(z, [k.slope for k in smooth.kinks])
-        zero = jnp.zeros_like(start.fun)
-        blocks = [Block(None, a, w, zero) for a, w in zip(arguments, weights, strict=True)]
-        spread = sum(jnp.sum(w) * k.scale for w, k in zip(weights, smooth.kinks, strict=True))
-        if self.box.lower is not None:
-            blocks.append(Block(None, z, jnp.ones_like(z), zero))
-        blocks = path.restart(blocks, zero + 1)
-        blocks = path.restart(blocks, spread / path.degree(blocks))
-        strikes = jnp.where(jnp.isfinite(point.bound), jnp.int32(0), _STRIKES)
-        return State(smooth, Progress(z, point.fun, blocks, jnp.int32(0), strikes, path.gap(blocks), zero, point.bound))
-
-    def move(self, state: State, x: Array, fun: Array) -> State:
-        return state._replace(smooth=self.finisher.move(state.smooth, x, fun))
-
-    def recheck(self, state: State, tolerance: Array) -> tuple[State, Array]:
-        smooth, again = self.finisher.recheck(state.smooth, tolerance)
-        return state._replace(smooth=smooth), again
-
-    def advance(self, state: State, request: Request) -> State:
-        return lax.cond(
-            self._following(state),
-            lambda: self._step(state, request),
-            lambda: state._replace(smooth=self.finisher.advance(state.smooth, request)),
-        )
-
-    def _step(self, state: State, request: Request) -> State:
-        path, old, form, kinks = self.path, state.path, self.model.form, state.smooth.kinks
-        sites, starting = len(kinks), old.steps == 0
-        gap, degree = path.gap(old.blocks), path.degree(old.blocks)
-        blocks = [b._replace(softness=old.softness * jnp.mean(b.weights)) for b in old.blocks]
-        d, positive = path.direction(old.z, blocks, request, T("DA", 8) * form.eps, ~starting)
-        length = jnp.where(starting & (self.box.lower is None), 1, d.length)
-        z = self.box.clip(old.z + length * d.z)
-        moved = path.moved(blocks, d.cones, d.length)
-        slopes = [cone.slope(b.point) for cone, b in zip(path.cones[:sites], moved, strict=False)]
-        point, arguments, weights = self._certify(z, slopes)
-        blocks = [
-            b._replace(argument=a, weights=w)
-            for b, a, w in zip(moved, [*arguments, z], [*weights, moved[-1].weights], strict=False)
+    def certify(self, z: Array, slopes: list[Array]) -> tuple[Point, list[Array], list[Array]]:
+        """The point, and each cone's arguments and weights. A concave kink voids the gap."""
+        at = self.model.linearise(z, slopes)
+        parts = zip(self.model.form.sites, at.arguments, slopes, at.adjoints, strict=True)
+        errors = [
+            weighted(w, jnp.where(w < 0, -jnp.inf, site.rule.excess(a, s))) for site, a, s, w in parts
         ]
-        size = sum(weighted(w, s.rule.width(a)) for s, a, w in zip(form.sites, arguments, weights))
-        size = T("S0", 1) * jnp.maximum(size, T("S1", 1e-3) * jnp.abs(old.fun - point.fun))
-        blocks = lax.cond(starting & (size > 0), lambda: path.restart(blocks, size / degree), lambda: blocks)
-        new_gap = path.gap(blocks)
-        first_gap = jnp.where(starting, new_gap, old.first_gap)
+        count = len(self._bounds)
+        point = Point(z, at.fun, total(z, errors), at.gradient)
+        return point, at.arguments + [z] * count, at.adjoints + [jnp.ones_like(z)] * count
 
-        inaccurate = ~positive | (d.residual > 1)
-        stiffest = jnp.max(jnp.array([jnp.max(c.curvature(b.point, b.softness).diagonal) * jnp.mean(b.weights) for c, b in zip(path.cones[:sites], old.blocks)]))
-        softness = jnp.where(inaccurate, T("SO", 30) / stiffest, old.softness)
-        measure = point.gap + norm(residual(point, request, self.box)[0]) * (1 + norm(z))
-        gaining = ((d.length > 0.02) & (new_gap < 0.99 * gap)) | (measure < 0.9 * old.measure) | starting
-        sound = jnp.isfinite(point.bound) & jnp.isfinite(new_gap)
-        strikes = jnp.where(sound, jnp.where(gaining, 0, old.strikes + 1), _STRIKES)
-        if os.environ.get("D"):
-            jax.debug.print("{} lam {:.0e} f {:.10e} gap {:.1e} pgap {:.1e} v {:.1e} len {:.3f} soft {:.0e} stiff {:.0e} {} strikes {}", old.steps, request.lam, point.fun, new_gap, point.gap, norm(point.subgradient), d.length, softness, stiffest, positive, strikes)
-        narrowing = jnp.clip(jnp.sqrt(new_gap / first_gap), 1e-4, 1)
-        kinks = [k._replace(multiplier=s, slope=s, width=k.scale * narrowing) for k, s in zip(kinks, slopes, strict=True)]
-        smooth = select(sound, state.smooth._replace(point=point, kinks=kinks), state.smooth)
-        return State(
-            smooth._replace(nfev=smooth.nfev + d.products + 4, gaining=gaining),
-            Progress(z, point.fun, blocks, old.steps + 1, strikes, first_gap, softness, measure),
+    def start(self, x: Array, centres: list[Array], scales: list[Array]) -> State:
+        """From x, given each site's central slopes and the size of its arguments."""
+        z = self._bounds[0].inside(x) if self._bounds else x
+        point, arguments, weights = self.certify(z, centres)
+        gap = total(z, [jnp.sum(w) * scale for w, scale in zip(weights, scales, strict=False)])
+        blocks = self._path.start(arguments, weights, gap)
+        gap = self._path.gap(blocks)
+        return State(point, blocks, jnp.asarray(True), gap, gap, jnp.zeros_like(gap), point.bound)
+
+    def _search(self, old: State, d: Direction, request: Request) -> _Trial:
+        """Backtracks until f is no higher than the gap allows. Only smooth terms can need that."""
+        z, centre = old.point.x, request.centre
+
+        def trial(last: _Trial) -> _Trial:
+            shrink = jnp.where(last.tries == 0, 1, _BACKTRACK * last.length)
+            blocks = self._path.moved(old.blocks, d.cones, shrink * d.length)
+            length = shrink * jnp.where(old.starting & (not self._bounds), 1, d.length)
+            point, *sites = self.certify(self.box.clip(z + length * d.z), self.slopes(blocks))
+            blocks = [Block(b.point, a, w) for b, a, w in zip(blocks, *sites, strict=True)]
+            return _Trial(point, blocks, shrink.astype(z.dtype), last.tries + 1)
+
+        def too_high(last: _Trial) -> Array:
+            pull = jnp.vdot(last.point.x - z, last.point.x + z - 2 * centre) / (2 * request.lam)
+            allowed = old.point.fun + jnp.maximum(old.gap, d.target) + request.noise
+            high = ~(last.point.fun + pull <= allowed)
+            return (last.tries == 0) | (high & (last.tries < _MAX_BACKTRACKS))
+
+        return lax.while_loop(too_high, trial, _Trial(old.point, old.blocks, d.length, jnp.int32(0)))
+
+    def _recentred(self, old: State, new: _Trial) -> tuple[Point, list[Block]]:
+        """The first step is one of least squares, and shows the scale at which to begin."""
+        sites, (_, arguments, weights) = self.model.form.sites, zip(*new.blocks, strict=True)
+        parts = zip(sites, arguments, weights, strict=False)
+        size = total(old.gap, [weighted(w, site.rule.width(a)) for site, a, w in parts])
+        gap = jnp.maximum(_FIRST_GAP * size, _LEAST_FIRST_GAP * abs(old.point.fun - new.point.fun))
+        blocks = self._path.start(list(arguments), list(weights), jnp.where(gap > 0, gap, old.gap))
+        return self.certify(new.point.x, self.slopes(blocks))[0], blocks
+
+    def step(self, old: State, request: Request) -> Step:
+        z, v = old.point.x, old.point.subgradient
+        solves = jnp.where(old.starting, 1, 2)
+        d, matrix = self._path.direction(z, v, old.blocks, request, old.softness, solves)
+        new = self._search(old, d, request)
+        point, blocks = lax.cond(old.starting, lambda: self._recentred(old, new), lambda: new[:2])
+        gap = self._path.gap(blocks)
+        bound = point.gap + norm(residual(point, request, self.box)[0]) * (1 + norm(point.x))
+        gaining = old.starting | (bound < _FALL * old.bound)
+        gaining |= (new.length * d.length > _SHORT_STEP) & (gap < (1 - _SHORT_STEP / 2) * old.gap)
+        state = State(
+            point=point,
+            blocks=blocks,
+            starting=jnp.asarray(False),
+            first_gap=jnp.where(old.starting, gap, old.first_gap),
+            gap=gap,
+            softness=jnp.where(d.accurate, old.softness, _SOFTENING / matrix.stiffness),
+            bound=bound,
         )
+        convex = jnp.isfinite(bound + gap) & (matrix.positive | (old.gap < _STIFF * old.first_gap))
+        return Step(state, gaining, convex, d.products + new.tries + 2)

@@ -39,6 +39,8 @@ class _Faces(Orthant):
 
 @dataclasses.dataclass(frozen=True)
 class IntervalCone(_Faces):
+    degree = 2
+
     def start(self, a: Array, tau: Array) -> Iterate:
         ones = jnp.ones_like(a)
         return Iterate((jnp.maximum(-a, 0) + tau, jnp.maximum(a, 0) + tau), (ones, ones))
@@ -85,6 +87,7 @@ class SimplexCone(_Faces):
     """The largest magnitudes of a are the largest entries of (a, −a)."""
 
     rule: Top
+    size: int
 
     def start(self, a: Array, tau: Array) -> Iterate:
         a, tau = _lift(a, self.rule.signed), tau[..., None]
@@ -99,7 +102,7 @@ class SimplexCone(_Faces):
         return _fold(point.duals[0], self.rule.signed)
 
     def curvature(self, point: Iterate, softness: Array) -> _Balanced:
-        weights = self._weights(point, softness)
+        weights = self._weights(point, softness[..., None])
         shares = weights / last_sum(weights)[..., None]
         return _Balanced(weights, shares, _fold(weights, self.rule.signed, jnp.add))
 
@@ -110,8 +113,9 @@ class SimplexCone(_Faces):
         a -= last_sum(curvature.shares * a)[..., None]
         return self._step(point, curvature.lifted, a, da, tau[..., None], guess)
 
-    def degree(self, point: Iterate) -> Any:
-        return len(point.slacks) * point.slacks[0].shape[-1]
+    @property
+    def degree(self) -> int:
+        return self.size * (1 + self.rule.signed) * (1 + (self.rule.counts != (1,)))
 
     def gap(self, point: Iterate) -> Array:
         return last_sum(super().gap(point))
@@ -155,7 +159,8 @@ class BoxCone(Orthant):
         parts = zip(*point, slacks, shortfalls(point, tau, guess), strict=True)
         return Iterate(slacks, self._masked([(r - z * ds) / s for s, z, ds, r in parts]))
 
-    def degree(self, point: Iterate) -> Any:
+    @property
+    def degree(self) -> Any:
         return sum(jax.tree.map(jnp.int32, self._closed()))
 
     def speed(self, here: tuple[Array, ...], step: tuple[Array, ...]) -> Array:

@@ -52,6 +52,8 @@ class _Scaling(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class BallCone(Cone):
+    degree = 1
+
     def start(self, a: Array, tau: Array) -> Iterate:
         return Iterate((jnp.sqrt(_dot(a, a)) + tau, a), (jnp.ones_like(tau), jnp.zeros_like(a)))
 
@@ -82,14 +84,12 @@ class BallCone(Cone):
         rest = (tail - first[..., None] * lam[1]) / lam[0][..., None]
         head, tail = _scaled(_boost(w, (first, rest)), eta)
 
-        ds = curvature.times(a - tail + da)
-        radial = 2 * eta**2 * _dot(w[1], ds)
+        change = a - tail + da
+        ds = curvature.times(change)
+        radial = curvature.removed * _dot(w[1], change)  # This is 2η²w·ds, without its cancellation.
         t = head + radial * w[0] - point.slacks[0]
         vector = tail + (eta**2)[..., None] * ds + radial[..., None] * w[1] - point.slacks[1]
         return Iterate((t, vector), (jnp.zeros_like(t), -ds))
-
-    def degree(self, point: Iterate) -> Any:
-        return 1
 
     def gap(self, point: Iterate) -> Array:
         return point.slacks[0] * point.duals[0] + _dot(point.slacks[1], point.duals[1])

@@ -37,10 +37,19 @@ def curved(node: Node) -> bool:
     return node.name not in {*_LINEAR, "reduce_max", "reduce_min"}
 
 
+def _differentiated(program: Program) -> list[Node]:
+    """The nodes through which a derivative reaches the outputs, in order. A test passes none."""
+    found = set(program.outputs)
+    for node in filter(moves, reversed(program.nodes)):
+        if node in found:
+            found.update(node.inputs)
+    return [node for node in program.nodes if moves(node) and node in found]
+
+
 def reaching_curvature(program: Program) -> set[Node]:
     """The nodes that feed a kink, or any operation that is not linear."""
     found: set[Node] = set()
-    for node in filter(moves, reversed(program.nodes)):
+    for node in reversed(_differentiated(program)):
         if node in found or curved(node):
             found.update(node.inputs)
     return found
@@ -49,7 +58,7 @@ def reaching_curvature(program: Program) -> set[Node]:
 def shaping_hessian(program: Program) -> list[Node]:
     """The nodes that are curved or feed one that is, in order."""
     feeding = reaching_curvature(program)
-    return [node for node in program.nodes if moves(node) and (node in feeding or curved(node))]
+    return [node for node in _differentiated(program) if node in feeding or curved(node)]
 
 
 def after_curvature(program: Program) -> set[Node]:

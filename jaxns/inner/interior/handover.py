@@ -1,0 +1,104 @@
+"""Interior steps from a cold start, and the method of multipliers from a warm one."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxns._arrays import select
+from jaxns.inner import multipliers
+from jaxns.inner.base import Box, Pace, Point, Request, residual
+from jaxns.inner.interior import method
+from jaxns.kinks import Model
+
+# Interior steps in a row that gain nothing, before the method of multipliers takes over...
+_STRIKES = 4
+# ...and its passes in a row that leave the prox far from solved, before they start again.
+_STRUGGLE = 30
+# It takes over with μ narrowed as the root of the gap has fallen, but by no more than this.
+_NARROWEST = 1e-4
+# Interior steps mind a change of centre far more than a large λ, so λ is large from the start.
+_PACE = Pace(cheap=200, costly=200, limit=300, patience=8, growth=1e6, first=1e12, regime=1)
+
+
+class State(NamedTuple):
+    smooth: multipliers.State  # Interior steps keep it up to date.
+    interior: method.State
+    following: Array  # Interior steps have the work.
+    convex: Array
+    strikes: Array  # Against whichever has it.
+
+    @property
+    def point(self) -> Point:
+        return self.smooth.point
+
+    @property
+    def nfev(self) -> Array:
+        return self.smooth.nfev
+
+    @property
+    def gaining(self) -> Array:
+        return self.smooth.gaining
+
+
+@dataclasses.dataclass(frozen=True)
+class Handover:
+    cold: method.Interior
+    warm: multipliers.Multipliers
+
+    @property
+    def model(self) -> Model:
+        return self.warm.model
+
+    @property
+    def box(self) -> Box:
+        return self.warm.box
+
+    def pace(self, state: State) -> Pace:
+        return select(state.following, _PACE, self.warm.pace(state.smooth))
+
+    def _start(self, smooth: multipliers.State) -> method.State:
+        centres = [site.rule.centre(site.shape, site.dtype) for site in self.model.form.sites]
+        return self.cold.start(smooth.point.x, centres, [kinks.scale for kinks in smooth.kinks])
+
+    def init(self, start: Point) -> State:
+        smooth = self.warm.init(start)
+        interior = self._start(smooth)
+        convex = jnp.isfinite(interior.bound)
+        return State(smooth, interior, convex & (smooth.memory.trial <= 0), convex, jnp.int32(0))
+
+    def move(self, state: State, x: Array, fun: Array) -> State:
+        return state._replace(smooth=self.warm.move(state.smooth, x, fun))
+
+    def recheck(self, state: State, tolerance: Array) -> tuple[State, Array]:
+        smooth, again = self.warm.recheck(state.smooth, tolerance)
+        return state._replace(smooth=smooth), again
+
+    def advance(self, state: State, request: Request) -> State:
+        return lax.cond(state.following, self._follow, self._finish, state, request)
+
+    def _follow(self, state: State, request: Request) -> State:
+        new, gaining, convex, nfev = self.cold.step(state.interior, request)
+        narrowing = jnp.clip(jnp.sqrt(new.gap / new.first_gap), _NARROWEST, 1)
+        kinks = [
+            old._replace(multiplier=s, slope=s, width=old.scale * narrowing.astype(s.dtype))
+            for old, s in zip(state.smooth.kinks, self.cold.slopes(new.blocks), strict=True)
+        ]
+        smooth = select(convex, state.smooth._replace(point=new.point, kinks=kinks), state.smooth)
+        strikes = jnp.where(gaining, 0, state.strikes + 1)
+        following = convex & (strikes < _STRIKES)
+        smooth = smooth._replace(nfev=smooth.nfev + nfev, gaining=gaining | ~following)
+        return State(smooth, new, following, convex, jnp.where(following, strikes, 0))
+
+    def _finish(self, state: State, request: Request) -> State:
+        smooth = self.warm.advance(state.smooth, request)
+        point, on_trial = smooth.point, state.smooth.memory.trial > 0
+        unsolved = point.gap + residual(point, request, self.box)[1] > request.floor(point.x)
+        strikes = jnp.where(unsolved, state.strikes + 1, 0)
+        far = point.gap > jnp.maximum(request.noise, self.model.form.eps**0.5 * abs(point.fun))
+        again = state.convex & (smooth.memory.trial <= 0) & (on_trial | (far & (strikes >= _STRUGGLE)))
+        interior = lax.cond(again, lambda: self._start(smooth), lambda: state.interior)
+        return State(smooth, interior, again, state.convex, jnp.where(again, 0, strikes))
