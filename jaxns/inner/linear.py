@@ -16,14 +16,16 @@ from jaxns.inner import routes
 from jaxns.kinks import Held, Model
 from jaxns.linalg import dense
 from jaxns.linalg.banded import banded
-from jaxns.linalg.krylov import PROBES, conjugate_gradients, probe
+from jaxns.linalg.krylov import PROBES, Solved, conjugate_gradients, probe
 from jaxns.linalg.matrix import Matrix, invert
-from jaxns.linalg.woodbury import woodbury
+from jaxns.linalg.woodbury import Rows, woodbury
 
 # Enough for the smoothest mode of a large image to converge.
 _MAX_CG_STEPS = 2000
 # The greatest numerical rank that conjugate gradients resolve by keeping their residuals.
 _MAX_RANK = 32
+# Enough for the curvature between the linear maps, which is close to diagonal.
+_FEW_PROBES = 3
 
 
 class Hessian(NamedTuple):
@@ -71,26 +73,33 @@ def _gradients(
     return jax.grad(lambda z, c: hessian.objective(z, Held(cuts, unravel(c))), (0, 1)), values
 
 
+def _jacobian(model: Model, route: routes.Route) -> Any:
+    """Of the route's rows, with its longer axis last, in the form that the route uses."""
+
+    def rows(z: Array) -> Array:
+        return ravel_pytree(model.nodes(z, route.rows))[0].astype(z.dtype)
+
+    z = jnp.zeros(model.form.size, model.form.main.inputs[0].dtype)
+    if route.factorisation != "dense":
+        return Rows.of(jax.jacrev(rows)(z))
+    transposed = jax.jacfwd(rows)(z).T
+    return dense.in_chunks(transposed) if route.separable else transposed
+
+
 @dataclasses.dataclass(frozen=True)
 class Solver:
     model: Model
     route: routes.Route
-    jacobian: Array | None  # Of the route's rows, with its longer axis last.
-    squares: Any = None
+    prepared: Any  # The Jacobian of the route's rows, unless it may never be needed.
 
     @staticmethod
     def of(model: Model, sharded: bool = False) -> Solver:
-        route, x = routes.choose(model.form, sharded), model.form.main.inputs[0]
+        route = routes.choose(model.form, sharded)
+        return Solver(model, route, _jacobian(model, route) if route.rows and not route.trial else None)
 
-        def rows(z: Array) -> Array:
-            return ravel_pytree(model.nodes(z, route.rows))[0]
-
-        if not route.rows:
-            return Solver(model, route, None)
-        z = jnp.zeros(x.shape, x.dtype)
-        tall = route.factorisation == "dense"
-        j = jax.jacfwd(rows)(z).T if tall else jax.jacrev(rows)(z)
-        return Solver(model, route, j, j * j)
+    @property
+    def _rows(self) -> Any:
+        return _jacobian(self.model, self.route) if self.prepared is None else self.prepared
 
     @property
     def products(self) -> int:
@@ -98,20 +107,25 @@ class Solver:
         route = self.route
         if route.factorisation == "dense":
             return self.model.form.size
-        rows = 0 if self.jacobian is None else len(self.jacobian)
+        rows = sum(node.size for node in self.model.form.part(route.rows).outputs)
         return rows + (2 * route.width + 1 if route.plan is None else route.plan.products)
 
     def init(self, z: Array) -> Memory:
         return Memory(jnp.zeros((), z.dtype), jnp.int32(self.route.trial))
 
     def _dense(self, hessian: Hessian) -> Array:
-        z, transposed = hessian.z, self.jacobian
-        if transposed is None:
-            return dense.entries(hessian.times, z, self.model.form.largest)
+        z, largest = hessian.z, self.model.form.largest
+        if not self.route.rows:
+            return dense.entries(hessian.times, z, largest)
         gradients, c = _gradients(self.model, hessian, self.route.rows)
-        eye = jnp.eye(z.size, dtype=z.dtype)
-        in_z, in_rows = jax.vmap(jax.linearize(gradients, z, c)[1])(eye, transposed)
-        matrix = (in_z + in_rows @ transposed.T).astype(z.dtype)
+        eye, rows = jnp.eye(z.size, dtype=z.dtype), self._rows
+        if self.route.separable:
+            weights = jax.jvp(lambda c: gradients(z, c)[1], (c,), (jnp.ones_like(c),))[1]
+            own = jax.vmap(jax.linearize(lambda z: gradients(z, c)[0], z)[1])(eye)
+            matrix = own + dense.gram(rows, weights)
+        else:
+            own, images = jax.vmap(jax.linearize(gradients, z, c)[1])(eye, rows.astype(c.dtype))
+            matrix = own + images.astype(z.dtype) @ rows.T
         if hessian.pinned is None:
             return matrix
         return jnp.where(hessian.pinned | hessian.pinned[:, None], hessian.ridge * eye, matrix)
@@ -128,10 +142,10 @@ class Solver:
             matrix = banded(product, z, route.width)
         else:
             matrix = route.plan.matrix(product, z, self.model.form.largest)
-        if self.jacobian is None:
+        if not route.rows:
             return matrix
         weights = dense.entries(jax.linearize(lambda c: gradients(z, c)[1], c)[1], c, c.size)
-        return woodbury(matrix, hessian.free(self.jacobian), self.squares, weights.astype(z.dtype))
+        return woodbury(matrix, not route.width, self._rows, weights.astype(z.dtype), hessian.free)
 
     def factorise(self, hessian: Hessian, shift: Array, ridge: Array) -> tuple[Operator, Array]:
         """The route's inverse of H plus a shift that makes it positive definite, and that shift."""
@@ -139,7 +153,10 @@ class Solver:
 
     def _scaling(self, hessian: Hessian) -> tuple[Operator, Array]:
         """A division by H's diagonal, or by its rows' norms, and whether H is close to low rank."""
-        (scale, low_rank), model, z = probe(hessian.times, hessian.z), self.model, hessian.z
+        model, z = self.model, hessian.z
+        scale, low_rank = jnp.ones_like(z), jnp.asarray(False)
+        if model.form.work.matrices or not model.form.has_diagonal:
+            scale, low_rank = probe(hessian.times, z)
         if model.form.has_diagonal:
             point, unravel = ravel_pytree((z, model.nodes(z, model.form.last_affine)))
 
@@ -147,7 +164,7 @@ class Solver:
                 z, values = unravel(point)
                 return hessian.objective(z, Held(values=values))
 
-            own, others = unravel(probe(jax.linearize(jax.grad(objective), point)[1], point)[0])
+            own, others = unravel(probe(jax.linearize(jax.grad(objective), point)[1], point, _FEW_PROBES)[0])
             diagonal = own + model.diagonal(z, others)
             scale = jnp.where(hessian.free(diagonal) > 0, diagonal, scale)
         factors = 1 / scale
@@ -179,6 +196,21 @@ class Solver:
         if route.trial:
             return lax.cond(memory.trial > 0, iterative, factorised)
         return iterative() if route.factorisation is None else factorised()
+
+    def refine(
+        self, product: Callable[[Array], Any], inverse: Operator, b: Array, rtol: Array, rough: Array
+    ) -> Solved:
+        """Conjugate gradients, with `has_aux`. A `rough` solve spares the passes over dense data."""
+
+        def refined() -> Solved:
+            return conjugate_gradients(product, b, inverse, rtol, self.refinements, has_aux=True)
+
+        def trusted() -> Solved:
+            return Solved(x := inverse(b), jnp.int32(1), jnp.zeros_like(b), product(x)[1])
+
+        route = self.route
+        spares = route.rows and not route.rank and route.plan is None
+        return lax.cond(rough, trusted, refined) if spares else refined()
 
     @property
     def exact(self) -> bool:

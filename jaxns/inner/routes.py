@@ -13,6 +13,8 @@ from jaxns.linalg.sparse import Sparse
 
 # The numbers that a factorisation may hold: 3 GB of them in float64.
 _MAX_ENTRIES = 4e8
+# Data of fewer entries than this stay in the cache, and need no route of their own.
+_CACHED = 2**15
 # A solve takes about this many factorisations...
 _FACTORISATIONS = 20
 # ...or, by conjugate gradients, anything between these many products.
@@ -28,6 +30,7 @@ class Route:
     factorisation: str | None
     seconds: float = math.inf  # For one Newton step.
     rows: tuple[int, ...] = ()  # Nodes whose Jacobian is formed once, for Gram products.
+    separable: bool = False  # The Hessian in them is diagonal.
     cuts: frozenset[int] = frozenset()
     rank: int = 0  # What the factorisation leaves to conjugate gradients.
     width: int = 0
@@ -54,14 +57,15 @@ def _dense(form: Form) -> Iterator[Route]:
     rows = tuple(i for i in form.last_affine if form.reads_matrix(i))
     # Where J is no larger than the data, JᵀGJ is one matrix product and not two.
     tall = n * _row_count(form, rows) <= 2 * form.work.matrices
-    yield Route("dense", seconds, rows if tall else ())
+    rows = rows if tall and form.work.matrices > _CACHED else ()
+    yield Route("dense", seconds, rows, len(rows) == 1 and form.is_separable(*rows))
 
 
 def _structured(form: Form, structure: Structure, rival: float) -> Iterator[Route]:
     n, count, width = form.size, _row_count(form, structure.rows), structure.bandwidth
     if 3 * count * (n + 2 * count) > _MAX_ENTRIES:
         return
-    route = Route("banded", 0, structure.rows, structure.cuts, structure.rank, width)
+    route = Route("banded", 0, structure.rows, False, structure.cuts, structure.rank, width)
     if width <= banded.MAX_WIDTH:
         factor = solve = banded.seconds(n, width) / 3
         products = 2 * width + 1

@@ -71,7 +71,7 @@ class Form:
     @functools.cached_property
     def has_diagonal(self) -> bool:
         """Whether `Model.diagonal` can start from `last_affine`."""
-        return bool(self.last_affine) and squares.can_square(self.part(self.last_affine))
+        return squares.can_square(self.part(self.last_affine))
 
     @functools.cached_property
     def conic(self) -> bool:
@@ -80,6 +80,12 @@ class Form:
         for node in self.main.nodes:
             kinks += node.name == "kink" and node.inputs[0] not in bent
         return kinks == len(self.sites) and not any(site.nested for site in self.sites)
+
+    def is_separable(self, position: int) -> bool:
+        """Whether the Hessian in this node is diagonal, and joins it to nothing else."""
+        inputs = (self.main.nodes[position], *self.main.inputs)
+        found = structures(Program(inputs, self.main.outputs))
+        return any(not (s.rank or s.rows or s.bandwidth) for s in found)
 
     def reads_matrix(self, position: int) -> bool:
         return work(self.part([position])).matrices > 0

@@ -14,7 +14,8 @@ from jax import Array, lax
 
 from jaxns.kinks.graph import Graph, Node
 from jaxns.kinks.norms import fold
-from jaxns.kinks.ranking import Spectral, Top
+from jaxns.kinks.ranking import Top
+from jaxns.kinks.spectral import Singular, Spectral
 from jaxns.kinks.trace import emit, kink
 
 # A full sort or a running maximum of d values takes d² multipliers: 32 MB of them at most.
@@ -72,15 +73,13 @@ def _sums(view: _Ranked, a: Array, counts: Sequence[int], signed: bool) -> Array
         a = finite(fold(a, (view.axis,)))
     elif view.kind == "eigenvalues":
         a = jnp.tril(a) + jnp.tril(a, -1).mT
-    else:  # The eigenvalues of [[0, A], [Aᵀ, 0]] are ±σ and zeros.
-        rows, columns = a.shape[-2:]
-        a = jnp.pad(a, [(0, 0)] * (a.ndim - 2) + [(0, columns), (rows, 0)])
-        a = a + a.mT
+    elif a.shape[-2] < a.shape[-1]:
+        a = a.mT
     axes = 1 if view.kind == "values" else 2
 
     def marked(ks: Sequence[int], a: Array) -> Array:
         top = Top(tuple(ks), signed)
-        return kink(top if axes == 1 else Spectral(top), a)
+        return kink(top if axes == 1 else Singular(top) if signed else Spectral(top), a)
 
     def one(k: int) -> Array:
         if k == 0:
@@ -110,10 +109,8 @@ def _mark_ranked(graph: Graph, node: Node, new: dict[Node, Node]) -> Node | None
         ranks = [min(ranks) if node.name == "reduce_max" else max(ranks)]
     low, high = min(ranks), max(ranks) + 1
     counts = [low, high] if reduces else range(low, high + 1)
-    source, signed = _unsigned(view.source) if view.kind == "values" else (view.source, False)
-    batch, size = math.prod(source.shape[:-2]), sum(source.shape[-2:])
-    entries = batch * size**2 if view.kind == "singular" else source.size
-    if high - low != len(ranks) or entries * (len(counts) - 1) > MAX_MULTIPLIERS:
+    source, signed = _unsigned(view.source) if view.kind == "values" else (view.source, view.kind == "singular")
+    if high - low != len(ranks) or source.size * (len(counts) - 1) > MAX_MULTIPLIERS:
         return None
 
     def statistics(a: Array) -> Array:

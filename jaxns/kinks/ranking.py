@@ -1,4 +1,4 @@
-"""The kinks that rank: sums of the largest entries, magnitudes or eigenvalues."""
+"""The kinks that rank: sums of the largest entries or magnitudes."""
 
 from __future__ import annotations
 
@@ -126,52 +126,7 @@ def _threshold(y: Array, count: Array, lowest: Array) -> Array:
     # k entries of y are at least −1, and fewer than k exceed 1.
     low = jnp.maximum(lowest, -2)
     start = jnp.maximum(low, jnp.where(count == 1, last_max(y)[..., None] - 1, 0))
+    slack = last_sum(jnp.clip(y - lowest, 0, 1))[..., None] <= count
+    start = jnp.where(slack & (lowest > -jnp.inf), lowest, start)
     first = _Bracket(start, low, jnp.ones_like(low), jnp.asarray(True))
     return lax.while_loop(lambda bracket: bracket.moving, refine, first).threshold
-
-
-@dataclasses.dataclass(frozen=True)
-class Spectral(Rule):
-    """A rule applied to the eigenvalues of a symmetric matrix."""
-
-    inner: Top
-    ndim = 2
-
-    @property
-    def uniform(self) -> bool:
-        return self.inner.uniform
-
-    def value(self, a: Array) -> Array:
-        return self.inner.value(jnp.linalg.eigvalsh(a))
-
-    def slope(self, a: Array) -> Array:
-        values, vectors = jnp.linalg.eigh(a)
-        return (vectors * self.inner.slope(values)[..., None, :]) @ vectors.mT
-
-    def centre(self, shape: tuple[int, ...], dtype: Any) -> Array:
-        return self.inner.centre(shape[:-1], dtype)[..., None] * jnp.eye(shape[-1], dtype=dtype)
-
-    def width(self, a: Array) -> Array:
-        return self.inner.width(jnp.linalg.eigvalsh(a))
-
-    def floor(self, u: Array) -> Array:
-        return 0 * super().floor(u)
-
-    def project(
-        self, u: Array, a: Array, stiffness: Array, extra: Any = 0, caution: Any = None
-    ) -> Projection:
-        y, vectors = jnp.linalg.eigh(u + stiffness * (a + extra))
-        inner = self.inner.project(jnp.zeros_like(y), y, jnp.ones((), y.dtype))
-        s, eye = inner.slope, jnp.eye(y.shape[-1], dtype=bool)
-        apart = y[..., :, None] - y[..., None, :]
-        free = inner.diagonal[..., :, None] * inner.diagonal[..., None, :]
-        divided = (s[..., :, None] - s[..., None, :]) / jnp.where(apart == 0, 1, apart)
-        divided = jnp.where(free > 0, 1, jnp.clip(divided, 0, 1))
-
-        def derivative(t: Array) -> Array:
-            t = vectors.mT @ t @ vectors
-            along = inner.derivative(jnp.diagonal(t, axis1=-2, axis2=-1))
-            t = jnp.where(jnp.broadcast_to(eye, t.shape), along[..., None, :], divided * t)
-            return vectors @ t @ vectors.mT
-
-        return Projection((vectors * s[..., None, :]) @ vectors.mT, derivative, jnp.zeros_like(a))

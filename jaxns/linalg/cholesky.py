@@ -7,12 +7,13 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxns.linalg.indexing import add_at, pick, take
+from jaxns.linalg.indexing import add_at, pick, subtract_at, take
 from jaxns.linalg.symbolic import Schedule, Shape
 
 
@@ -20,16 +21,21 @@ def _sweep(
     plan: Schedule, step: Callable[[int, Array, Array], Array], a: Array, down: bool = False
 ) -> Array:
     """Applies `step(shape's number, batch, a)` to every batch, from the leaves up or `down`."""
-    heights = len(plan.shapes[0].batches) - 1
 
-    def level(i: Array, a: Array) -> Array:
-        height = heights - 1 - i if down else i
-        for number, shape in enumerate(plan.shapes):
-            first, stop = (pick(shape.batches, height + end) for end in (0, 1))
-            a = lax.fori_loop(first, stop, functools.partial(step, number), a)
-        return a
+    def level(carry: tuple[list[Array], Array], ends: Array) -> Any:
+        cursors, a = carry
+        for number in range(len(plan.shapes)):
+            cursors[number], a = lax.while_loop(
+                lambda state, number=number: state[0] != ends[number],
+                lambda state, number=number: (state[0] + move, step(number, *state)),
+                (cursors[number], a),
+            )
+        return (cursors, a), None
 
-    return lax.fori_loop(np.int32(0), np.int32(heights), level, a)
+    limits, move = np.array([shape.batches for shape in plan.shapes], np.int32).T, 1
+    if down:
+        limits, move = limits[::-1] - 1, -1
+    return lax.scan(level, (list(limits[0]), a), limits[1:])[0][1]
 
 
 def _read(a: Array, start: Array, *shape: int) -> Array:
@@ -65,7 +71,7 @@ def factor(plan: Schedule, positions: np.ndarray, values: Array) -> Array:
         store = _write(store, start, jnp.concatenate([lower.mT.ravel(), below.ravel()]))
         i, j = np.triu_indices(shape.depth)
         update = take((below.mT @ below).reshape(shape.count, -1), i * shape.depth + j, axis=1)
-        return add_at(store, pick(plan.targets[number], batch), -update)
+        return subtract_at(store, pick(plan.targets[number], batch), update)
 
     padding = np.setdiff1d(np.arange(plan.size), plan.places)
     store = add_at(
@@ -87,11 +93,13 @@ def solve(plan: Schedule, store: Array, b: Array) -> Array:
         y = _read(x, first, shape.count, shape.width)
         if back and shape.depth:
             y -= jnp.einsum("bij,bj->bi", below, take(x, rows))
-        y = lax.linalg.triangular_solve(lower, y[:, None], lower=True, transpose_a=not back)[:, 0]
+        y = lax.linalg.triangular_solve(
+            lower, y[..., None], left_side=True, lower=True, transpose_a=back
+        )[..., 0]
         x = _write(x, first, y)
         if back or not shape.depth:
             return x
-        return add_at(x, rows, -jnp.einsum("bij,bi->bj", below, y))
+        return subtract_at(x, rows, jnp.einsum("bij,bi->bj", below, y))
 
     x = add_at(jnp.zeros(plan.size + 1, b.dtype), plan.places, b)
     x = _sweep(plan, functools.partial(substitute, False), x)

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array, lax
 
 Index = np.ndarray | Array
+_ENTRIES = lax.ScatterDimensionNumbers((), (0,), (0,))
 
 
 def _column(index: Index) -> Index:
@@ -29,5 +30,8 @@ def take(a: Array, index: Index, axis: int = 0) -> Array:
 
 def add_at(a: Array, index: Index, values: Array) -> Array:
     """`np.add.at` on a vector. Indices beyond its end are dropped."""
-    numbers = lax.ScatterDimensionNumbers((), (0,), (0,))
-    return lax.scatter_add(a, _column(index), values.ravel(), numbers, mode="drop")
+    return lax.scatter_add(a, _column(index), values.ravel(), _ENTRIES, mode="drop")
+
+
+def subtract_at(a: Array, index: Index, values: Array) -> Array:
+    return lax.scatter_sub(a, _column(index), values.ravel(), _ENTRIES, mode="drop")

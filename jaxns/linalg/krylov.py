@@ -15,14 +15,14 @@ from jaxns._arrays import Operator, blank, hashed_uniform
 PROBES = 8
 
 
-def probe(product: Operator, like: Array) -> tuple[Array, Array]:
+def probe(product: Operator, like: Array, count: int = PROBES) -> tuple[Array, Array]:
     """Estimates of the rows' norms, and whether the matrix is close to low rank."""
-    sketch = lax.map(product, jnp.sign(hashed_uniform((PROBES, like.size), 2, like.dtype)))
+    sketch = lax.map(product, jnp.sign(hashed_uniform((count, like.size), 2, like.dtype)))
     norms = jnp.maximum(
-        jnp.sqrt(sum(row**2 for row in sketch) / PROBES), jnp.finfo(like.dtype).tiny ** 0.5
+        jnp.sqrt(sum(row**2 for row in sketch) / count), jnp.finfo(like.dtype).tiny ** 0.5
     )
     gram = (sketch / norms[None]) @ (sketch / norms[None]).T
-    return norms, jnp.trace(gram) ** 2 < PROBES / 2 * jnp.sum(gram**2)
+    return norms, jnp.trace(gram) ** 2 < count / 2 * jnp.sum(gram**2)
 
 
 class Solved(NamedTuple):

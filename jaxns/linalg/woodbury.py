@@ -6,41 +6,73 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
 
+from jaxns._arrays import Operator
 from jaxns.linalg import costs, dense
 from jaxns.linalg.matrix import Matrix
 
 # The identity divides by S and cancels what that magnifies. So S is raised to this power of the
 # rounding unit, times the diagonal of CᵀMC.
 _FLOOR = 0.75
+# Where S is diagonal, a column that changes the capacitance matrix by less than this is left out
+# of it, if all such columns change each of its eigenvalues by less than the second, on average.
+_NEGLIGIBLE, _LEFT_OUT = 0.01, 0.05
+# The columns that are kept, for each row.
+_KEPT = 3
 
 
-class _Factors(NamedTuple):
-    sparse: Any
-    capacitance: Any
+class Rows(NamedTuple):
+    """C, in the forms that are worth keeping from one factorisation to the next."""
+
+    matrix: Array
+    squares: Array
+    chunks: Array
+
+    @staticmethod
+    def of(matrix: Array) -> Rows:
+        return Rows(matrix, matrix**2, dense.in_chunks(matrix))
 
 
-def woodbury(base: Matrix, rows: Array, squares: Array, weights: Array) -> Matrix:
-    """`base` is S, `rows` is C, and `weights` is M, which should be positive semidefinite."""
-    eps, size = jnp.finfo(rows.dtype).eps, jnp.abs(jnp.diag(weights))
-    ridge = len(rows) * eps * size + jnp.finfo(rows.dtype).tiny ** 0.5
-    root, semidefinite = dense.dense(weights).factor(ridge)
+def _gram(rows: Rows, weights: Array, leverages: Array) -> Array:
+    """C·diag(weights)·Cᵀ, or nearly that from a few columns."""
+    count, size = rows.matrix.shape
+    room, needed = _KEPT * count, leverages > _NEGLIGIBLE
+    if 2 * room > size:
+        return dense.gram(rows.chunks, weights)
+
+    def from_few() -> Array:
+        (kept,) = jnp.nonzero(needed, size=room, fill_value=size)
+        columns = rows.matrix.at[:, kept].get(mode="fill", fill_value=0)
+        return (columns * weights.at[kept].get(mode="clip")) @ columns.T
+
+    few = (jnp.sum(needed) <= room) & (jnp.sum(jnp.where(needed, 0, leverages)) < _LEFT_OUT * count)
+    return lax.cond(few, from_few, lambda: dense.gram(rows.chunks, weights))
+
+
+def woodbury(base: Matrix, is_diagonal: bool, rows: Rows, weights: Array, free: Operator) -> Matrix:
+    """`base` is S, and `weights` is M, which should be semidefinite. `free` masks C's columns."""
+    info, size, c = jnp.finfo(weights.dtype), jnp.abs(jnp.diag(weights)), rows.matrix
+    root, semidefinite = dense.dense(weights).factor(len(c) * info.eps * size + info.tiny**0.5)
     root = jnp.where(semidefinite, root, jnp.diag(jnp.sqrt(size)))
-    diagonal = size @ squares
-    capacitance = dense.dense(weights)
+    diagonal = free(size @ rows.squares)
 
-    def factor(extra: Array) -> tuple[_Factors, Array]:
-        factors, positive = base.factor(extra + eps**_FLOOR * diagonal)
-        gram = jax.vmap(base.solve, (None, 0))(factors, rows) @ rows.T
-        middle = root.T @ gram @ root
-        lower, also = dense.dense(middle).factor(1 + 8 * eps * jnp.diag(middle))
-        return _Factors(factors, lower), positive & also
+    def factor(extra: Array) -> tuple[tuple[Any, Array], Array]:
+        factors, positive = base.factor(extra + info.eps**_FLOOR * diagonal)
+        if is_diagonal:
+            reciprocals = free(base.solve(factors, jnp.ones_like(diagonal)))
+            gram = _gram(rows, reciprocals, diagonal * reciprocals)
+        else:
+            gram = jax.vmap(lambda row: base.solve(factors, free(row)))(c) @ c.T
+        capacitance = root.T @ gram @ root
+        lower, also = dense.dense(capacitance).factor(1 + 8 * info.eps * jnp.diag(capacitance))
+        return (factors, lower), positive & also
 
-    def solve(factors: _Factors, b: Array) -> Array:
-        y = (rows @ base.solve(factors.sparse, b)) @ root
-        y = root @ capacitance.solve(factors.capacitance, y)
-        return base.solve(factors.sparse, b - y @ rows)
+    def solve(factors: tuple[Any, Array], b: Array) -> Array:
+        y = (c @ base.solve(factors[0], free(b))) @ root
+        y = root @ cho_solve((factors[1], True), y)
+        return base.solve(factors[0], b - free(y @ c))
 
     return Matrix(base.diagonal + diagonal, factor, solve)
 

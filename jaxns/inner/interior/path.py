@@ -16,7 +16,6 @@ from jaxns.inner.base import Box, Request
 from jaxns.inner.interior.cone import Cone, Iterate
 from jaxns.inner.newton import Subproblem
 from jaxns.kinks import FREE, Held, Model, Quadratic
-from jaxns.linalg.krylov import conjugate_gradients
 from jaxns.linalg.matrix import rounding
 
 # A step goes this share of the way to the edge of the cones.
@@ -25,7 +24,7 @@ _TO_BOUNDARY = 0.99
 _FORCING = 0.1
 # The gap is never aimed below this share of what the prox asks for: a point too near the edge of
 # the cones cannot follow the next centre.
-_ASKED = 0.5
+_ASKED = float(__import__('os').environ.get('AS',.5))
 
 
 class Block(NamedTuple):
@@ -99,7 +98,7 @@ class Path:
 
     def _length(self, blocks: list[Block], steps: list[Iterate]) -> Array:
         speeds = [
-            jnp.max(jnp.maximum(*map(cone.speed, block.point, step)))
+            jnp.max(jnp.where(block.weights > 0, jnp.maximum(*map(cone.speed, block.point, step)), 0))
             for cone, block, step in zip(self.cones, blocks, steps, strict=True)
         ]
         return _TO_BOUNDARY / functools.reduce(jnp.maximum, speeds, _TO_BOUNDARY)
@@ -131,6 +130,7 @@ class Path:
             hessian = hessian.pin(self.box.lower == self.box.upper, 1)
         matrix = self.solver.matrix(hessian)
         factors, positive = matrix.factor(rounding(matrix))
+        inverse = functools.partial(matrix.solve, factors)
         gap, degree = self.gap(blocks), self.degree([block.weights for block in blocks])
 
         def steps(changes: list[Any], guess: Direction) -> list[Iterate]:
@@ -150,18 +150,11 @@ class Path:
             allowed = _FORCING * jnp.maximum(
                 norm(jnp.where(i == 0, b, hessian.free(gradient))), guess.target / (1 + norm(z))
             )
-            found = conjugate_gradients(
-                product,
-                b,
-                functools.partial(matrix.solve, factors),
-                allowed / norm(b),
-                self.solver.refinements,
-                has_aux=True,
-            )
+            found = self.solver.refine(product, inverse, b, allowed / norm(b), rough=i == 0)
             cones = steps(found.aux, guess)
             length = self._length(blocks, cones).astype(z.dtype)
             centring = jnp.minimum(self.gap(self.moved(blocks, cones, length)) / gap, 1) ** 3
-            target = jnp.maximum(centring * gap, _ASKED * request.floor(z + found.x))
+            target = jnp.maximum(centring * gap, jnp.maximum(_ASKED * request.floor(z + found.x), request.least / 2))
             accurate = norm(found.residual) <= allowed
             return Direction(found.x, cones, length, target, accurate, guess.products + found.steps)
 

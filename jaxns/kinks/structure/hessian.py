@@ -44,8 +44,9 @@ def _split(program: Program, with_rows: bool) -> Structure | None:
     positions = {node: position for position, node in enumerate(program.nodes)}
     straight = linearity.affine(program)
     last = set(linearity.last_affine(program)) if with_rows else set()
-    sets = Sets(x.size + 1)  # The last variable stands for all the dense rows.
-    found: dict[Node, Any] = {x: np.arange(1, x.size + 1, dtype=np.int32)}
+    sets = Sets(x.size + 1)  # The last variable stands for the dense rows and any other input.
+    found: dict[Node, Any] = {n: np.full(n.shape, x.size + 1, np.int32) for n in program.inputs if n.live}
+    found[x] = np.arange(1, x.size + 1, dtype=np.int32).reshape(x.shape)
     pairs: list[Pair] = []
     cuts, rows, rank = set(), [], 0
     for node in linearity.shaping_hessian(program):
@@ -71,7 +72,7 @@ def _split(program: Program, with_rows: bool) -> Structure | None:
             pairs.append(pair)
     pattern = sets.pattern(pairs, max(_MAX_ENTRIES, _MAX_DEGREE * x.size))
     coupled = pattern[[x.size]].nnz - 1
-    rank += 2 * min(coupled, sum(program.nodes[position].size for position in rows))
+    rank += 2 * min(coupled, sum(program.nodes[position].size for position in rows) or 1)
     if rank > MAX_RANK:
         return None
     return Structure(pattern[:-1, :-1], frozenset(cuts), rank, tuple(rows))

@@ -13,11 +13,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxns.kinks.graph import Node, Program
-from jaxns.kinks.structure.linearity import PRODUCTS
+from jaxns.kinks.structure.linearity import PRODUCTS, SCATTER_SUMS
 
 
 def can_square(program: Program) -> bool:
-    return all(node.real or node.dtype is None for node in program.nodes if node.live)
+    """Whether it is real, and mixes entries by a matrix or by indices."""
+    live = [node for node in program.nodes if node.live]
+    mixing = {*PRODUCTS, *SCATTER_SUMS, "gather"} - {"mul"}
+    return all(n.real or n.dtype is None for n in live) and any(n.name in mixing for n in live)
 
 
 def _squared(node: Node, values: list[Any]) -> Any:
