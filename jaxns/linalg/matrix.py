@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxns._arrays import Operator, blank
 
 # Entries of intermediate results held at once while multiplying by many vectors.
-_CHUNK = 2**int(__import__('os').environ.get('CH',21))
+_CHUNK = 2**20
 # Eightfold shifts that span every float64 scale that matters.
 _MAX_SHIFTS = 40
 

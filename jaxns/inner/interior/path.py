@@ -24,7 +24,7 @@ _TO_BOUNDARY = 0.99
 _FORCING = 0.1
 # The gap is never aimed below this share of what the prox asks for: a point too near the edge of
 # the cones cannot follow the next centre.
-_ASKED = float(__import__('os').environ.get('AS',.5))
+_ASKED = 0.5
 
 
 class Block(NamedTuple):
@@ -154,7 +154,7 @@ class Path:
             cones = steps(found.aux, guess)
             length = self._length(blocks, cones).astype(z.dtype)
             centring = jnp.minimum(self.gap(self.moved(blocks, cones, length)) / gap, 1) ** 3
-            target = jnp.maximum(centring * gap, jnp.maximum(_ASKED * request.floor(z + found.x), request.least / 2))
+            target = jnp.maximum(centring * gap, _ASKED * request.floor(z + found.x))
             accurate = norm(found.residual) <= allowed
             return Direction(found.x, cones, length, target, accurate, guess.products + found.steps)
 
