@@ -198,12 +198,12 @@ class Solver:
         return iterative() if route.factorisation is None else factorised()
 
     def refine(
-        self, product: Callable[[Array], Any], inverse: Operator, b: Array, rtol: Array, rough: Array
+        self, product: Callable[[Array], Any], inverse: Operator, b: Array, rtol: Array, rough: Array, hard: Array
     ) -> Solved:
         """Conjugate gradients, with `has_aux`. A `rough` solve spares the passes over dense data."""
 
         def refined() -> Solved:
-            return conjugate_gradients(product, b, inverse, rtol, self.refinements, has_aux=True)
+            return conjugate_gradients(product, b, inverse, rtol, self.refinements + 200 * hard, has_aux=True)
 
         def trusted() -> Solved:
             return Solved(x := inverse(b), jnp.int32(1), jnp.zeros_like(b), product(x)[1])

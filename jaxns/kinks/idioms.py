@@ -9,8 +9,8 @@ from jaxns.kinks.graph import Graph, Node, Program
 from jaxns.kinks.trace import emit
 
 _RESHAPES = {"reshape", "squeeze", "broadcast_in_dim"}
-# Shorter chains of maxima are quicker as they are.
-_LONG_CHAIN = 4
+# The maximum of two values is quicker as it is.
+_LONG_CHAIN = 3
 
 
 def _wraps_negatives(node: Node) -> bool:

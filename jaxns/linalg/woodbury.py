@@ -21,6 +21,8 @@ _FLOOR = 0.75
 _NEGLIGIBLE, _LEFT_OUT = 0.01, 0.05
 # The columns that are kept, for each row.
 _KEPT = 3
+# While its eigenvalues average less than this, float32 gives it to three digits in half the time.
+_MILD, _RANGE = 1e3, 1e20
 
 
 class Rows(NamedTuple):
@@ -29,26 +31,33 @@ class Rows(NamedTuple):
     matrix: Array
     squares: Array
     chunks: Array
+    coarse: Array  # The chunks in float32.
+    fits: Array  # Their products are within its range.
 
     @staticmethod
     def of(matrix: Array) -> Rows:
-        return Rows(matrix, matrix**2, dense.in_chunks(matrix))
+        chunks, size = dense.in_chunks(matrix), jnp.vdot(matrix, matrix)
+        fits = (size > 1 / _RANGE) & (size < _RANGE)
+        return Rows(matrix, matrix**2, chunks, chunks.astype(jnp.float32), fits)
 
 
 def _gram(rows: Rows, weights: Array, leverages: Array) -> Array:
     """C·diag(weights)·Cᵀ, or nearly that from a few columns."""
     count, size = rows.matrix.shape
     room, needed = _KEPT * count, leverages > _NEGLIGIBLE
-    if 2 * room > size:
-        return dense.gram(rows.chunks, weights)
+
+    def in_float32() -> Array:
+        largest = jnp.max(weights)
+        return dense.gram(rows.coarse, weights / largest).astype(weights.dtype) * largest
 
     def from_few() -> Array:
-        (kept,) = jnp.nonzero(needed, size=room, fill_value=size)
+        (kept,) = jnp.nonzero(needed, size=min(room, size), fill_value=size)
         columns = rows.matrix.at[:, kept].get(mode="fill", fill_value=0)
         return (columns * weights.at[kept].get(mode="clip")) @ columns.T
 
     few = (jnp.sum(needed) <= room) & (jnp.sum(jnp.where(needed, 0, leverages)) < _LEFT_OUT * count)
-    return lax.cond(few, from_few, lambda: dense.gram(rows.chunks, weights))
+    way = jnp.where(few, 2, (jnp.sum(leverages) < _MILD * count) & rows.fits)
+    return lax.switch(way, [lambda: dense.gram(rows.chunks, weights), in_float32, from_few])
 
 
 def woodbury(base: Matrix, is_diagonal: bool, rows: Rows, weights: Array, free: Operator) -> Matrix:

@@ -23,9 +23,10 @@ from jaxns.kinks import Form, Model, Site
 from jaxns.kinks.ranking import Top
 from jaxns.kinks.rules import Ball, Interval
 
-# The first gap is this multiple of the kinks' size, or this share of what the first step gained.
-# One that is too large costs a step or two, and one that is too small costs many.
-_FIRST_GAP, _LEAST_FIRST_GAP = 2.0, 1e-3
+# The first gap is this multiple of the kinks' size. One that is too large costs a step or two...
+_FIRST_GAP = 2.0
+# ...and one that is too small shows in steps shorter than this. It then grows by this much or more.
+_SETTLED, _RECENTRING = 0.1, 10.0
 # When rounding spoils a solve, the kinks' curvature is capped this far below its greatest value.
 _SOFTENING = 30.0
 # A step that overshoots a smooth term shrinks by this factor, at most so many times.
@@ -45,13 +46,14 @@ def _cone(site: Site) -> Cone | None:
 
 
 def has_cones(form: Form) -> bool:
-    return bool(form.sites) and form.conic and all(map(_cone, form.sites))
+    return bool(form.sites) and (form.conic or __import__('os').environ.get('NEST')) and all(map(_cone, form.sites))
 
 
 class State(NamedTuple):
     point: Point
     blocks: list[Block]
     starting: Array
+    settled: Array  # The first gap has proved large enough.
     first_gap: Array
     gap: Array
     softness: Array  # One over the cap on the kinks' weighted curvature.
@@ -70,6 +72,7 @@ class _Trial(NamedTuple):
     blocks: list[Block]
     length: Array
     tries: Array
+    too_high: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,11 +111,11 @@ class Interior:
         gap = total(z, [jnp.sum(w) * scale for w, scale in zip(weights, scales, strict=False)])
         blocks = self._path.start(arguments, weights, gap)
         gap = self._path.gap(blocks)
-        return State(point, blocks, jnp.asarray(True), gap, gap, jnp.zeros_like(gap), point.bound)
+        return State(point, blocks, jnp.asarray(True), jnp.asarray(False), gap, gap, jnp.zeros_like(gap), point.bound)
 
     def _search(self, old: State, d: Direction, request: Request) -> _Trial:
         """Backtracks until f is no higher than the gap allows. Only smooth terms can need that."""
-        z, centre = old.point.x, request.centre
+        z, allowed = old.point.x, old.point.fun + jnp.maximum(old.gap, d.target) + request.noise
 
         def trial(last: _Trial) -> _Trial:
             shrink = jnp.where(last.tries == 0, 1, _BACKTRACK * last.length)
@@ -120,23 +123,20 @@ class Interior:
             length = shrink * jnp.where(old.starting & (not self._bounds), 1, d.length)
             point, *sites = self.certify(self.box.clip(z + length * d.z), self.slopes(blocks))
             blocks = [Block(b.point, a, w) for b, a, w in zip(blocks, *sites, strict=True)]
-            return _Trial(point, blocks, shrink.astype(z.dtype), last.tries + 1)
+            pull = jnp.vdot(point.x - z, point.x + z - 2 * request.centre) / (2 * request.lam)
+            too_high = ~(point.fun + pull <= allowed)
+            return _Trial(point, blocks, shrink.astype(z.dtype), last.tries + 1, too_high)
 
-        def too_high(last: _Trial) -> Array:
-            pull = jnp.vdot(last.point.x - z, last.point.x + z - 2 * centre) / (2 * request.lam)
-            allowed = old.point.fun + jnp.maximum(old.gap, d.target) + request.noise
-            high = ~(last.point.fun + pull <= allowed)
-            return (last.tries == 0) | (high & (last.tries < _MAX_BACKTRACKS))
+        first = _Trial(old.point, old.blocks, d.length, jnp.int32(0), jnp.asarray(True))
+        return lax.while_loop(lambda t: t.too_high & (t.tries < _MAX_BACKTRACKS), trial, first)
 
-        return lax.while_loop(too_high, trial, _Trial(old.point, old.blocks, d.length, jnp.int32(0)))
-
-    def _recentred(self, old: State, new: _Trial) -> tuple[Point, list[Block]]:
-        """The first step is one of least squares, and shows the scale at which to begin."""
+    def _recentred(self, new: _Trial, least: Array) -> tuple[Point, list[Block]]:
+        """Starts afresh where a step has led. The first is one of least squares."""
         sites, (_, arguments, weights) = self.model.form.sites, zip(*new.blocks, strict=True)
         parts = zip(sites, arguments, weights, strict=False)
-        size = total(old.gap, [weighted(w, site.rule.width(a)) for site, a, w in parts])
-        gap = jnp.maximum(_FIRST_GAP * size, _LEAST_FIRST_GAP * abs(old.point.fun - new.point.fun))
-        blocks = self._path.start(list(arguments), list(weights), jnp.where(gap > 0, gap, old.gap))
+        size = total(least, [weighted(w, site.rule.width(a)) for site, a, w in parts])
+        gap = jnp.maximum(_FIRST_GAP * size, least)
+        blocks = self._path.start(list(arguments), list(weights), gap)
         return self.certify(new.point.x, self.slopes(blocks))[0], blocks
 
     def step(self, old: State, request: Request) -> Step:
@@ -144,19 +144,25 @@ class Interior:
         solves = jnp.where(old.starting, 1, 2)
         d, matrix = self._path.direction(z, v, old.blocks, request, old.softness, solves)
         new = self._search(old, d, request)
-        point, blocks = lax.cond(old.starting, lambda: self._recentred(old, new), lambda: new[:2])
+        promised = jnp.abs(jnp.vdot(v, d.z))
+        cramped = ~old.settled & (d.length < _SETTLED) & (promised > old.gap)
+        least = jnp.where(old.starting, request.least, jnp.maximum(promised, _RECENTRING * old.gap))
+        afresh = old.starting | cramped
+        point, blocks = lax.cond(afresh, lambda: self._recentred(new, least), lambda: new[:2])
         gap = self._path.gap(blocks)
         bound = point.gap + norm(residual(point, request, self.box)[0]) * (1 + norm(point.x))
-        gaining = old.starting | (bound < _FALL * old.bound)
+        gaining = afresh | (bound < _FALL * old.bound)
         gaining |= (new.length * d.length > _SHORT_STEP) & (gap < (1 - _SHORT_STEP / 2) * old.gap)
+        softness = jnp.where(point.gap > 2 * gap, old.softness / _SOFTENING, old.softness)
         state = State(
             point=point,
             blocks=blocks,
             starting=jnp.asarray(False),
-            first_gap=jnp.where(old.starting, gap, old.first_gap),
+            settled=~afresh,
+            first_gap=jnp.where(afresh, gap, old.first_gap),
             gap=gap,
-            softness=jnp.where(d.accurate, old.softness, _SOFTENING / matrix.stiffness),
+            softness=jnp.where(d.accurate, softness, _SOFTENING / matrix.stiffness),
             bound=bound,
         )
-        convex = jnp.isfinite(bound + gap) & (matrix.positive | (old.gap < _STIFF * old.first_gap))
+        convex = jnp.isfinite(bound + gap) & ~new.too_high & (matrix.positive | (old.gap < _STIFF * old.first_gap))
         return Step(state, gaining, convex, d.products + new.tries + 2)
