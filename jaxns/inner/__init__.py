@@ -22,7 +22,7 @@ _MANY_KINKS = 1000
 def _suits_interior_steps(form: Form) -> bool:
     """Their matrices are too ill-conditioned for float32."""
     large = form.size > SMALL or sum(math.prod(site.shape) for site in form.sites) > _MANY_KINKS
-    return large and form.eps < 1e-10 and interior.has_cones(form)
+    return large and form.looks_convex and form.eps < 1e-10 and interior.has_cones(form)
 
 
 def choose(model: Model, box: Box, optimiser: Any = None, sharded: bool = False) -> Inner:

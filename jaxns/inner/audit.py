@@ -68,6 +68,16 @@ def refine(model: Model, point: Point, slopes: list[Array], remainder: Array) ->
     return select(jnp.isfinite(refined.gap), refined, point)
 
 
+def at_zero_residual(model: Model, point: Point, kinks: list[Kinks], side: Array) -> Point:
+    """The better of the point's certificate and the one with central slopes.
+
+    Where f is a sum of kinks that all but vanish, that has v = 0 exactly, however large x is.
+    """
+    centres = [site.rule.centre(site.shape, site.dtype) for site in model.form.sites]
+    central = certify(model, point.x, centres, kinks, side)[0]
+    return select(central.bound < point.bound, central, point)
+
+
 def weighted(weights: Array, terms: Array) -> Array:
     return jnp.sum(jnp.where(weights == 0, 0, weights * terms))
 

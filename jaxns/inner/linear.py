@@ -24,6 +24,8 @@ from jaxns.linalg.woodbury import Rows, woodbury
 _MAX_CG_STEPS = 2000
 # The greatest numerical rank that conjugate gradients resolve by keeping their residuals.
 _MAX_RANK = 32
+# They also make up for a factorisation that rounding has spoilt, as stiff kinks make it do.
+_MAX_REFINEMENTS = 100
 # Enough for the curvature between the linear maps, which is close to diagonal.
 _FEW_PROBES = 3
 
@@ -198,12 +200,12 @@ class Solver:
         return iterative() if route.factorisation is None else factorised()
 
     def refine(
-        self, product: Callable[[Array], Any], inverse: Operator, b: Array, rtol: Array, rough: Array, hard: Array
+        self, product: Callable[[Array], Any], inverse: Operator, b: Array, rtol: Array, rough: Array
     ) -> Solved:
         """Conjugate gradients, with `has_aux`. A `rough` solve spares the passes over dense data."""
 
         def refined() -> Solved:
-            return conjugate_gradients(product, b, inverse, rtol, self.refinements + 200 * hard, has_aux=True)
+            return conjugate_gradients(product, b, inverse, rtol, _MAX_REFINEMENTS, has_aux=True)
 
         def trusted() -> Solved:
             return Solved(x := inverse(b), jnp.int32(1), jnp.zeros_like(b), product(x)[1])

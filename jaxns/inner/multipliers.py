@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns.inner.audit import Audit, Kinks, certify, refine, total
+from jaxns.inner.audit import Audit, Kinks, at_zero_residual, certify, refine, total
 from jaxns._arrays import norm, select
 from jaxns.inner.base import Box, Pace, Point, Request, nudge, residual
 from jaxns.inner.newton import Step, Subproblem
-from jaxns.kinks import Model, Site, Smoothing
+from jaxns.kinks import SMALL, Model, Site, Smoothing
 
 # A round ends when what Newton has left to gain is this fraction of what the multipliers can.
 _SOLVED = 0.3
@@ -170,6 +170,12 @@ class Multipliers:
             lost, lambda: refine(self.model, point, slopes, step.remainder), lambda: point
         )
         round_ = self._judge(state, step, point, audits, request)
+        if form.size > SMALL:  # Only a long x makes the rounding in v too much for the bound.
+            point = lax.cond(
+                jnp.abs(point.fun) <= jnp.where(step.gaining, 0.5, 4) * request.least,
+                lambda: at_zero_residual(self.model, point, state.kinks, state.side),
+                lambda: point,
+            )
         parts = zip(form.sites, state.kinks, slopes, audits, strict=True)
         return state._replace(
             point=select(jnp.isfinite(point.fun), point, state.point),

@@ -16,11 +16,11 @@ _MAX_ENTRIES = 4e8
 # Data of fewer entries than this stay in the cache, and need no route of their own.
 _CACHED = 2**15
 # A solve takes about this many factorisations...
-_FACTORISATIONS = 20
+_FACTORISATIONS = 16
 # ...or, by conjugate gradients, anything between these many products.
-_FEW_PRODUCTS, _MANY_PRODUCTS = 3000, 3e5
+_FEW_PRODUCTS, _MANY_PRODUCTS = 2500, 3e5
 # Where that leaves it open, conjugate gradients go first, for this share of the other's time.
-_TRIAL = 0.25
+_TRIAL = 0.15
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +63,7 @@ def _dense(form: Form) -> Iterator[Route]:
 
 def _structured(form: Form, structure: Structure, rival: float) -> Iterator[Route]:
     n, count, width = form.size, _row_count(form, structure.rows), structure.bandwidth
-    if 3 * count * (n + 2 * count) > _MAX_ENTRIES:
+    if count * (4 * n + 6 * count) > _MAX_ENTRIES:
         return
     route = Route("banded", 0, structure.rows, False, structure.cuts, structure.rank, width)
     if width <= banded.MAX_WIDTH:

@@ -18,6 +18,7 @@ from jaxns.kinks.interpret import FREE, Held, Site, run, sites
 from jaxns.kinks.rewrite import rewrite
 from jaxns.kinks.smoothing import Reading, Smoothing, keep_kink, smooth, with_slope
 from jaxns.kinks.structure import linearity, squares
+from jaxns.kinks.structure.convexity import looks_convex
 from jaxns.kinks.structure.hessian import Structure, structures
 from jaxns.kinks.structure.work import Work, work
 from jaxns.kinks.trace import OPAQUE, kink, read, standard_semantics
@@ -45,6 +46,7 @@ class Form:
     main: Program  # From x and the data to f.
     suspect: bool  # A kink may be left that no rule has claimed.
     opaque: bool  # Only values and subgradients can be had.
+    looks_convex: bool
 
     @functools.cached_property
     def sites(self) -> list[Site]:
@@ -72,14 +74,6 @@ class Form:
     def has_diagonal(self) -> bool:
         """Whether `Model.diagonal` can start from `last_affine`."""
         return squares.can_square(self.part(self.last_affine))
-
-    @functools.cached_property
-    def conic(self) -> bool:
-        """Whether every kink lies between linear functions, as in a cone program."""
-        bent, kinks = linearity.after_curvature(self.main), 0
-        for node in self.main.nodes:
-            kinks += node.name == "kink" and node.inputs[0] not in bent
-        return kinks == len(self.sites) and not any(site.nested for site in self.sites)
 
     def is_separable(self, position: int) -> bool:
         """Whether the Hessian in this node is diagonal, and joins it to nothing else."""
@@ -133,6 +127,7 @@ class _Marked:
     indices: list[int]  # The inputs that are worth knowing.
     suspect: bool
     opaque: bool
+    looks_convex: bool
 
 
 @functools.lru_cache(maxsize=256)
@@ -142,12 +137,13 @@ def _mark(program: Program) -> _Marked:
         output = output.inputs[0]
     program, suspect = Program(program.inputs, (output,)), True
     opaque = any(node.live and node.name in OPAQUE for node in program.walk())
+    convex = looks_convex(program)
     if not opaque:
         with standard_semantics():
             program, suspect = rewrite(program)
     program, literals = _free_literals(program)
     indices = index_inputs(program) if program.inputs[0].size > SMALL else []
-    return _Marked(program, np.array(list(literals.values()), float), indices, suspect, opaque)
+    return _Marked(program, np.array(list(literals.values()), float), indices, suspect, opaque, convex)
 
 
 @functools.lru_cache(maxsize=256)
@@ -164,7 +160,7 @@ def _form(marked: _Marked, indices: tuple[tuple[int, Known], ...]) -> Form:
     users = Program((x, *constants), program.outputs).users
     data = tuple(dict.fromkeys(n for n in constants if users[n] or n in program.outputs))
     setup = Program((*literals, *arrays), data)
-    return _shared(Form(setup, Program((x, *data), program.outputs), marked.suspect, marked.opaque))
+    return _shared(Form(setup, Program((x, *data), program.outputs), marked.suspect, marked.opaque, marked.looks_convex))
 
 
 def _free_literals(program: Program) -> tuple[Program, dict[Node, float | None]]:

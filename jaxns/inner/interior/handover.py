@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxns._arrays import select
 from jaxns.inner import multipliers
+from jaxns.inner.audit import Kinks
 from jaxns.inner.base import Box, Pace, Point, Request, residual
 from jaxns.inner.interior import method
 from jaxns.kinks import Model
@@ -28,7 +29,7 @@ class State(NamedTuple):
     smooth: multipliers.State  # Interior steps keep it up to date.
     interior: method.State
     following: Array  # Interior steps have the work.
-    convex: Array
+    usable: Array  # They have not failed on this model.
     strikes: Array  # Against whichever has it.
 
     @property
@@ -71,7 +72,8 @@ class Handover:
         return State(smooth, interior, convex & (smooth.memory.trial <= 0), convex, jnp.int32(0))
 
     def move(self, state: State, x: Array, fun: Array) -> State:
-        return state._replace(smooth=self.warm.move(state.smooth, x, fun))
+        smooth = self.warm.move(state.smooth, x, fun)
+        return state._replace(smooth=smooth, interior=self.cold.move(state.interior))
 
     def recheck(self, state: State, tolerance: Array) -> tuple[State, Array]:
         smooth, again = self.warm.recheck(state.smooth, tolerance)
@@ -82,16 +84,19 @@ class Handover:
 
     def _follow(self, state: State, request: Request) -> State:
         new, gaining, convex, nfev = self.cold.step(state.interior, request)
-        narrowing = jnp.clip(jnp.sqrt(new.gap / new.first_gap), _NARROWEST, 1)
+        narrowing = jnp.clip(jnp.sqrt(new.left), _NARROWEST, 1)
+        parts = zip(state.smooth.kinks, self.cold.slopes(new.blocks), new.first.slacks, strict=True)
         kinks = [
-            old._replace(multiplier=s, slope=s, width=old.scale * narrowing.astype(s.dtype))
-            for old, s in zip(state.smooth.kinks, self.cold.slopes(new.blocks), strict=True)
+            Kinks(s, s, scale * narrowing.astype(s.dtype), scale, old.concave)
+            for old, s, scale in parts
         ]
-        smooth = select(convex, state.smooth._replace(point=new.point, kinks=kinks), state.smooth)
+        followed = state.smooth._replace(point=self.cold.on_bounds(new), kinks=kinks)
+        smooth = select(convex, followed, state.smooth)
         strikes = jnp.where(gaining, 0, state.strikes + 1)
         following = convex & (strikes < _STRIKES)
         smooth = smooth._replace(nfev=smooth.nfev + nfev, gaining=gaining | ~following)
-        return State(smooth, new, following, convex, jnp.where(following, strikes, 0))
+        usable = following | (convex & (new.left < _NARROWEST))
+        return State(smooth, new, following, usable, jnp.where(following, strikes, 0))
 
     def _finish(self, state: State, request: Request) -> State:
         smooth = self.warm.advance(state.smooth, request)
@@ -99,6 +104,6 @@ class Handover:
         unsolved = point.gap + residual(point, request, self.box)[1] > request.floor(point.x)
         strikes = jnp.where(unsolved, state.strikes + 1, 0)
         far = point.gap > jnp.maximum(request.noise, self.model.form.eps**0.5 * abs(point.fun))
-        again = state.convex & (smooth.memory.trial <= 0) & (on_trial | (far & (strikes >= _STRUGGLE)))
+        again = state.usable & (smooth.memory.trial <= 0) & (on_trial | (far & (strikes >= _STRUGGLE)))
         interior = lax.cond(again, lambda: self._start(smooth), lambda: state.interior)
-        return State(smooth, interior, again, state.convex, jnp.where(again, 0, strikes))
+        return State(smooth, interior, again, state.usable, jnp.where(again, 0, strikes))

@@ -25,8 +25,8 @@ from jaxns.kinks.rules import Ball, Interval
 
 # The first gap is this multiple of the kinks' size. One that is too large costs a step or two...
 _FIRST_GAP = 2.0
-# ...and one that is too small shows in steps shorter than this. It then grows by this much or more.
-_SETTLED, _RECENTRING = 0.1, 10.0
+# ...and one that is too small shows in steps shorter than this. They promise this many times the gap.
+_SETTLED, _CRAMPED = 0.5, 10.0
 # When rounding spoils a solve, the kinks' curvature is capped this far below its greatest value.
 _SOFTENING = 30.0
 # A step that overshoots a smooth term shrinks by this factor, at most so many times.
@@ -35,18 +35,30 @@ _BACKTRACK, _MAX_BACKTRACKS = 0.4, 12
 _SHORT_STEP, _FALL = 0.02, 0.9
 # Rounding can spoil a factorisation only once the gap has fallen by this factor.
 _STIFF = 1e-3
+# An entry is put on its bound from within the root of that fall, or, if that raises f too much,
+# from within a power that is higher by steps of this.
+_SNAP_STEP = 0.2
 
 
 def _cone(site: Site) -> Cone | None:
     if isinstance(site.rule, Interval):
         return IntervalCone()
     if isinstance(site.rule, Top):
-        return SimplexCone(site.rule, site.shape[-1])
+        # A kink passes on its value and not its cone's slack. With many entries, they differ much.
+        return None if site.nested else SimplexCone(site.rule, site.shape[-1])
     return BallCone() if site.rule == Ball() else None
 
 
 def has_cones(form: Form) -> bool:
-    return bool(form.sites) and (form.conic or __import__('os').environ.get('NEST')) and all(map(_cone, form.sites))
+    return bool(form.sites) and all(map(_cone, form.sites))
+
+
+class Scales(NamedTuple):
+    """Of the point at which the path was joined."""
+
+    gap: Array
+    slacks: list[Array]  # For each site.
+    room: Array | None  # From the bounds.
 
 
 class State(NamedTuple):
@@ -54,10 +66,15 @@ class State(NamedTuple):
     blocks: list[Block]
     starting: Array
     settled: Array  # The first gap has proved large enough.
-    first_gap: Array
+    first: Scales
     gap: Array
     softness: Array  # One over the cap on the kinks' weighted curvature.
     bound: Array  # For the prox objective, within 1 + ‖z‖ of z.
+
+    @property
+    def left(self) -> Array:
+        """The share of the first gap that remains."""
+        return jnp.maximum(self.gap, self.point.gap) / self.first.gap
 
 
 class Step(NamedTuple):
@@ -93,7 +110,7 @@ class Interior:
     def slopes(self, blocks: list[Block]) -> list[Array]:
         return self._path.slopes([block.point for block in blocks])[: len(self.model.form.sites)]
 
-    def certify(self, z: Array, slopes: list[Array]) -> tuple[Point, list[Array], list[Array]]:
+    def _certify(self, z: Array, slopes: list[Array]) -> tuple[Point, list[Array], list[Array]]:
         """The point, and each cone's arguments and weights. A concave kink voids the gap."""
         at = self.model.linearise(z, slopes)
         parts = zip(self.model.form.sites, at.arguments, slopes, at.adjoints, strict=True)
@@ -107,11 +124,45 @@ class Interior:
     def start(self, x: Array, centres: list[Array], scales: list[Array]) -> State:
         """From x, given each site's central slopes and the size of its arguments."""
         z = self._bounds[0].inside(x) if self._bounds else x
-        point, arguments, weights = self.certify(z, centres)
+        point, arguments, weights = self._certify(z, centres)
         gap = total(z, [jnp.sum(w) * scale for w, scale in zip(weights, scales, strict=False)])
         blocks = self._path.start(arguments, weights, gap)
-        gap = self._path.gap(blocks)
-        return State(point, blocks, jnp.asarray(True), jnp.asarray(False), gap, gap, jnp.zeros_like(gap), point.bound)
+        first, yes = self._scales(z, blocks), jnp.asarray(True)
+        return State(point, blocks, yes, ~yes, first, first.gap, 0 * first.gap, point.bound)
+
+    def _scales(self, z: Array, blocks: list[Block]) -> Scales:
+        parts = zip(self._path.cones[: len(self.model.form.sites)], blocks, strict=False)
+        slacks = [weighted(b.weights, cone.gap(b.point)) / jnp.sum(b.weights) / 4 for cone, b in parts]
+        room = self._bounds[0].room(z) if self._bounds else None
+        return Scales(self._path.gap(blocks), [jnp.where(s > 0, s, 1) for s in slacks], room)
+
+    def _at(self, z: Array, blocks: list[Block]) -> tuple[Point, list[Block]]:
+        point, *sites = self._certify(z, self.slopes(blocks))
+        return point, [Block(b.point, a, w) for b, a, w in zip(blocks, *sites, strict=True)]
+
+    def move(self, state: State) -> State:
+        """The state that another model left, for this one."""
+        point, blocks = self._at(state.point.x, state.blocks)
+        return state._replace(point=point, blocks=blocks, gap=self._path.gap(blocks))
+
+    def on_bounds(self, state: State) -> Point:
+        """The point, with the entries that are converging to a bound put exactly on it."""
+        point = state.point
+        if not self._bounds:
+            return point
+
+        def snapped(power: Array) -> Point:
+            x = self._bounds[0].snapped(point.x, state.first.room * state.left**power)
+            fun = self.model.value(x)
+            drift = fun - point.fun - jnp.vdot(point.subgradient, x - point.x)
+            return Point(x, fun, point.gap + jnp.maximum(drift, 0), point.subgradient)
+
+        def too_far(search: tuple[Point, Array]) -> Array:
+            return ~(search[0].gap <= point.gap + state.gap / 4) & (search[1] < 1)
+
+        first = point._replace(gap=point.gap + jnp.inf), jnp.where(state.left < _STIFF, 0.5, 1.0)
+        found = lax.while_loop(too_far, lambda s: (snapped(s[1]), s[1] + _SNAP_STEP), first)[0]
+        return select(too_far((found, jnp.zeros(()))), point, found)
 
     def _search(self, old: State, d: Direction, request: Request) -> _Trial:
         """Backtracks until f is no higher than the gap allows. Only smooth terms can need that."""
@@ -121,8 +172,7 @@ class Interior:
             shrink = jnp.where(last.tries == 0, 1, _BACKTRACK * last.length)
             blocks = self._path.moved(old.blocks, d.cones, shrink * d.length)
             length = shrink * jnp.where(old.starting & (not self._bounds), 1, d.length)
-            point, *sites = self.certify(self.box.clip(z + length * d.z), self.slopes(blocks))
-            blocks = [Block(b.point, a, w) for b, a, w in zip(blocks, *sites, strict=True)]
+            point, blocks = self._at(self.box.clip(z + length * d.z), blocks)
             pull = jnp.vdot(point.x - z, point.x + z - 2 * request.centre) / (2 * request.lam)
             too_high = ~(point.fun + pull <= allowed)
             return _Trial(point, blocks, shrink.astype(z.dtype), last.tries + 1, too_high)
@@ -130,14 +180,15 @@ class Interior:
         first = _Trial(old.point, old.blocks, d.length, jnp.int32(0), jnp.asarray(True))
         return lax.while_loop(lambda t: t.too_high & (t.tries < _MAX_BACKTRACKS), trial, first)
 
-    def _recentred(self, new: _Trial, least: Array) -> tuple[Point, list[Block]]:
+    def _recentred(self, new: _Trial, least: Array) -> tuple[Point, list[Block], Scales]:
         """Starts afresh where a step has led. The first is one of least squares."""
         sites, (_, arguments, weights) = self.model.form.sites, zip(*new.blocks, strict=True)
         parts = zip(sites, arguments, weights, strict=False)
         size = total(least, [weighted(w, site.rule.width(a)) for site, a, w in parts])
         gap = jnp.maximum(_FIRST_GAP * size, least)
         blocks = self._path.start(list(arguments), list(weights), gap)
-        return self.certify(new.point.x, self.slopes(blocks))[0], blocks
+        point, blocks = self._at(new.point.x, blocks)
+        return point, blocks, self._scales(point.x, blocks)
 
     def step(self, old: State, request: Request) -> Step:
         z, v = old.point.x, old.point.subgradient
@@ -145,24 +196,23 @@ class Interior:
         d, matrix = self._path.direction(z, v, old.blocks, request, old.softness, solves)
         new = self._search(old, d, request)
         promised = jnp.abs(jnp.vdot(v, d.z))
-        cramped = ~old.settled & (d.length < _SETTLED) & (promised > old.gap)
-        least = jnp.where(old.starting, request.least, jnp.maximum(promised, _RECENTRING * old.gap))
+        cramped = ~old.settled & (d.length < _SETTLED) & (promised > _CRAMPED * old.gap)
+        least = jnp.where(old.starting, request.least, promised)
         afresh = old.starting | cramped
-        point, blocks = lax.cond(afresh, lambda: self._recentred(new, least), lambda: new[:2])
+        point, blocks, first = lax.cond(afresh, lambda: self._recentred(new, least), lambda: (new.point, new.blocks, old.first))
         gap = self._path.gap(blocks)
         bound = point.gap + norm(residual(point, request, self.box)[0]) * (1 + norm(point.x))
-        gaining = afresh | (bound < _FALL * old.bound)
+        gaining = afresh | (bound < _FALL * old.bound) | (point.fun < old.point.fun - old.gap)
         gaining |= (new.length * d.length > _SHORT_STEP) & (gap < (1 - _SHORT_STEP / 2) * old.gap)
-        softness = jnp.where(point.gap > 2 * gap, old.softness / _SOFTENING, old.softness)
         state = State(
             point=point,
             blocks=blocks,
             starting=jnp.asarray(False),
             settled=~afresh,
-            first_gap=jnp.where(afresh, gap, old.first_gap),
+            first=first,
             gap=gap,
-            softness=jnp.where(d.accurate, softness, _SOFTENING / matrix.stiffness),
+            softness=jnp.where(d.accurate, old.softness, _SOFTENING / matrix.stiffness),
             bound=bound,
         )
-        convex = jnp.isfinite(bound + gap) & ~new.too_high & (matrix.positive | (old.gap < _STIFF * old.first_gap))
+        convex = jnp.isfinite(bound + gap) & ~new.too_high & (matrix.positive | (old.left < _STIFF))
         return Step(state, gaining, convex, d.products + new.tries + 2)

@@ -150,7 +150,7 @@ class Path:
             allowed = _FORCING * jnp.maximum(
                 norm(jnp.where(i == 0, b, hessian.free(gradient))), guess.target / (1 + norm(z))
             )
-            found = self.solver.refine(product, inverse, b, allowed / norm(b), i == 0, softness > 0)
+            found = self.solver.refine(product, inverse, b, allowed / norm(b), rough=i == 0)
             cones = steps(found.aux, guess)
             length = self._length(blocks, cones).astype(z.dtype)
             centring = jnp.minimum(self.gap(self.moved(blocks, cones, length)) / gap, 1) ** 3

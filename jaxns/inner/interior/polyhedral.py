@@ -142,6 +142,16 @@ class BoxCone(Orthant):
         margin = jnp.minimum(0.1 * (1 + jnp.mean(jnp.abs(x))), (upper - lower) / 4)
         return jnp.clip(x, lower + margin, upper - margin)
 
+    def room(self, x: Array) -> Array:
+        """The mean distance of x's bounded entries from their nearer bound."""
+        distance = jnp.minimum(x - self.box.lower, self.box.upper - x)
+        return jnp.mean(distance, where=jnp.logical_or(*self._closed()))
+
+    def snapped(self, x: Array, within: Array) -> Array:
+        lower, upper = self.box
+        nearer = jnp.where(x - lower < upper - x, lower, upper)
+        return jnp.where(jnp.abs(x - nearer) <= within, nearer, x)
+
     def start(self, a: Array, tau: Array) -> Iterate:
         slacks = self._masked((a - self.box.lower, self.box.upper - a), 1)
         return Iterate(slacks, self._masked([tau / slack for slack in slacks]))

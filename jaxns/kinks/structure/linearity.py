@@ -61,15 +61,6 @@ def shaping_hessian(program: Program) -> list[Node]:
     return [node for node in _differentiated(program) if node in feeding or curved(node)]
 
 
-def after_curvature(program: Program) -> set[Node]:
-    """The nodes that are curved, or fed by one that is."""
-    found: set[Node] = set()
-    for node in filter(moves, program.nodes):
-        if curved(node) or not found.isdisjoint(node.inputs):
-            found.add(node)
-    return found
-
-
 def affine(program: Program) -> set[Node]:
     """The nodes whose Jacobian in x, the program's first input, is constant."""
     found = {program.inputs[0]}

@@ -1,0 +1,75 @@
+"""Whether a program looks convex, by the rules of disciplined convex programming.
+
+It is a guess, which only chooses between solvers: data are taken to be positive, and an unknown
+function of an affine value to bend whichever way suits.
+"""
+
+from __future__ import annotations
+
+import enum
+
+from jaxns.kinks.graph import Node, Program
+from jaxns.kinks.structure.linearity import curved, moves
+
+
+class _Bend(enum.Flag):
+    """How a value may bend. An affine one has no flag, and one with both signs is not convex."""
+
+    AFFINE = 0
+    UP = enum.auto()
+    DOWN = enum.auto()
+    EITHER = enum.auto()
+
+
+_NEITHER = _Bend.UP | _Bend.DOWN
+_RISING = {"max", "reduce_max", "cummax", "reduce_window_max", "exp", "exp2", "expm1"}
+_FALLING = {"min", "reduce_min", "cummin", "reduce_window_min"}
+_KEEPING = {"sort", "top_k", "select_n", "clamp"}
+
+
+def _negated(bend: _Bend) -> _Bend:
+    return bend ^ _NEITHER if (bend & _NEITHER) in (_Bend.UP, _Bend.DOWN) else bend
+
+
+def _is_power(node: Node) -> bool:
+    if node.name == "pow":
+        return (node.inputs[1].number or 0) > 1
+    squares = node.name in ("mul", "dot_general") and node.inputs[0] is node.inputs[1]
+    return squares or node.name == "square" or (node.name == "integer_pow" and node.params["y"] > 1)
+
+
+def _sums_exponentials(node: Node) -> bool:
+    terms = [child for child in node.inputs if moves(child)]
+    linear = not curved(node) and bool(terms)
+    return node.name == "exp" or (linear and all(map(_sums_exponentials, terms)))
+
+
+def _bend(node: Node, inputs: list[_Bend]) -> _Bend:
+    if node.name == "sub":
+        return inputs[0] | _negated(inputs[1])
+    joined, first = _Bend(0), node.inputs[0]
+    for bend in inputs:
+        joined |= bend
+    if node.name in _RISING | _FALLING:
+        return joined | (_Bend.UP if node.name in _RISING else _Bend.DOWN)
+    if node.name in _KEEPING:
+        return joined | _Bend.EITHER if node.name != "select_n" or first.live else joined
+    if not curved(node):
+        factors = node.inputs if node.name in ("mul", "div") else ()
+        flips = node.name == "neg" or any((factor.number or 0) < 0 for factor in factors)
+        return _negated(joined) if flips else joined
+    if node.name == "abs" or _is_power(node):
+        nonnegative = first.name in ("abs", "max", "sqrt")
+        return joined | _Bend.UP if nonnegative or not joined else _NEITHER
+    is_root = node.name == "sqrt" or (node.name == "pow" and node.inputs[1].number == 0.5)
+    if is_root or (node.name in ("log", "log1p") and _sums_exponentials(first)):
+        return joined or _Bend.DOWN
+    return _NEITHER if joined else _Bend.EITHER
+
+
+def looks_convex(program: Program) -> bool:
+    bends: dict[Node, _Bend] = {}
+    for node in filter(moves, program.nodes):
+        if node.name != "stop_gradient":  # As in `logsumexp`, whose value it does not change.
+            bends[node] = _bend(node, [bends.get(child, _Bend.AFFINE) for child in node.inputs])
+    return not any(_Bend.DOWN in bends.get(node, _Bend.AFFINE) for node in program.outputs)
