@@ -44,7 +44,7 @@ def run(
     return {**task, **json.loads(child.stdout)}
 
 
-def _peak_megabytes() -> float:
+def peak_megabytes() -> float:
     """From Linux, or 0 elsewhere. `getrusage` would report the parent's peak if that is higher."""
     status = Path("/proc/self/status")
     found = re.search(r"VmHWM:\s*(\d+)", status.read_text() if status.exists() else "")
@@ -69,7 +69,7 @@ def _solve(name: str, n: int, algo: str, lam: float | None, limit: float) -> dic
         "nit": int(result.nit),
         "nfev": int(result.nfev),
         "seconds": seconds,
-        "megabytes": _peak_megabytes(),
+        "megabytes": peak_megabytes(),
     }
 
 

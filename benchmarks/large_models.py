@@ -173,7 +173,9 @@ def inpainting(scale: float = 1) -> Large:
         0 * y,
         (y, seen),
         {
-            "norm": _minimise(lambda x: cp.norm1(x[seen.ravel()] - y[seen]) + 0.3 * cp.norm1(d @ x), y.size),
+            "norm": _minimise(
+                lambda x: cp.norm1(x[seen.ravel()] - y[seen]) + 0.3 * cp.norm1(d @ x), y.size
+            ),
             **_quantile_forms(a, np.r_[2 * y[seen], np.zeros(d.shape[0])], 0.5),
         },
     )
@@ -202,7 +204,9 @@ def _wandering(rng: np.random.Generator, n: int) -> np.ndarray:
 def trend_and_season(scale: float = 1) -> Large:
     def f(x: dict[str, jax.Array], y: jax.Array) -> jax.Array:
         trend, season = x["trend"], x["season"]
-        changes = 200 * jnp.abs(jnp.diff(trend, 2)).sum() + 5 * jnp.abs(season[24:] - season[:-24]).sum()
+        changes = (
+            200 * jnp.abs(jnp.diff(trend, 2)).sum() + 5 * jnp.abs(season[24:] - season[:-24]).sum()
+        )
         return jnp.abs(y - trend - season).sum() + changes + 0.01 * jnp.sum(season**2)
 
     def conic(trend: cp.Variable, season: cp.Variable) -> Any:
@@ -267,7 +271,9 @@ def sparse_svm(scale: float = 1) -> Large:
         u = cp.Variable(len(labels), bounds=[0, 1])
         return cp.Problem(cp.Maximize(cp.sum(u) - cp.sum_squares(margins.T @ u) / 2))
 
-    primal = _minimise(lambda x: cp.sum(cp.pos(1 - margins @ x)) + cp.sum_squares(x) / 2, a.shape[1])
+    primal = _minimise(
+        lambda x: cp.sum(cp.pos(1 - margins @ x)) + cp.sum_squares(x) / 2, a.shape[1]
+    )
     return Large(
         lambda x, a, labels: jax.nn.relu(1 - labels * (a @ x)).sum() + x @ x / 2,
         np.zeros(a.shape[1]),

@@ -10,12 +10,14 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import scipy.optimize
 
 import jaxns
 from benchmarks._measure import error, gradient_seconds, mean, row, table, timed_solve
+from benchmarks.conic import fastest_form
 from jaxns.problems import Problem
 
 # Errors below this are rounding, and count as equal.
@@ -30,35 +32,43 @@ class Run(NamedTuple):
     compile_seconds: float
 
 
-def _cb3(a: Any, b: Any) -> list[Any]:
-    return [a**4 + b**2, (2 - a) ** 2 + (2 - b) ** 2, 2 * cp.exp(b - a)]
+def _cb3(a: Any, b: Any, a2: Any, b2: Any) -> list[Any]:
+    return [cp.square(a2) + b2, 8 - 4 * a - 4 * b + a2 + b2, 2 * cp.exp(b - a)]
 
 
-# The convex problems as cone programs, in x and its overlapping halves a and b.
-CONIC: dict[str, Callable[[Any, Any, Any], Any]] = {
-    "maxq": lambda x, a, b: cp.max(cp.square(x)),
-    "chained_lq": lambda x, a, b: cp.sum(-a - b + cp.pos(a**2 + b**2 - 1)),
-    "chained_cb3_1": lambda x, a, b: cp.sum(cp.maximum(*_cb3(a, b))),
-    "chained_cb3_2": lambda x, a, b: cp.maximum(*map(cp.sum, _cb3(a, b))),
-    "chained_mifflin2": lambda x, a, b: cp.sum(
-        -a + (a**2 + b**2 - 1) / 4 + 3.5 * cp.pos(a**2 + b**2 - 1)
+# The chained convex problems, in x's overlapping halves a and b and their squares.
+CHAINED: dict[str, Callable[..., Any]] = {
+    "chained_lq": lambda a, b, a2, b2: cp.sum(-a - b + cp.pos(a2 + b2 - 1)),
+    "chained_cb3_1": lambda *halves: cp.sum(cp.maximum(*_cb3(*halves))),
+    "chained_cb3_2": lambda *halves: cp.maximum(*map(cp.sum, _cb3(*halves))),
+    "chained_mifflin2": lambda a, b, a2, b2: cp.sum(
+        -a + (a2 + b2 - 1) / 4 + 3.5 * cp.pos(a2 + b2 - 1)
     ),
 }
 
 
 def clarabel(problem: Problem, limit: float) -> Run:
-    """Its time is the solver's own; CVXPY's counts as compilation."""
-    x = cp.Variable(problem.x0.size)
-    model = cp.Problem(cp.Minimize(CONIC[problem.name](x, x[:-1], x[1:])))
-    try:
-        model.solve(cp.CLARABEL, time_limit=limit)
-    except cp.SolverError:
-        return Run(math.inf, limit, math.nan)
-    return Run(
-        error(problem.f(jax.numpy.asarray(x.value)), problem.f_star),
-        model.solver_stats.solve_time or limit,
-        model.compilation_time or 0.0,
-    )
+    """At its best, with one cone for each square or with two. Its time is the solver's own."""
+    x, squares = cp.Variable(problem.x0.size), cp.Variable(problem.x0.size)
+
+    def chained(squares: Any, *limits: Any) -> cp.Problem:
+        objective = CHAINED[problem.name](x[:-1], x[1:], squares[:-1], squares[1:])
+        return cp.Problem(cp.Minimize(objective), list(limits))
+
+    forms = {
+        "shared squares": lambda: chained(squares, cp.square(x) <= squares),
+        "plain": lambda: chained(cp.square(x)),
+    }
+    if problem.name == "maxq":  # It has the same minimiser, and the same minimum of 0.
+        forms = {"norm_inf": lambda: cp.Problem(cp.Minimize(cp.norm_inf(x)))}
+    peer = fastest_form(forms, limit=limit)
+    return Run(error(peer.value, problem.f_star), peer.seconds, math.nan)
+
+
+def nested_cb3(x: jax.Array) -> jax.Array:
+    a, b = x[:-1], x[1:]
+    inner = jnp.maximum(a**4 + b**2, (2 - a) ** 2 + (2 - b) ** 2)
+    return jnp.maximum(inner, 2 * jnp.exp(b - a)).sum()
 
 
 def lbfgsb(problem: Problem, limit: float) -> Run:
@@ -130,13 +140,17 @@ def compare(problem: Problem, limit: float) -> float | None:
         *ours,
         f"{jaxns.Status(int(result.status)).name}; {gradients:.0f} gradients",
     )
+    if problem.name == "chained_cb3_1":
+        result, *times = timed_solve(nested_cb3, problem.x0)
+        status = jaxns.Status(int(result.status)).name
+        row("", "jaxns, nested `maximum`", error(result.fun, problem.f_star), *times, status)
     for name, peer in (("L-BFGS-B", lbfgsb), ("optax.lbfgs", optax_lbfgs)):
         run = peer(problem, limit)
         share = seconds_to_reach(problem, run.error) / run.seconds
         row("", name, *run, f"jaxns reaches its error in {share:.2g} of its time")
-    if problem.name not in CONIC:
+    if problem.name not in ("maxq", *CHAINED):
         return None
-    run = clarabel(problem, limit)
+    run = clarabel(problem, 60.0)
     row("", "Clarabel", *run, f"jaxns is {run.seconds / ours.seconds:.1f} times as fast")
     return run.seconds / ours.seconds
 
@@ -145,7 +159,7 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.peers", description=__doc__)
     parser.add_argument("problems", nargs="*", default=jaxns.problems.names("large"))
     parser.add_argument("--n", type=int, default=10_000)
-    parser.add_argument("--limit", type=float, default=10.0, help="seconds for each peer's run")
+    parser.add_argument("--limit", type=float, default=10.0, help="seconds for each L-BFGS run")
     options = parser.parse_args()
     table(f"n = {options.n}", "problem", "solver", "error", "solve s", "compile s", "")
     gains = [

@@ -1,4 +1,4 @@
-"""Speed and memory: real fits, batches, growth with n, compilation and derivatives."""
+"""Speed and memory: batches, growth with n, compilation and derivatives."""
 
 from __future__ import annotations
 
@@ -8,14 +8,13 @@ from collections.abc import Callable
 from typing import Any
 from unittest import mock
 
-import cvxpy as cp
+import highspy
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import linprog
 
 import jaxns
-from benchmarks import isolated, models
+from benchmarks import isolated
 from benchmarks._measure import (
     error,
     fastest,
@@ -26,59 +25,6 @@ from benchmarks._measure import (
     timed,
     timed_solve,
 )
-from benchmarks.models import Model
-
-
-def _fits() -> dict[str, Model]:
-    rng = np.random.default_rng(7)
-    a = rng.normal(size=(5000, 100))
-    b = a @ rng.normal(size=100) + rng.standard_t(2, size=5000)
-    wide = rng.normal(size=(400, 1500))
-    y = wide[:, :30].sum(1) + rng.normal(size=400)
-    margins = a[:2000] * np.sign(b[:2000] + 3 * rng.normal(size=2000))[:, None]
-    steps = np.repeat(rng.normal(size=50), 200) + 0.5 * rng.normal(size=10_000)
-    return {
-        "LAD, 5000 × 100": Model(
-            lambda x: jnp.abs(a @ x - b).sum(), lambda x: cp.norm1(a @ x - b), 100
-        ),
-        "lasso, 400 × 1500": Model(
-            lambda x: jnp.sum((wide @ x - y) ** 2) + 80 * jnp.abs(x).sum(),
-            lambda x: cp.sum_squares(wide @ x - y) + 80 * cp.norm1(x),
-            1500,
-        ),
-        "SVM, 2000 × 100": Model(
-            lambda x: jax.nn.relu(1 - margins @ x).sum() + x @ x,
-            lambda x: cp.sum(cp.pos(1 - margins @ x)) + cp.sum_squares(x),
-            100,
-        ),
-        "total variation, 10,000": Model(
-            lambda x: jnp.sum((x - steps) ** 2) + 5 * jnp.abs(jnp.diff(x)).sum(),
-            lambda x: cp.sum_squares(x - steps) + 5 * cp.tv(x),
-            10_000,
-        ),
-        "total variation, 64 × 64": models.denoising(
-            models.image(False, 64) + 0.1 * rng.normal(size=(64, 64)), 0.2
-        ),
-    }
-
-
-def fits() -> None:
-    table("Real fits", "fit", "error", "jaxns s", "in gradients", "Clarabel s", "times as fast")
-    for name, model in _fits().items():
-        x0 = jnp.zeros(model.shape)
-        result, seconds, _ = timed_solve(model.f, x0)
-        problem = model.problem()[0]
-        problem.solve(cp.CLARABEL)
-        theirs = problem.solver_stats.solve_time or np.nan
-        missed = error(result.fun, problem.objective.value) if result.success else "failed"
-        row(
-            name,
-            missed,
-            seconds,
-            round(seconds / gradient_seconds(model.f, x0)),
-            theirs,
-            theirs / seconds,
-        )
 
 
 def _lad(a: jax.Array, b: jax.Array, batching: str = "auto") -> jaxns.Result:
@@ -93,8 +39,8 @@ def _lad_data(*shape: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _passes(a: np.ndarray, b: np.ndarray, batching: str) -> int:
     """Counts runs of the model and of Hessian products. A run of a whole batch counts once."""
-    from jaxns.inner import linear
     from jaxns.kinks import Model as Private
+    from jaxns.linalg import dense
 
     count = [0]
 
@@ -108,7 +54,7 @@ def _passes(a: np.ndarray, b: np.ndarray, batching: str) -> int:
     jax.clear_caches()
     with (
         mock.patch.object(Private, "_run", counting(Private._run, 1)),
-        mock.patch.object(linear, "dense", counting(linear.dense, a.shape[-1] + 1)),
+        mock.patch.object(dense, "entries", counting(dense.entries, a.shape[-1] + 1)),
     ):
         jax.block_until_ready(jax.vmap(lambda a, b: _lad(a, b, batching))(a, b))
     jax.effects_barrier()
@@ -116,16 +62,27 @@ def _passes(a: np.ndarray, b: np.ndarray, batching: str) -> int:
     return sum(count)
 
 
+def _highs(designs: np.ndarray, targets: np.ndarray) -> list[float]:
+    """The fits' minima from their duals, by one `highspy` solver with presolve off."""
+    (rows, columns), solver, minima = designs.shape[1:], highspy.Highs(), []
+    solver.setOptionValue("output_flag", False)
+    solver.setOptionValue("presolve", "off")
+    ones, zeros = np.ones(rows), np.zeros(columns)
+    starts = np.arange(rows, dtype=np.int32) * columns
+    index, kinds = np.tile(np.arange(columns, dtype=np.int32), rows), np.zeros(rows, np.int32)
+    for a, b in zip(designs, targets, strict=True):
+        sizes, limits = (rows, columns, a.size, 1, 1, 0.0), (-ones, ones, zeros, zeros)
+        solver.passModel(*sizes, -b, *limits, starts, index, a.ravel(), kinds)
+        solver.run()
+        if solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            raise RuntimeError("HiGHS did not solve a fit.")
+        minima.append(-solver.getObjectiveValue())
+    return minima
+
+
 def batch() -> None:
     a, b = _lad_data(512, 100, 10)
-    # HiGHS is fastest on the dual: 100 bounded variables and 10 equations.
-    duals, highs = fastest(
-        lambda: [
-            linprog(-y, A_eq=m.T, b_eq=np.zeros(10), bounds=(-1, 1)).fun
-            for m, y in zip(a, b, strict=True)
-        ],
-        3.0,
-    )
+    duals, highs = fastest(lambda: _highs(a, b), 3.0)
     table(
         "512 fits of 100 × 10",
         "how",
@@ -147,7 +104,7 @@ def batch() -> None:
     for name in ways:
         results, seconds = min((turn[name] for turn in turns), key=lambda run: run[1])
         worst = max(
-            error(fun, -dual) for fun, dual in zip(np.asarray(results.fun), duals, strict=True)
+            error(fun, dual) for fun, dual in zip(np.asarray(results.fun), duals, strict=True)
         )
         row(name, seconds / 0.512, highs / seconds, int(results.success.sum()), worst)
     waste = 512 * _passes(a, b, "lockstep") / _passes(a, b, "sequential")
@@ -229,9 +186,7 @@ def derivatives() -> None:
 
 
 def main() -> None:
-    parts = {
-        part.__name__: part for part in (fits, batch, growth, mxhilb, compilation, derivatives)
-    }
+    parts = {part.__name__: part for part in (batch, growth, mxhilb, compilation, derivatives)}
     parser = argparse.ArgumentParser("python -m benchmarks.speed", description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     for name in parser.parse_args().parts:

@@ -121,7 +121,9 @@ def nudge(x: Array, box: Box, size: Any, seed: Any = 0) -> Array:
 
 def jitter(model: Model, box: Box, x: Array, fun: Array) -> Array:
     """How much f changes when x changes in its last digit."""
-    moved = box.clip(x + 2 * model.form.eps * x * hashed_uniform((NOISE_PROBES, x.size), 1, x.dtype))
+    moved = box.clip(
+        x + 2 * model.form.eps * x * hashed_uniform((NOISE_PROBES, x.size), 1, x.dtype)
+    )
     change = jnp.abs(jax.lax.map(model.value, moved) - fun)
     a, b, c = jnp.where(jnp.isfinite(change), change, 0)
     return jnp.maximum(jnp.minimum(a, b), jnp.minimum(jnp.maximum(a, b), c))

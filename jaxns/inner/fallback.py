@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns.inner import bundle, multipliers
 from jaxns._arrays import select
+from jaxns.inner import bundle, multipliers
 from jaxns.inner.base import Box, Pace, Point, Request
 from jaxns.kinks import Model
 

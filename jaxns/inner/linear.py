@@ -97,7 +97,9 @@ class Solver:
     @staticmethod
     def of(model: Model, sharded: bool = False) -> Solver:
         route = routes.choose(model.form, sharded)
-        return Solver(model, route, _jacobian(model, route) if route.rows and not route.trial else None)
+        return Solver(
+            model, route, _jacobian(model, route) if route.rows and not route.trial else None
+        )
 
     @property
     def _rows(self) -> Any:
@@ -166,13 +168,17 @@ class Solver:
                 z, values = unravel(point)
                 return hessian.objective(z, Held(values=values))
 
-            own, others = unravel(probe(jax.linearize(jax.grad(objective), point)[1], point, _FEW_PROBES)[0])
+            own, others = unravel(
+                probe(jax.linearize(jax.grad(objective), point)[1], point, _FEW_PROBES)[0]
+            )
             diagonal = own + model.diagonal(z, others)
             scale = jnp.where(hessian.free(diagonal) > 0, diagonal, scale)
         factors = 1 / scale
         return lambda r: r * factors, low_rank
 
-    def solve(self, hessian: Hessian, b: Array, memory: Memory, ridge: Array, rtol: Any) -> Solution:
+    def solve(
+        self, hessian: Hessian, b: Array, memory: Memory, ridge: Array, rtol: Any
+    ) -> Solution:
         """Solves (H + shift)x = b. `ridge` is the least curvature that H has if f is convex."""
         route = self.route
 
@@ -200,7 +206,12 @@ class Solver:
         return iterative() if route.factorisation is None else factorised()
 
     def refine(
-        self, product: Callable[[Array], Any], inverse: Operator, b: Array, rtol: Array, rough: Array
+        self,
+        product: Callable[[Array], Any],
+        inverse: Operator,
+        b: Array,
+        rtol: Array,
+        rough: Array,
     ) -> Solved:
         """Conjugate gradients, with `has_aux`. A `rough` solve spares the passes over dense data."""
 
@@ -231,7 +242,11 @@ class Solver:
         if self.route.factorisation is None:
             inverse = self._scaling(hessian)[0]
         else:
-            inverse = self.factorise(hessian, jnp.zeros((), dtype), jnp.asarray(info.tiny**0.5, dtype))[0]
+            inverse = self.factorise(
+                hessian, jnp.zeros((), dtype), jnp.asarray(info.tiny**0.5, dtype)
+            )[0]
             if self.route.factorisation == "dense":
                 return inverse
-        return lambda b: conjugate_gradients(hessian.times, b, inverse, info.eps**0.5, _MAX_CG_STEPS).x
+        return lambda b: (
+            conjugate_gradients(hessian.times, b, inverse, info.eps**0.5, _MAX_CG_STEPS).x
+        )

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns.inner.audit import Audit, Kinks, at_zero_residual, certify, refine, total
 from jaxns._arrays import norm, select
+from jaxns.inner.audit import Audit, Kinks, at_zero_residual, certify, refine, total
 from jaxns.inner.base import Box, Pace, Point, Request, nudge, residual
 from jaxns.inner.newton import Step, Subproblem
 from jaxns.kinks import SMALL, Model, Site, Smoothing
@@ -35,6 +35,8 @@ _BIAS_WEIGHT = 1000.0
 _LOST = 1e-3
 # Sides from which concave kinks are approached before a point on them counts as stationary.
 _SIDES = 4
+# f counts as vanishing below these multiples of the least gap: when Newton is done, and before.
+_VANISHING = 4.0, 0.3
 # Newton's method hardly minds a large λ, so λ starts high and grows fast.
 _PACE = Pace(cheap=25, costly=60, limit=100, patience=6, growth=1000.0, first=100.0)
 
@@ -172,7 +174,7 @@ class Multipliers:
         round_ = self._judge(state, step, point, audits, request)
         if form.size > SMALL:  # Only a long x makes the rounding in v too much for the bound.
             point = lax.cond(
-                jnp.abs(point.fun) <= jnp.where(step.gaining, 0.5, 4) * request.least,
+                jnp.abs(point.fun) <= jnp.where(step.stationary, *_VANISHING) * request.least,
                 lambda: at_zero_residual(self.model, point, state.kinks, state.side),
                 lambda: point,
             )

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns.inner import linear
 from jaxns._arrays import Operator, norm
+from jaxns.inner import linear
 from jaxns.inner.base import Box, Request
 from jaxns.inner.linesearch import line_search
 from jaxns.kinks import FREE, Held, Model, Reading
@@ -165,8 +165,7 @@ class Newton:
 
         def solve(old: _Pinning) -> _Pinning:
             b = jnp.where(old.pinned, 0, -gradient)
-            new = self.solver.solve(hessian.pin(old.pinned, ridge), b, memory, ridge, rtol
-            )
+            new = self.solver.solve(hessian.pin(old.pinned, ridge), b, memory, ridge, rtol)
             blocked = box.blocks(z, new.x)
             new = new._replace(
                 x=jnp.where(blocked, 0, new.x), products=old.solution.products + new.products

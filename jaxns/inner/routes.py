@@ -74,7 +74,10 @@ def _structured(form: Form, structure: Structure, rival: float) -> Iterator[Rout
         factor, solve = plan.schedule.seconds, plan.schedule.solve_seconds
         if plan.schedule.entries > _MAX_ENTRIES or factor > rival:
             return
-        route, products = dataclasses.replace(route, factorisation="sparse", plan=plan), plan.products
+        route, products = (
+            dataclasses.replace(route, factorisation="sparse", plan=plan),
+            plan.products,
+        )
     else:
         return
     seconds = factor + (2 + 2 * structure.rank) * solve + 2 * structure.rank * _products(form, 1)

@@ -27,7 +27,9 @@ class Known:
         return hash((self.value.shape, self.value.flat[:: self.value.size // 16 + 1].tobytes()))
 
     def __eq__(self, other: Any) -> bool:
-        return self is other or (isinstance(other, Known) and np.array_equal(self.value, other.value))
+        return self is other or (
+            isinstance(other, Known) and np.array_equal(self.value, other.value)
+        )
 
 
 def _sources(index: Node) -> list[Node]:
@@ -97,7 +99,10 @@ def with_indices(program: Program, given: dict[int, Known]) -> Program:
         if not node.live:
             return graph.rebuild(node, inputs)
         own = index_operands(node)
-        inputs = [known.get(old, new) if old in own else new for old, new in zip(node.inputs, inputs, strict=True)]
+        inputs = [
+            known.get(old, new) if old in own else new
+            for old, new in zip(node.inputs, inputs, strict=True)
+        ]
         is_matrix = node.name in ("bcoo_dot_general", "bcsr_dot_general") and not inputs[0].live
         return (is_matrix and _sparse_product(graph, node, inputs)) or graph.rebuild(node, inputs)
 

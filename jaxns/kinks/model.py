@@ -16,7 +16,7 @@ from jaxns.kinks.graph import Node, Program, placeholder
 from jaxns.kinks.indices import Known, index_inputs, with_indices
 from jaxns.kinks.interpret import FREE, Held, Site, run, sites
 from jaxns.kinks.rewrite import rewrite
-from jaxns.kinks.smoothing import Reading, Smoothing, keep_kink, smooth, with_slope
+from jaxns.kinks.smoothing import Reading, keep_kink, smooth, with_slope
 from jaxns.kinks.structure import linearity, squares
 from jaxns.kinks.structure.convexity import looks_convex
 from jaxns.kinks.structure.hessian import Structure, structures
@@ -143,7 +143,9 @@ def _mark(program: Program) -> _Marked:
             program, suspect = rewrite(program)
     program, literals = _free_literals(program)
     indices = index_inputs(program) if program.inputs[0].size > SMALL else []
-    return _Marked(program, np.array(list(literals.values()), float), indices, suspect, opaque, convex)
+    return _Marked(
+        program, np.array(list(literals.values()), float), indices, suspect, opaque, convex
+    )
 
 
 @functools.lru_cache(maxsize=256)
@@ -160,7 +162,15 @@ def _form(marked: _Marked, indices: tuple[tuple[int, Known], ...]) -> Form:
     users = Program((x, *constants), program.outputs).users
     data = tuple(dict.fromkeys(n for n in constants if users[n] or n in program.outputs))
     setup = Program((*literals, *arrays), data)
-    return _shared(Form(setup, Program((x, *data), program.outputs), marked.suspect, marked.opaque, marked.looks_convex))
+    return _shared(
+        Form(
+            setup,
+            Program((x, *data), program.outputs),
+            marked.suspect,
+            marked.opaque,
+            marked.looks_convex,
+        )
+    )
 
 
 def _free_literals(program: Program) -> tuple[Program, dict[Node, float | None]]:

@@ -109,7 +109,9 @@ def _mark_ranked(graph: Graph, node: Node, new: dict[Node, Node]) -> Node | None
         ranks = [min(ranks) if node.name == "reduce_max" else max(ranks)]
     low, high = min(ranks), max(ranks) + 1
     counts = [low, high] if reduces else range(low, high + 1)
-    source, signed = _unsigned(view.source) if view.kind == "values" else (view.source, view.kind == "singular")
+    source, signed = (
+        _unsigned(view.source) if view.kind == "values" else (view.source, view.kind == "singular")
+    )
     if high - low != len(ranks) or source.size * (len(counts) - 1) > MAX_MULTIPLIERS:
         return None
 

@@ -105,6 +105,8 @@ class Singular(Rule):
             t = t @ right.mT
             within = left.mT @ t
             mixed = (divided * (within + within.mT) + skew * (within - within.mT)) / 2
-            return (left @ (_with_diagonal(inner, within, mixed) - within * ratio) + t * ratio) @ right
+            return (
+                left @ (_with_diagonal(inner, within, mixed) - within * ratio) + t * ratio
+            ) @ right
 
         return Projection((left * s[..., None, :]) @ right, derivative, jnp.zeros_like(a))

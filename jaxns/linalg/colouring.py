@@ -14,7 +14,9 @@ def readable(pattern: sparse.csr_array) -> sparse.csr_array:
     rank = np.argsort(np.argsort(np.diff(pattern.indptr), kind="stable"))
     entries = pattern.tocoo()
     kept = rank[entries.row] <= rank[entries.col]
-    return sparse.csr_array((entries.data[kept], (entries.row[kept], entries.col[kept])), pattern.shape)
+    return sparse.csr_array(
+        (entries.data[kept], (entries.row[kept], entries.col[kept])), pattern.shape
+    )
 
 
 def colour(pattern: sparse.csr_array, read: sparse.csr_array) -> np.ndarray:

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns.inner import duals
 from jaxns._arrays import norm, select
+from jaxns.inner import duals
 from jaxns.inner.base import NOISE_PROBES, Inner, Point, Request
 from jaxns.inner.prox import Effort, begin, exhausted, no_effort, prox_gap, work
 from jaxns.kinks import Model

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import norm, hashed_uniform
+from jaxns._arrays import hashed_uniform, norm
 from jaxns.kinks import Form, Model, analyse
 
 # Enough Lanczos steps to find the order of magnitude of B's least eigenvalue.

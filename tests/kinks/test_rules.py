@@ -6,7 +6,7 @@ import pytest
 
 from jaxns.kinks.ranking import Top
 from jaxns.kinks.rules import Ball, Interval
-from jaxns.kinks.spectral import Singular, Spectral
+from jaxns.kinks.spectral import Spectral
 
 # Each rule, its argument's shape, its value in NumPy and its set in CVXPY.
 RULES = {

@@ -115,7 +115,8 @@ class Interior:
         at = self.model.linearise(z, slopes)
         parts = zip(self.model.form.sites, at.arguments, slopes, at.adjoints, strict=True)
         errors = [
-            weighted(w, jnp.where(w < 0, -jnp.inf, site.rule.excess(a, s))) for site, a, s, w in parts
+            weighted(w, jnp.where(w < 0, -jnp.inf, site.rule.excess(a, s)))
+            for site, a, s, w in parts
         ]
         count = len(self._bounds)
         point = Point(z, at.fun, total(z, errors), at.gradient)
@@ -132,7 +133,9 @@ class Interior:
 
     def _scales(self, z: Array, blocks: list[Block]) -> Scales:
         parts = zip(self._path.cones[: len(self.model.form.sites)], blocks, strict=False)
-        slacks = [weighted(b.weights, cone.gap(b.point)) / jnp.sum(b.weights) / 4 for cone, b in parts]
+        slacks = [
+            weighted(b.weights, cone.gap(b.point)) / jnp.sum(b.weights) / 4 for cone, b in parts
+        ]
         room = self._bounds[0].room(z) if self._bounds else None
         return Scales(self._path.gap(blocks), [jnp.where(s > 0, s, 1) for s in slacks], room)
 
@@ -199,7 +202,9 @@ class Interior:
         cramped = ~old.settled & (d.length < _SETTLED) & (promised > _CRAMPED * old.gap)
         least = jnp.where(old.starting, request.least, promised)
         afresh = old.starting | cramped
-        point, blocks, first = lax.cond(afresh, lambda: self._recentred(new, least), lambda: (new.point, new.blocks, old.first))
+        point, blocks, first = lax.cond(
+            afresh, lambda: self._recentred(new, least), lambda: (new.point, new.blocks, old.first)
+        )
         gap = self._path.gap(blocks)
         bound = point.gap + norm(residual(point, request, self.box)[0]) * (1 + norm(point.x))
         gaining = afresh | (bound < _FALL * old.bound) | (point.fun < old.point.fun - old.gap)

@@ -98,13 +98,21 @@ class Path:
 
     def _length(self, blocks: list[Block], steps: list[Iterate]) -> Array:
         speeds = [
-            jnp.max(jnp.where(block.weights > 0, jnp.maximum(*map(cone.speed, block.point, step)), 0))
+            jnp.max(
+                jnp.where(block.weights > 0, jnp.maximum(*map(cone.speed, block.point, step)), 0)
+            )
             for cone, block, step in zip(self.cones, blocks, steps, strict=True)
         ]
         return _TO_BOUNDARY / functools.reduce(jnp.maximum, speeds, _TO_BOUNDARY)
 
     def direction(
-        self, z: Array, v: Array, blocks: list[Block], request: Request, softness: Array, solves: Array
+        self,
+        z: Array,
+        v: Array,
+        blocks: list[Block],
+        request: Request,
+        softness: Array,
+        solves: Array,
     ) -> tuple[Direction, Verdict]:
         """`v` is f's gradient at z with the blocks' slopes. One solve predicts, and two correct."""
         sites, parts = len(self.model.form.sites), list(zip(self.cones, blocks, strict=True))
@@ -117,7 +125,9 @@ class Path:
 
         def objective(x: Array, held: Held = FREE, slopes: list[Array] = slopes) -> Any:
             local = list(map(Quadratic, slopes, curvatures))
-            value, readings = Subproblem(self.model, self.box, local[:sites], request).value(x, held)
+            value, readings = Subproblem(self.model, self.box, local[:sites], request).value(
+                x, held
+            )
             for slope, curvature in local[sites:]:
                 value += jnp.vdot(slope + curvature.times(x - z) / 2, x - z)
             return value, [reading.argument for reading in readings] + [x] * len(local[sites:])
@@ -135,7 +145,9 @@ class Path:
 
         def steps(changes: list[Any], guess: Direction) -> list[Iterate]:
             tau, found = guess.target / degree, []
-            for (cone, block), w, da, old in zip(parts, curvatures, changes, guess.cones, strict=True):
+            for (cone, block), w, da, old in zip(
+                parts, curvatures, changes, guess.cones, strict=True
+            ):
                 step = cone.step(block.point, w, block.argument, da, block.share(tau), old)
                 found.append(jax.tree.map(block.masked, step))
             return found

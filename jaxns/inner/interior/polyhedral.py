@@ -30,7 +30,10 @@ class _Faces(Orthant):
         self, point: Iterate, times: Any, a: Array, da: Any, tau: Array, guess: Iterate
     ) -> Iterate:
         faces = list(zip(_SIGNS, *point, shortfalls(point, tau, guess), strict=False))
-        ds = times(sum((sign * s for sign, s, _, _ in faces), a) + sum((sign * r / z for sign, _, z, r in faces), da))
+        ds = times(
+            sum((sign * s for sign, s, _, _ in faces), a)
+            + sum((sign * r / z for sign, _, z, r in faces), da)
+        )
         return Iterate(
             tuple((r - sign * s * ds) / z for sign, s, z, r in faces),
             tuple(sign * ds for sign, *_ in faces),

@@ -47,7 +47,9 @@ class _Scaling(NamedTuple):
     removed: Array
 
     def times(self, change: Array) -> Array:
-        return self.diagonal * (change - (self.removed * _dot(self.w[1], change))[..., None] * self.w[1])
+        return self.diagonal * (
+            change - (self.removed * _dot(self.w[1], change))[..., None] * self.w[1]
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,7 +68,9 @@ class BallCone(Cone):
         gamma = jnp.sqrt((1 + jnp.maximum(x[0] * z[0] + _dot(x[1], z[1]), 1)) / 2)
         w = _scaled((x[0] + z[0], x[1] - z[1]), 0.5 / gamma)
         tail = (gamma + z[0])[..., None] * x[1] + (gamma + x[0])[..., None] * z[1]
-        lam = _scaled((gamma, tail / (x[0] + z[0] + 2 * gamma)[..., None]), jnp.sqrt(x_size * z_size))
+        lam = _scaled(
+            (gamma, tail / (x[0] + z[0] + 2 * gamma)[..., None]), jnp.sqrt(x_size * z_size)
+        )
         squared = x_size / z_size
         removed = 2 * squared / (squared * (1 + 2 * _dot(w[1], w[1])) + softness)
         diagonal = (1 / (squared + softness))[..., None]
@@ -86,7 +90,9 @@ class BallCone(Cone):
 
         change = a - tail + da
         ds = curvature.times(change)
-        radial = curvature.removed * _dot(w[1], change)  # This is 2η²w·ds, without its cancellation.
+        radial = curvature.removed * _dot(
+            w[1], change
+        )  # This is 2η²w·ds, without its cancellation.
         t = head + radial * w[0] - point.slacks[0]
         vector = tail + (eta**2)[..., None] * ds + radial[..., None] * w[1] - point.slacks[1]
         return Iterate((t, vector), (jnp.zeros_like(t), -ds))

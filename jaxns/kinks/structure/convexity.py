@@ -40,7 +40,7 @@ def _is_power(node: Node) -> bool:
 
 def _sums_exponentials(node: Node) -> bool:
     terms = [child for child in node.inputs if moves(child)]
-    linear = not curved(node) and bool(terms)
+    linear = (node.name == "abs" or not curved(node)) and bool(terms)
     return node.name == "exp" or (linear and all(map(_sums_exponentials, terms)))
 
 
@@ -59,7 +59,7 @@ def _bend(node: Node, inputs: list[_Bend]) -> _Bend:
         flips = node.name == "neg" or any((factor.number or 0) < 0 for factor in factors)
         return _negated(joined) if flips else joined
     if node.name == "abs" or _is_power(node):
-        nonnegative = first.name in ("abs", "max", "sqrt")
+        nonnegative = first.name in ("abs", "max", "sqrt") or _sums_exponentials(first)
         return joined | _Bend.UP if nonnegative or not joined else _NEITHER
     is_root = node.name == "sqrt" or (node.name == "pow" and node.inputs[1].number == 0.5)
     if is_root or (node.name in ("log", "log1p") and _sums_exponentials(first)):

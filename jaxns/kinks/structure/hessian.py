@@ -45,7 +45,9 @@ def _split(program: Program, with_rows: bool) -> Structure | None:
     straight = linearity.affine(program)
     last = set(linearity.last_affine(program)) if with_rows else set()
     sets = Sets(x.size + 1)  # The last variable stands for the dense rows and any other input.
-    found: dict[Node, Any] = {n: np.full(n.shape, x.size + 1, np.int32) for n in program.inputs if n.live}
+    found: dict[Node, Any] = {
+        n: np.full(n.shape, x.size + 1, np.int32) for n in program.inputs if n.live
+    }
     found[x] = np.arange(1, x.size + 1, dtype=np.int32).reshape(x.shape)
     pairs: list[Pair] = []
     cuts, rows, rank = set(), [], 0

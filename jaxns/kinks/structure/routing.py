@@ -104,7 +104,9 @@ def _window_taps(node: Node, image: np.ndarray) -> np.ndarray | None:
     p = node.params
     if np.prod(p["window_dimensions"]) > _MAX_TAPS or set(p["base_dilation"]) != {1}:
         return None
-    spans = [(w - 1) * d + 1 for w, d in zip(p["window_dimensions"], p["window_dilation"], strict=True)]
+    spans = [
+        (w - 1) * d + 1 for w, d in zip(p["window_dimensions"], p["window_dilation"], strict=True)
+    ]
     windows = np.lib.stride_tricks.sliding_window_view(np.pad(image, p["padding"]), spans)
     steps = tuple(slice(None, None, k) for k in (*p["window_strides"], *p["window_dilation"]))
     return windows[steps].reshape(node.size, -1).T.astype(np.int64)
@@ -133,4 +135,6 @@ def terms(node: Node, operands: list[np.ndarray]) -> tuple[np.ndarray, np.ndarra
         taps = _convolution_taps(node, arrays[0], call)
     elif node.name == "reduce_window_sum":
         taps = _window_taps(node, arrays[0])
-    return None if taps is None else (np.tile(np.arange(node.size), len(taps)), labels[taps].ravel())
+    return (
+        None if taps is None else (np.tile(np.arange(node.size), len(taps)), labels[taps].ravel())
+    )

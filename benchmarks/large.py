@@ -1,0 +1,103 @@
+"""Models of real size beside a conic solver and the specialists; their growth; a large image."""
+
+from __future__ import annotations
+
+import argparse
+import concurrent.futures
+import math
+import multiprocessing
+import time
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+
+import jaxns
+from benchmarks._measure import error, fastest, mean, row, table
+from benchmarks.conic import fastest_form
+from benchmarks.isolated import peak_megabytes
+from benchmarks.large_models import LARGE, Large
+
+SERIES_AND_FITS = (
+    "trend_filter",
+    "trend_and_season",
+    "robust_smoother",
+    "tall_quantile",
+    "group_effects",
+)
+
+
+class Run(NamedTuple):
+    status: str
+    fun: float
+    first: float  # Seconds for the first call, with planning and compilation.
+    later: float
+
+
+def run(model: Large) -> Run:
+    """Whole calls of `jaxns.solve` with default arguments, the data being on the device."""
+    x0, args = jax.device_put((model.x0, model.args))
+    started = time.perf_counter()
+    jax.block_until_ready(jaxns.solve(model.f, x0, args=args))
+    first = time.perf_counter() - started
+    result, later = fastest(lambda: jaxns.solve(model.f, x0, args=args), budget=2.0)
+    jax.clear_caches()
+    return Run(jaxns.Status(int(result.status)).name, float(result.fun), first, later)
+
+
+def kinds(names: list[str]) -> None:
+    columns = "status", "error", "first call s", "later s", "conic s", "its form", "times as fast"
+    table("Against the conic solver", "model", *columns)
+    gains, duels = [], []
+    for name in names:
+        model = LARGE[name]()
+        ours, peer = run(model), fastest_form(model.forms, model.solver)
+        gains.append(peer.seconds / ours.later)
+        missed = f"{error(ours.fun, peer.value):.0e}"
+        row(name, ours.status, missed, ours.first, ours.later, peer.seconds, peer.form, gains[-1])
+        for specialist, solve in model.specialists.items():
+            x, seconds = fastest(solve, budget=2.0)
+            missed = f"{error(model.f(x, *model.args), ours.fun):.0e}"
+            duels.append((name, specialist, missed, seconds, ours.later, ours.later / seconds))
+    print(f"\nGeometric mean: {mean(gains):.1f} times as fast; at the least {min(gains):.1f}.")
+    table("Against specialists", "model", "specialist", "its error", "its s", "jaxns s", "ratio")
+    for duel in duels:
+        row(*duel)
+
+
+def growth(names: list[str]) -> None:
+    table("Ten times the size", "model", "status", "first call s", "later s", "times the time")
+    for name in filter(SERIES_AND_FITS.__contains__, names):
+        small, large = run(LARGE[name]()), run(LARGE[name](10))
+        row(name, large.status, large.first, large.later, large.later / small.later)
+
+
+def _image(name: str) -> tuple[Any, ...]:
+    ours = run(LARGE[name]((512 / 192) ** 2))
+    return name, ours.status, ours.first, ours.later, math.ceil(peak_megabytes())
+
+
+def image(names: list[str]) -> None:
+    table("A 512 × 512 image", "model", "status", "first call s", "later s", "peak MB")
+    for name in filter(("anisotropic_tv", "isotropic_tv").__contains__, names):
+        with concurrent.futures.ProcessPoolExecutor(
+            1, multiprocessing.get_context("spawn")
+        ) as apart:
+            row(*apart.submit(_image, name).result())
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (kinds, growth, image)}
+    parser = argparse.ArgumentParser("python -m benchmarks.large", description=__doc__)
+    parser.add_argument("models", nargs="*", default=list(LARGE), help=", ".join(LARGE))
+    parser.add_argument("--parts", nargs="+", default=list(parts), choices=parts)
+    options = parser.parse_args()
+    if unknown := set(options.models) - set(LARGE):
+        parser.error(f"no such model: {', '.join(sorted(unknown))}")
+    warnings.filterwarnings("ignore", module="cvxpy|benchmarks.conic")
+    for part in options.parts:
+        parts[part](options.models)
+
+
+if __name__ == "__main__":
+    main()
