@@ -37,10 +37,10 @@ def _cb3(a: Any, b: Any, a2: Any, b2: Any) -> list[Any]:
 
 
 # The chained convex problems, in x's overlapping halves a and b and their squares.
-CHAINED: dict[str, Callable[..., Any]] = {
+CHAINED: dict[str, Callable[[Any, Any, Any, Any], Any]] = {
     "chained_lq": lambda a, b, a2, b2: cp.sum(-a - b + cp.pos(a2 + b2 - 1)),
-    "chained_cb3_1": lambda *halves: cp.sum(cp.maximum(*_cb3(*halves))),
-    "chained_cb3_2": lambda *halves: cp.maximum(*map(cp.sum, _cb3(*halves))),
+    "chained_cb3_1": lambda a, b, a2, b2: cp.sum(cp.maximum(*_cb3(a, b, a2, b2))),
+    "chained_cb3_2": lambda a, b, a2, b2: cp.maximum(*map(cp.sum, _cb3(a, b, a2, b2))),
     "chained_mifflin2": lambda a, b, a2, b2: cp.sum(
         -a + (a2 + b2 - 1) / 4 + 3.5 * cp.pos(a2 + b2 - 1)
     ),
@@ -55,7 +55,7 @@ def clarabel(problem: Problem, limit: float) -> Run:
         objective = CHAINED[problem.name](x[:-1], x[1:], squares[:-1], squares[1:])
         return cp.Problem(cp.Minimize(objective), list(limits))
 
-    forms = {
+    forms: dict[str, Callable[[], cp.Problem]] = {
         "shared squares": lambda: chained(squares, cp.square(x) <= squares),
         "plain": lambda: chained(cp.square(x)),
     }

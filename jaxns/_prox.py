@@ -19,7 +19,7 @@ from jaxns._result import Prox
 from jaxns.inner.base import Box, Request
 from jaxns.inner.prox import solve_prox
 from jaxns.inner.sensitivity import Setting
-from jaxns.kinks import Form, quick_jit, standard_semantics
+from jaxns.kinks import Form, Model, quick_jit, standard_semantics
 
 
 class _Inputs(NamedTuple):
@@ -84,7 +84,7 @@ def _compiled(form: Form, layout: Layout) -> Callable[..., Prox]:
         with standard_semantics():
             lam = jnp.where(inputs.lam > 0, inputs.lam, jnp.nan)
             state, gap = solve_prox(
-                inner.choose(form.bind(inputs.numbers), Box()), inputs.x, lam, inputs.tol
+                inner.choose(Model.of(form, inputs.numbers), Box()), inputs.x, lam, inputs.tol
             )
             away = state.point.x - inputs.x
             value = state.point.fun + jnp.vdot(away, away) / (2 * lam)
@@ -93,7 +93,7 @@ def _compiled(form: Form, layout: Layout) -> Callable[..., Prox]:
             )
 
     def setting(inputs: _Inputs) -> Setting:
-        return form.bind(inputs.numbers), Box(), Request(inputs.x, inputs.lam)
+        return Model.of(form, inputs.numbers), Box(), Request(inputs.x, inputs.lam)
 
     core = differentiable(batchable(minimise, "auto"), setting, form)
 

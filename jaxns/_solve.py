@@ -20,7 +20,7 @@ from jaxns._objectives import Composite
 from jaxns._result import Certificate, Result
 from jaxns.inner.base import Box, Request
 from jaxns.inner.sensitivity import Setting
-from jaxns.kinks import Form, Traced, quick_jit, standard_semantics
+from jaxns.kinks import Form, Model, Traced, quick_jit, standard_semantics
 from jaxns.methods._history import blank_history
 from jaxns.methods._run import Task, run
 from jaxns.methods._stopping import Status
@@ -175,7 +175,7 @@ def _minimise(plan: _Plan, inputs: _Inputs, lockstep: bool) -> Minimum:
             True if inputs.lam is None else (inputs.lam > 0) & jnp.isfinite(inputs.lam)
         )
         task = Task(
-            model=plan.form.bind(inputs.numbers),
+            model=Model.of(plan.form, inputs.numbers),
             solver=functools.partial(
                 inner.choose, box=box, optimiser=plan.optimiser, sharded=plan.sharded
             ),
@@ -202,7 +202,7 @@ def _minimise(plan: _Plan, inputs: _Inputs, lockstep: bool) -> Minimum:
 
 def _setting(plan: _Plan, inputs: _Inputs) -> Setting:
     zero = jnp.zeros((), plan.layout.flat.dtype)
-    return plan.form.bind(inputs.numbers), _box(plan, inputs), Request(zero, zero + np.inf)
+    return Model.of(plan.form, inputs.numbers), _box(plan, inputs), Request(zero, zero + np.inf)
 
 
 @functools.lru_cache(maxsize=128)

@@ -5,6 +5,8 @@ import hypothesis
 import jax
 import pytest
 
+from jaxns.linalg import banded
+
 # Nearly all the time goes to compiling, so the tests ask XLA for less polish.
 jax.config.update("jax_disable_most_optimizations", True)
 if jax.__version_info__ < (0, 11):
@@ -24,3 +26,12 @@ def _release_programs():
     yield
     jax.clear_caches()
     gc.collect()
+
+
+@pytest.fixture
+def accelerator_path(monkeypatch):
+    """Runs on the CPU what an accelerator would run for a chain."""
+    monkeypatch.setattr(banded, "by_platform", lambda *operands, cpu, default: default(*operands))
+    jax.clear_caches()
+    yield
+    jax.clear_caches()

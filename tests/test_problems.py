@@ -17,7 +17,7 @@ def test_large_problems_from_the_papers_start_and_shifted(name):
         starts.append((problem.x0 + shift + rng.normal(size=1000), shift))
     for x0, shift in starts:
         result = jaxns.solve(f, x0, args=(shift,))
-        assert result.success or name == "mxhilb"  # Its condition number can defeat the proof.
+        assert result.success
         assert abs(error(result.fun, problem.f_star)) <= 1e-8
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxns
-from jaxns.kinks import analyse
+from jaxns.kinks import Model, analyse
 from tests.helpers import assert_certified, error
 
 SIZE, ROWS = 5, 6
@@ -72,7 +72,7 @@ def test_random_convex_programs(seed):
             assert_certified(f, result, also=[x.value])
 
     form, numbers = analyse(program, jax.ShapeDtypeStruct((SIZE,), float), a, b)
-    values = jax.jit(jax.vmap(lambda x: (f(x), form.bind(numbers).value(x))))(
+    values = jax.jit(jax.vmap(lambda x: (f(x), Model.of(form, numbers).value(x))))(
         3 * rng.normal(size=(50, SIZE))
     )
     np.testing.assert_allclose(*values, rtol=1e-12)

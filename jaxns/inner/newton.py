@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxns._arrays import Operator, norm
 from jaxns.inner import linear
 from jaxns.inner.base import Box, Request
+from jaxns.inner.hessian import Hessian
 from jaxns.inner.linesearch import line_search
 from jaxns.kinks import FREE, Held, Model, Reading
 
@@ -36,8 +37,8 @@ class Subproblem(NamedTuple):
         away = z - self.request.centre
         return value + jnp.vdot(away, away) / (2 * self.request.lam), readings
 
-    def hessian(self, z: Array, product: Operator) -> linear.Hessian:
-        return linear.Hessian(product, lambda z, held: self.value(z, held)[0], z)
+    def hessian(self, z: Array, product: Operator) -> Hessian:
+        return Hessian(product, lambda z, held: self.value(z, held)[0], z)
 
     def slopes(self, arguments: list[Array], changes: list[Array]) -> list[Array]:
         parts = zip(self.model.form.sites, self.smoothings, arguments, changes, strict=True)
@@ -152,7 +153,7 @@ class Newton:
     def _direction(
         self,
         problem: Subproblem,
-        hessian: linear.Hessian,
+        hessian: Hessian,
         z: Array,
         gradient: Array,
         pinned: Array,

@@ -37,16 +37,17 @@ class Route:
     plan: Sparse | None = None
     trial: int = 0  # Products that conjugate gradients may spend before anything is factorised.
 
+    @property
+    def exact(self) -> bool:
+        """Whether it factorises the whole matrix, in a way that is backward stable."""
+        return self.factorisation == "dense" or not (self.rank or self.rows)
+
 
 def _products(form: Form, count: int) -> float:
     """The time of `count` products with the Hessian, taken at once."""
     entries, flops, matrices = form.work
     each = costs.ENTRY * (entries + form.size) + costs.FLOP * flops
     return 2 * (count * each + costs.ENTRY * matrices / 3)
-
-
-def _row_count(form: Form, rows: tuple[int, ...]) -> int:
-    return sum(node.size for node in form.part(rows).outputs)
 
 
 def _dense(form: Form) -> Iterator[Route]:
@@ -56,16 +57,18 @@ def _dense(form: Form) -> Iterator[Route]:
     seconds = _products(form, n) + dense.seconds(n)
     rows = tuple(i for i in form.last_affine if form.reads_matrix(i))
     # Where J is no larger than the data, JᵀGJ is one matrix product and not two.
-    tall = n * _row_count(form, rows) <= 2 * form.work.matrices
+    tall = n * form.count(rows) <= 2 * form.work.matrices
     rows = rows if tall and form.work.matrices > _CACHED else ()
     yield Route("dense", seconds, rows, len(rows) == 1 and form.is_separable(*rows))
 
 
 def _structured(form: Form, structure: Structure, rival: float) -> Iterator[Route]:
-    n, count, width = form.size, _row_count(form, structure.rows), structure.bandwidth
+    n, count, width = form.size, form.count(structure.rows), structure.bandwidth
     if count * (4 * n + 6 * count) > _MAX_ENTRIES:
         return
-    route = Route("banded", 0, structure.rows, False, structure.cuts, structure.rank, width)
+    route = Route(
+        "banded", rows=structure.rows, cuts=structure.cuts, rank=structure.rank, width=width
+    )
     if width <= banded.MAX_WIDTH:
         factor = solve = banded.seconds(n, width) / 3
         products = 2 * width + 1
@@ -74,11 +77,11 @@ def _structured(form: Form, structure: Structure, rival: float) -> Iterator[Rout
         factor, solve = plan.schedule.seconds, plan.schedule.solve_seconds
         if plan.schedule.entries > _MAX_ENTRIES or factor > rival:
             return
-        route, products = (
-            dataclasses.replace(route, factorisation="sparse", plan=plan),
-            plan.products,
-        )
+        route = dataclasses.replace(route, factorisation="sparse", plan=plan)
+        products = plan.products
     else:
+        return
+    if n * products > _MAX_ENTRIES:
         return
     seconds = factor + (2 + 2 * structure.rank) * solve + 2 * structure.rank * _products(form, 1)
     if count:

@@ -26,10 +26,10 @@ class Known:
     def __hash__(self) -> int:
         return hash((self.value.shape, self.value.flat[:: self.value.size // 16 + 1].tobytes()))
 
-    def __eq__(self, other: Any) -> bool:
-        return self is other or (
-            isinstance(other, Known) and np.array_equal(self.value, other.value)
-        )
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Known) or self.value.dtype != other.value.dtype:
+            return False
+        return self is other or np.array_equal(self.value, other.value)
 
 
 def _sources(index: Node) -> list[Node]:

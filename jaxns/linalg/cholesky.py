@@ -22,15 +22,16 @@ def _sweep(
 ) -> Array:
     """Applies `step(shape's number, batch, a)` to every batch, from the leaves up or `down`."""
 
-    def level(carry: tuple[list[Array], Array], ends: Array) -> Any:
-        cursors, a = carry
+    def run(number: int, first: Array, stop: Array, a: Array) -> tuple[Array, Array]:
+        return lax.while_loop(
+            lambda s: s[0] != stop, lambda s: (s[0] + move, step(number, *s)), (first, a)
+        )
+
+    def level(carry: Any, stops: Any) -> Any:
+        batches, a = carry
         for number in range(len(plan.shapes)):
-            cursors[number], a = lax.while_loop(
-                lambda state, number=number: state[0] != ends[number],
-                lambda state, number=number: (state[0] + move, step(number, *state)),
-                (cursors[number], a),
-            )
-        return (cursors, a), None
+            batches[number], a = run(number, batches[number], stops[number], a)
+        return (batches, a), None
 
     limits, move = np.array([shape.batches for shape in plan.shapes], np.int32).T, 1
     if down:
@@ -47,14 +48,10 @@ def _write(a: Array, start: Array, values: Array) -> Array:
     return lax.dynamic_update_slice(a, values.ravel(), [start], allow_negative_indices=False)
 
 
-def _offsets(shape: Shape, batch: Array) -> tuple[Array, Array]:
-    start = shape.start + batch * shape.stride
-    return start, start + shape.count * shape.width**2
-
-
 def _blocks(shape: Shape, batch: Array, store: Array) -> tuple[Array, Array]:
     """A batch's diagonal blocks, and the transposes of the blocks below them."""
-    (count, width, depth), (start, middle) = shape[:3], _offsets(shape, batch)
+    (count, width, depth), start = shape[:3], shape.start + batch * shape.stride
+    middle = start + count * width**2
     return _read(store, start, count, width, width).mT, _read(store, middle, count, width, depth)
 
 
@@ -63,14 +60,14 @@ def factor(plan: Schedule, positions: np.ndarray, values: Array) -> Array:
 
     def eliminate(number: int, batch: Array, store: Array) -> Array:
         shape = plan.shapes[number]
-        (block, below), (start, middle) = _blocks(shape, batch, store), _offsets(shape, batch)
+        (block, below), start = _blocks(shape, batch, store), shape.start + batch * shape.stride
         lower = lax.linalg.cholesky(block, symmetrize_input=False)
         if not shape.depth:
             return _write(store, start, lower.mT)
         below = lax.linalg.triangular_solve(lower, below.mT, lower=True, transpose_a=True).mT
         store = _write(store, start, jnp.concatenate([lower.mT.ravel(), below.ravel()]))
         i, j = np.triu_indices(shape.depth)
-        update = take((below.mT @ below).reshape(shape.count, -1), i * shape.depth + j, axis=1)
+        update = take((below.mT @ below).reshape(shape.size, -1), i * shape.depth + j, axis=1)
         return subtract_at(store, pick(plan.targets[number], batch), update)
 
     padding = np.setdiff1d(np.arange(plan.size), plan.places)
@@ -88,9 +85,9 @@ def solve(plan: Schedule, store: Array, b: Array) -> Array:
     def substitute(back: bool, number: int, batch: Array, x: Array) -> Array:
         shape = plan.shapes[number]
         lower, below = _blocks(shape, batch, store)
-        rows = pick(np.reshape(plan.rows[number], (shape.batches[-1], shape.count, -1)), batch)
-        first = shape.first + batch * (shape.count * shape.width)
-        y = _read(x, first, shape.count, shape.width)
+        rows = pick(np.reshape(plan.rows[number], (shape.batches[-1], shape.size, -1)), batch)
+        first = shape.first + batch * (shape.size * shape.width)
+        y = _read(x, first, shape.size, shape.width)
         if back and shape.depth:
             y -= jnp.einsum("bij,bj->bi", below, take(x, rows))
         y = lax.linalg.triangular_solve(

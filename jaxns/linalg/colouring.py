@@ -20,7 +20,7 @@ def readable(pattern: sparse.csr_array) -> sparse.csr_array:
 
 
 def colour(pattern: sparse.csr_array, read: sparse.csr_array) -> np.ndarray:
-    """Greedy colours, such that no entry that is `read` shares its colour with another in its row."""
+    """Greedy colours, such that each entry that is `read` has its colour to itself in its row."""
     n, degrees = pattern.shape[0], np.diff(pattern.indptr)
     reading = read.T.tocsr()
     unread = sparse.csr_array(pattern > reading)

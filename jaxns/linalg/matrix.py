@@ -45,14 +45,15 @@ def invert(matrix: Matrix, previous: Array, ridge: Array) -> tuple[Operator, Arr
     def attempt(old: _Attempt) -> _Attempt:
         grown = jnp.maximum(8 * old.shift, jnp.maximum(least, -2 * jnp.min(matrix.diagonal)))
         shift = jnp.where(old.tries == 0, old.shift, grown)
-        return _Attempt(*factor(margin + shift), shift, old.tries + 1)
+        factors, positive = factor(margin + shift)
+        return _Attempt(factors, positive, shift, old.tries + 1)
 
     factor = jax.jit(matrix.factor)  # Traced once, for both its shapes and the loop.
     relaxed = jnp.where(previous > 8 * least, previous / 16, 0)
     done = lax.while_loop(
         lambda a: ~a.positive & (a.tries < _MAX_SHIFTS),
         attempt,
-        _Attempt(*blank(factor, margin), relaxed, jnp.int32(0)),
+        _Attempt(blank(factor, margin)[0], jnp.asarray(False), relaxed, jnp.int32(0)),
     )
     return lambda b: matrix.solve(done.factors, b), jnp.where(done.positive, done.shift, 0)
 

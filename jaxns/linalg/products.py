@@ -7,6 +7,7 @@ sums along the slices, and scatters only their sums. Its transpose does the same
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -79,7 +80,7 @@ def _batch(operands: Any, axes: Any, slices: Any) -> tuple[Array, int]:
     if axes[0] is None and axes[1] is None:
         x = jnp.moveaxis(operands[2], axes[2], -1)
         return product(operands[0], operands[1], x, slices), x.ndim - 1
-    return jax.vmap(lambda *values: _plain(*values, slices), tuple(axes))(*operands), 0
+    return jax.vmap(functools.partial(_plain, slices=slices), tuple(axes))(*operands), 0
 
 
 _product.def_impl(_plain)

@@ -23,9 +23,9 @@ _NOWHERE = np.iinfo(np.int32).max
 
 
 class Shape(NamedTuple):
-    """Batches of `count` supernodes, each of `width` columns with entries in `depth` later rows."""
+    """Batches of `size` supernodes, each of `width` columns with entries in `depth` later rows."""
 
-    count: int
+    size: int
     width: int
     depth: int
     batches: np.ndarray  # Those of height h are numbered from batches[h] to batches[h + 1].
@@ -34,11 +34,11 @@ class Shape(NamedTuple):
 
     @property
     def supernodes(self) -> int:
-        return int(self.batches[-1]) * self.count
+        return int(self.batches[-1]) * self.size
 
     @property
     def stride(self) -> int:
-        return self.count * self.width * (self.width + self.depth)
+        return self.size * self.width * (self.width + self.depth)
 
 
 def _heights(parents: np.ndarray) -> np.ndarray:
@@ -101,9 +101,9 @@ class Schedule:
         parts = []
         for s in self.shapes:
             column = np.arange(s.supernodes * s.width)
-            batch, within = divmod(column, s.count * s.width)
+            batch, within = divmod(column, s.size * s.width)
             first, start = s.first + column - column % s.width, s.start + batch * s.stride
-            below = start + s.count * s.width**2 + within * s.depth
+            below = start + s.size * s.width**2 + within * s.depth
             parts.append((first, first + s.width - 1, start + within * s.width, below))
         return tuple(map(np.concatenate, zip(*parts, strict=True)))
 

@@ -23,7 +23,7 @@ class _Bound(NamedTuple):
     numbers: list[Any]
 
     def __call__(self, *arrays: Array) -> Model:
-        return self.form.bind([self.numbers[0], *arrays, *self.numbers[1 + len(arrays) :]])
+        return Model.of(self.form, [self.numbers[0], *arrays, *self.numbers[1 + len(arrays) :]])
 
 
 def least_eigenvalue(product: Callable[[Array], Array], like: Array) -> Array:

@@ -3,8 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-import jaxns
-from jaxns.kinks import Smoothing, analyse
+from jaxns.kinks import Model, Smoothing, analyse
 from tests.kinks.spellings import MAX_NORM, ONE_NORM, OTHERS, SMOOTH
 
 KINKED = {
@@ -20,7 +19,7 @@ POINTS = np.r_[
 
 def model_of(f, *data, size=8):
     form, numbers = analyse(f, jax.ShapeDtypeStruct((size,), float), *data)
-    return form.bind(numbers)
+    return Model.of(form, numbers)
 
 
 def assert_same_function(f, model):
@@ -99,29 +98,3 @@ def test_smoothed_abs_is_the_huber_function():
     assert model_of(ONE_NORM["abs"]).smoothed(jnp.asarray(r), [smoothing])[0] == pytest.approx(
         huber
     )
-
-
-@pytest.mark.parametrize(
-    ("f", "width", "rank"),
-    [
-        (lambda x: jnp.abs(x).sum() + x @ x, 0, 0),
-        (lambda x: jnp.abs(jnp.diff(x, 2)).sum(), 2, 0),
-        (lambda x: jax.nn.softplus(jnp.diff(x)).sum(), 1, 0),
-        (lambda x: jnp.linalg.norm(x.reshape(-1, 4), axis=1).sum(), 3, 0),
-        (lambda x: jnp.linalg.norm(x - 1) + jnp.abs(x.sum()), 0, 2),
-        (jaxns.problems.get("chained_cb3_2").f, 1, 3),
-    ],
-)
-def test_band_is_read_from_the_program(f, width, rank):
-    band = model_of(f, size=200).form.band
-    assert (band.width, band.rank) == (width, rank)
-
-
-def test_no_band_is_claimed_for_a_dense_product_or_an_image():
-    assert model_of(lambda x: jnp.abs(np.ones((50, 200)) @ x).sum(), size=200).form.band is None
-    assert (
-        model_of(lambda x: jnp.abs(jnp.diff(x.reshape(10, 20), axis=0)).sum(), size=200).form.band
-        is None
-    )
-    assert model_of(lambda x: jnp.linalg.slogdet(1 + jnp.diag(x))[1], size=200).form.band is None
-    assert model_of(jaxns.problems.get("mxhilb").f, size=200).form.band is None

@@ -6,7 +6,7 @@ import pytest
 
 from jaxns.kinks.ranking import Top
 from jaxns.kinks.rules import Ball, Interval
-from jaxns.kinks.spectral import Spectral
+from jaxns.kinks.spectral import Singular, Spectral
 
 # Each rule, its argument's shape, its value in NumPy and its set in CVXPY.
 RULES = {
@@ -37,6 +37,18 @@ RULES = {
         lambda a: np.linalg.eigvalsh(a)[-1],
         lambda s: [s == s.T, s >> 0, cp.trace(s) == 1],
     ),
+    "spectral norm": (
+        Singular(Top(signed=True)),
+        (5, 3),
+        lambda a: np.linalg.norm(a, 2),
+        lambda s: [cp.normNuc(s) <= 1],
+    ),
+    "nuclear norm": (
+        Singular(Top((3,), True)),
+        (5, 3),
+        lambda a: np.linalg.norm(a, "nuc"),
+        lambda s: [cp.sigma_max(s) <= 1],
+    ),
 }
 
 
@@ -47,7 +59,7 @@ def test_rule_is_the_support_function_of_its_set(name):
 
     def draw():
         a = rng.normal(size=shape)
-        return jnp.asarray((a + a.T) / 2)
+        return jnp.asarray((a + a.T) / 2 if a.shape == a.T.shape else a)
 
     @jax.jit
     def project(u, a, t):

@@ -11,13 +11,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import norm, select
+from jaxns._arrays import norm
 from jaxns.inner import linear
 from jaxns.inner.audit import total, weighted
 from jaxns.inner.base import Box, Point, Request, residual
+from jaxns.inner.interior.bounds import BoxCone
 from jaxns.inner.interior.cone import Cone
 from jaxns.inner.interior.path import Block, Direction, Path
-from jaxns.inner.interior.polyhedral import BoxCone, IntervalCone, SimplexCone
+from jaxns.inner.interior.polyhedral import IntervalCone, SimplexCone
 from jaxns.inner.interior.second_order import BallCone
 from jaxns.kinks import Form, Model, Site
 from jaxns.kinks.ranking import Top
@@ -25,7 +26,7 @@ from jaxns.kinks.rules import Ball, Interval
 
 # The first gap is this multiple of the kinks' size. One that is too large costs a step or two...
 _FIRST_GAP = 2.0
-# ...and one that is too small shows in steps shorter than this. They promise this many times the gap.
+# ...and one that is too small shows in a step shorter than this, which promised this many gaps.
 _SETTLED, _CRAMPED = 0.5, 10.0
 # When rounding spoils a solve, the kinks' curvature is capped this far below its greatest value.
 _SOFTENING = 30.0
@@ -35,9 +36,8 @@ _BACKTRACK, _MAX_BACKTRACKS = 0.4, 12
 _SHORT_STEP, _FALL = 0.02, 0.9
 # Rounding can spoil a factorisation only once the gap has fallen by this factor.
 _STIFF = 1e-3
-# An entry is put on its bound from within the root of that fall, or, if that raises f too much,
-# from within a power that is higher by steps of this.
-_SNAP_STEP = 0.2
+# A gap this large comes from an infinity that masks an entry, which no slack can follow.
+_HUGE = 1e150
 
 
 def _cone(site: Site) -> Cone | None:
@@ -58,7 +58,7 @@ class Scales(NamedTuple):
 
     gap: Array
     slacks: list[Array]  # For each site.
-    room: Array | None  # From the bounds.
+    room: Array  # From the bounds, if any.
 
 
 class State(NamedTuple):
@@ -87,7 +87,7 @@ class Step(NamedTuple):
 class _Trial(NamedTuple):
     point: Point
     blocks: list[Block]
-    length: Array
+    share: Array  # Of the direction's length.
     tries: Array
     too_high: Array
 
@@ -129,14 +129,15 @@ class Interior:
         gap = total(z, [jnp.sum(w) * scale for w, scale in zip(weights, scales, strict=False)])
         blocks = self._path.start(arguments, weights, gap)
         first, yes = self._scales(z, blocks), jnp.asarray(True)
-        return State(point, blocks, yes, ~yes, first, first.gap, 0 * first.gap, point.bound)
+        bound = jnp.where(first.gap < _HUGE, point.bound, jnp.inf)
+        return State(point, blocks, yes, ~yes, first, first.gap, 0 * first.gap, bound)
 
     def _scales(self, z: Array, blocks: list[Block]) -> Scales:
         parts = zip(self._path.cones[: len(self.model.form.sites)], blocks, strict=False)
         slacks = [
             weighted(b.weights, cone.gap(b.point)) / jnp.sum(b.weights) / 4 for cone, b in parts
         ]
-        room = self._bounds[0].room(z) if self._bounds else None
+        room = self._bounds[0].room(z) if self._bounds else jnp.zeros((), z.dtype)
         return Scales(self._path.gap(blocks), [jnp.where(s > 0, s, 1) for s in slacks], room)
 
     def _at(self, z: Array, blocks: list[Block]) -> tuple[Point, list[Block]]:
@@ -150,29 +151,17 @@ class Interior:
 
     def on_bounds(self, state: State) -> Point:
         """The point, with the entries that are converging to a bound put exactly on it."""
-        point = state.point
         if not self._bounds:
-            return point
-
-        def snapped(power: Array) -> Point:
-            x = self._bounds[0].snapped(point.x, state.first.room * state.left**power)
-            fun = self.model.value(x)
-            drift = fun - point.fun - jnp.vdot(point.subgradient, x - point.x)
-            return Point(x, fun, point.gap + jnp.maximum(drift, 0), point.subgradient)
-
-        def too_far(search: tuple[Point, Array]) -> Array:
-            return ~(search[0].gap <= point.gap + state.gap / 4) & (search[1] < 1)
-
-        first = point._replace(gap=point.gap + jnp.inf), jnp.where(state.left < _STIFF, 0.5, 1.0)
-        found = lax.while_loop(too_far, lambda s: (snapped(s[1]), s[1] + _SNAP_STEP), first)[0]
-        return select(too_far((found, jnp.zeros(()))), point, found)
+            return state.point
+        left = jnp.where(state.left < _STIFF, state.left, 0)
+        return self._bounds[0].snap(self.model.value, state.point, state.first.room, left)
 
     def _search(self, old: State, d: Direction, request: Request) -> _Trial:
         """Backtracks until f is no higher than the gap allows. Only smooth terms can need that."""
         z, allowed = old.point.x, old.point.fun + jnp.maximum(old.gap, d.target) + request.noise
 
         def trial(last: _Trial) -> _Trial:
-            shrink = jnp.where(last.tries == 0, 1, _BACKTRACK * last.length)
+            shrink = jnp.where(last.tries == 0, 1, _BACKTRACK * last.share)
             blocks = self._path.moved(old.blocks, d.cones, shrink * d.length)
             length = shrink * jnp.where(old.starting & (not self._bounds), 1, d.length)
             point, blocks = self._at(self.box.clip(z + length * d.z), blocks)
@@ -208,7 +197,7 @@ class Interior:
         gap = self._path.gap(blocks)
         bound = point.gap + norm(residual(point, request, self.box)[0]) * (1 + norm(point.x))
         gaining = afresh | (bound < _FALL * old.bound) | (point.fun < old.point.fun - old.gap)
-        gaining |= (new.length * d.length > _SHORT_STEP) & (gap < (1 - _SHORT_STEP / 2) * old.gap)
+        gaining |= (new.share * d.length > _SHORT_STEP) & (gap < (1 - _SHORT_STEP / 2) * old.gap)
         state = State(
             point=point,
             blocks=blocks,

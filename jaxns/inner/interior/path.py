@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxns._arrays import norm
 from jaxns.inner import linear
 from jaxns.inner.base import Box, Request
+from jaxns.inner.hessian import Hessian
 from jaxns.inner.interior.cone import Cone, Iterate
 from jaxns.inner.newton import Subproblem
 from jaxns.kinks import FREE, Held, Model, Quadratic
@@ -103,7 +104,7 @@ class Path:
             )
             for cone, block, step in zip(self.cones, blocks, steps, strict=True)
         ]
-        return _TO_BOUNDARY / functools.reduce(jnp.maximum, speeds, _TO_BOUNDARY)
+        return _TO_BOUNDARY / jnp.maximum(functools.reduce(jnp.maximum, speeds), _TO_BOUNDARY)
 
     def direction(
         self,
@@ -135,7 +136,7 @@ class Path:
         derivatives = jax.grad(objective, has_aux=True)
         with_z = jax.linearize(derivatives, z)[1]
         with_slopes = jax.linearize(lambda slopes: derivatives(z, FREE, slopes)[0], slopes)[1]
-        hessian = linear.Hessian(lambda p: with_z(p)[0], lambda *at: objective(*at)[0], z)
+        hessian = Hessian(lambda p: with_z(p)[0], lambda *at: objective(*at)[0], z)
         if self.box.lower is not None:
             hessian = hessian.pin(self.box.lower == self.box.upper, 1)
         matrix = self.solver.matrix(hessian)

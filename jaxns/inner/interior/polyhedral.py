@@ -1,15 +1,13 @@
-"""The cones of absolute values, of sums of largest entries, and of bounds."""
+"""The cones of absolute values and of sums of largest entries."""
 
 from __future__ import annotations
 
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns.inner.base import Box
 from jaxns.inner.interior.cone import Diagonal, Iterate, Orthant, shortfalls
 from jaxns.kinks.ranking import Top
 from jaxns.kinks.rules import last_max, last_sum
@@ -125,56 +123,3 @@ class SimplexCone(_Faces):
 
     def speed(self, here: tuple[Array, ...], step: tuple[Array, ...]) -> Array:
         return last_max(super().speed(here, step))
-
-
-@dataclasses.dataclass(frozen=True)
-class BoxCone(Orthant):
-    """The slacks are x's distances from its bounds. An open side has a slack of 1 and no more."""
-
-    box: Box
-
-    def _closed(self) -> tuple[Array, ...]:
-        return tuple(jnp.isfinite(side) & (self.box.lower < self.box.upper) for side in self.box)
-
-    def _masked(self, parts: Any, filler: float = 0) -> tuple[Array, ...]:
-        return tuple(jnp.where(on, a, filler) for on, a in zip(self._closed(), parts, strict=True))
-
-    def inside(self, x: Array) -> Array:
-        """A point near x that is well away from the bounds."""
-        lower, upper = self.box
-        margin = jnp.minimum(0.1 * (1 + jnp.mean(jnp.abs(x))), (upper - lower) / 4)
-        return jnp.clip(x, lower + margin, upper - margin)
-
-    def room(self, x: Array) -> Array:
-        """The mean distance of x's bounded entries from their nearer bound."""
-        distance = jnp.minimum(x - self.box.lower, self.box.upper - x)
-        return jnp.mean(distance, where=jnp.logical_or(*self._closed()))
-
-    def snapped(self, x: Array, within: Array) -> Array:
-        lower, upper = self.box
-        nearer = jnp.where(x - lower < upper - x, lower, upper)
-        return jnp.where(jnp.abs(x - nearer) <= within, nearer, x)
-
-    def start(self, a: Array, tau: Array) -> Iterate:
-        slacks = self._masked((a - self.box.lower, self.box.upper - a), 1)
-        return Iterate(slacks, self._masked([tau / slack for slack in slacks]))
-
-    def slope(self, point: Iterate) -> Array:
-        return point.duals[1] - point.duals[0]
-
-    def curvature(self, point: Iterate, softness: Array) -> Diagonal:
-        return Diagonal(jnp.add(*map(jnp.divide, point.duals, point.slacks)))
-
-    def step(
-        self, point: Iterate, curvature: Any, a: Array, da: Any, tau: Array, guess: Iterate
-    ) -> Iterate:
-        slacks = self._masked([sign * da for sign in _SIGNS])
-        parts = zip(*point, slacks, shortfalls(point, tau, guess), strict=True)
-        return Iterate(slacks, self._masked([(r - z * ds) / s for s, z, ds, r in parts]))
-
-    @property
-    def degree(self) -> Any:
-        return sum(jax.tree.map(jnp.int32, self._closed()))
-
-    def speed(self, here: tuple[Array, ...], step: tuple[Array, ...]) -> Array:
-        return super().speed(self._masked(here, 1), step)

@@ -122,7 +122,7 @@ def propagate(sets: Sets, node: Node, operands: list[np.ndarray]) -> tuple[np.nd
     elif node.name in ENTRYWISE | _CURVED_ENTRYWISE:
         live = [a for a, child in zip(operands, node.inputs, strict=True) if moves(child)]
         shape = np.broadcast_shapes(*(a.shape for a in operands))
-        result = sets.union(np.stack([np.broadcast_to(a, shape) for a in live or [0]]), [0])
+        result = sets.union(np.stack([np.broadcast_to(a, shape) for a in live]), [0])
     elif (axes := reduced_axes(node)) is not None:
         result = sets.union(operands[0], axes)
     elif node.name in MOVES:

@@ -6,6 +6,7 @@ operation itself is run on the labels.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -93,16 +94,16 @@ def _convolution_taps(node: Node, image: np.ndarray, call: Any) -> np.ndarray | 
     """For each weight, the number that each result reads."""
     kernel, features = node.inputs[1], node.params["dimension_numbers"].rhs_spec[0]
     shape = [1 if axis == features else size for axis, size in enumerate(kernel.shape)]
-    if moves(kernel) or np.prod(shape) > _MAX_TAPS:
+    if moves(kernel) or math.prod(shape) > _MAX_TAPS:
         return None
-    impulses = np.eye(np.prod(shape), dtype=kernel.dtype).reshape(-1, *shape)
+    impulses = np.eye(math.prod(shape), dtype=kernel.dtype).reshape(-1, *shape)
     kernels = np.broadcast_to(impulses, (len(impulses), *kernel.shape))
     return _run(lambda a, ks: jax.lax.map(lambda k: call(a, k), ks), image, kernels)
 
 
 def _window_taps(node: Node, image: np.ndarray) -> np.ndarray | None:
     p = node.params
-    if np.prod(p["window_dimensions"]) > _MAX_TAPS or set(p["base_dilation"]) != {1}:
+    if math.prod(p["window_dimensions"]) > _MAX_TAPS or set(p["base_dilation"]) != {1}:
         return None
     spans = [
         (w - 1) * d + 1 for w, d in zip(p["window_dimensions"], p["window_dilation"], strict=True)

@@ -1,0 +1,178 @@
+"""All of a model but its numbers: how it is found, and what is known of its structure."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxns.kinks.graph import Node, Program, placeholder
+from jaxns.kinks.indices import Known, index_inputs, with_indices
+from jaxns.kinks.interpret import Site, sites
+from jaxns.kinks.rewrite import rewrite
+from jaxns.kinks.structure import linearity, squares
+from jaxns.kinks.structure.convexity import looks_convex
+from jaxns.kinks.structure.hessian import Structure, structures
+from jaxns.kinks.structure.work import Work, work
+from jaxns.kinks.trace import OPAQUE, read, standard_semantics
+
+# Cheaper to compute where they are used than to keep in memory.
+_FREE = {"literal", "broadcast_in_dim", "iota", "known"}
+# Up to this many variables no sparsity is worth a plan, so index arrays stay plain data.
+SMALL = 128
+
+
+@dataclasses.dataclass(frozen=True)
+class Form:
+    """All of a model but its numbers. Equal forms share one compiled solve."""
+
+    setup: Program  # From the arrays that f closes over to the data of `main`.
+    main: Program  # From x and the data to f.
+    suspect: bool  # A kink may be left that no rule has claimed.
+    opaque: bool  # Only values and subgradients can be had.
+    looks_convex: bool
+
+    @functools.cached_property
+    def sites(self) -> list[Site]:
+        return sites(self.main)
+
+    @property
+    def size(self) -> int:
+        return self.main.inputs[0].size
+
+    @functools.cached_property
+    def structures(self) -> list[Structure]:
+        return structures(self.main)
+
+    @functools.cached_property
+    def work(self) -> Work:
+        return work(self.main)
+
+    @functools.cached_property
+    def last_affine(self) -> tuple[int, ...]:
+        """The positions of the affine nodes, other than x, that feed curvature."""
+        last = set(linearity.last_affine(self.main))
+        return tuple(position for position, node in enumerate(self.main.nodes) if node in last)
+
+    @functools.cached_property
+    def has_diagonal(self) -> bool:
+        """Whether `Model.diagonal` can start from `last_affine`."""
+        return squares.can_square(self.part(self.last_affine))
+
+    def is_separable(self, position: int) -> bool:
+        """Whether the Hessian in this node is diagonal, and joins it to nothing else."""
+        inputs = (self.main.nodes[position], *self.main.inputs)
+        found = structures(Program(inputs, self.main.outputs))
+        return any(not (s.rank or s.rows or s.bandwidth) for s in found)
+
+    def reads_matrix(self, position: int) -> bool:
+        """Whether a product with a dense matrix lies between x and this node."""
+        return work(self.part([position])).matrices > 0
+
+    def count(self, positions: Sequence[int]) -> int:
+        """The entries of the nodes at these positions."""
+        return sum(self.main.nodes[i].size for i in positions)
+
+    def part(self, positions: Sequence[int]) -> Program:
+        """The program of the nodes at these positions."""
+        return Program(self.main.inputs, tuple(self.main.nodes[i] for i in positions))
+
+    @functools.cached_property
+    def eps(self) -> float:
+        """The precision of the coarsest arithmetic between x and f."""
+        nodes = (self.main.inputs[0], *self.main.walk())
+        return max(float(jnp.finfo(node.dtype).eps) for node in nodes if node.live and node.real)
+
+    @functools.cached_property
+    def largest(self) -> int:
+        """The size of the largest value that depends on x."""
+        sizes = [node.size for node in (self.main.inputs[0], *self.main.nodes) if node.live]
+        return max(sizes + [int(np.prod(site.shape)) for site in self.sites])
+
+
+def analyse(fn: Callable[..., Array], x: Any, *data: Any) -> tuple[Form, list[Any]]:
+    """The form of `fn(x, *data)`, and its numbers: literals and arrays, which may be traced."""
+    program, arrays = read(fn, x, *data)
+    marked, values = _mark(program), [None, *arrays]
+    indices = tuple(
+        (i, Known(values[i])) for i in marked.indices if not isinstance(values[i], jax.core.Tracer)
+    )
+    return _form(marked, indices), [marked.literals, *arrays]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Marked:
+    """A program with its kinks marked. Its inputs are x, the arrays and then the literals."""
+
+    program: Program
+    literals: np.ndarray
+    indices: list[int]  # The inputs that are worth knowing.
+    suspect: bool
+    opaque: bool
+    looks_convex: bool
+
+
+@functools.lru_cache(maxsize=256)
+def _mark(program: Program) -> _Marked:
+    (output,) = program.outputs
+    while output.name == "convert_element_type" and output.inputs[0].real:
+        output = output.inputs[0]
+    program, suspect = Program(program.inputs, (output,)), True
+    opaque = any(node.live and node.name in OPAQUE for node in program.walk())
+    convex = looks_convex(program)
+    if not opaque:
+        with standard_semantics():
+            program, suspect = rewrite(program)
+    program, literals = _free_literals(program)
+    indices = index_inputs(program) if program.inputs[0].size > SMALL else []
+    return _Marked(
+        program, np.array(list(literals.values()), float), indices, suspect, opaque, convex
+    )
+
+
+@functools.lru_cache(maxsize=256)
+def _form(marked: _Marked, indices: tuple[tuple[int, Known], ...]) -> Form:
+    program = marked.program
+    if program.inputs[0].size > SMALL:
+        with standard_semantics():
+            program = with_indices(program, dict(indices))
+    x, *inputs = program.inputs
+    count = len(inputs) - len(marked.literals)
+    arrays, literals = inputs[:count], inputs[count:]
+    constants = [
+        n for n in (*arrays, *literals, *program.nodes) if not n.live and n.name not in _FREE
+    ]
+    users = Program((x, *constants), program.outputs).users
+    data = tuple(dict.fromkeys(n for n in constants if users[n] or n in program.outputs))
+    setup = Program((*literals, *arrays), data)
+    main = Program((x, *data), program.outputs)
+    return _shared(Form(setup, main, marked.suspect, marked.opaque, marked.looks_convex))
+
+
+def _free_literals(program: Program) -> tuple[Program, dict[Node, float | None]]:
+    """Makes each use of a number an input, so that a new constant in f compiles nothing."""
+    literals: dict[Node, float | None] = {}
+    new = {node: node for node in program.inputs}
+
+    def freed(child: Node) -> Node:
+        if child.name != "literal" or not child.real:
+            return new[child]
+        literals[holder := placeholder(child, live=False)] = child.number
+        return holder
+
+    for node in program.nodes:
+        inputs = map(new.__getitem__ if node.name == "pow" else freed, node.inputs)
+        new[node] = dataclasses.replace(node, inputs=tuple(inputs))
+    return Program((*program.inputs, *literals), tuple(new[n] for n in program.outputs)), literals
+
+
+@functools.lru_cache(maxsize=256)
+def _shared(form: Form) -> Form:
+    """The first of all equal forms, which has its properties cached."""
+    return form

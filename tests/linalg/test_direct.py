@@ -1,0 +1,136 @@
+"""Each factorisation against NumPy's solution of the same equations."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import sparse
+
+from jaxns.linalg import cyclic, dense
+from jaxns.linalg.banded import banded
+from jaxns.linalg.matrix import invert
+from jaxns.linalg.sparse import Sparse
+from jaxns.linalg.woodbury import Rows, woodbury
+
+
+def path(n):
+    return sparse.eye_array(n) + sparse.eye_array(n, k=1) + sparse.eye_array(n, k=-1)
+
+
+def arrow(n, hubs):
+    pattern = sparse.lil_array(path(n))
+    pattern[:hubs], pattern[:, :hubs] = 1, 1
+    return pattern
+
+
+def scattered(n):
+    pattern = sparse.random_array((n, n), density=4 / n, random_state=0)
+    return pattern + pattern.T + sparse.eye_array(n)
+
+
+PATTERNS = {
+    "grid": sparse.kronsum(path(40), path(37)),
+    "chain of blocks": sparse.kron(path(150), np.ones((5, 5))),
+    "arrow": arrow(500, 3),
+    "separate parts": sparse.block_diag([path(200), sparse.eye_array(50), np.ones((30, 30))]),
+    "diagonal": sparse.eye_array(40),
+    "random": scattered(400),
+}
+
+
+def positive_definite(pattern, seed=0):
+    rng, mask = np.random.default_rng(seed), pattern.toarray() != 0
+    matrix = np.triu(rng.normal(size=mask.shape) * mask, 1)
+    matrix += matrix.T
+    return matrix + np.diag(np.abs(matrix).sum(1) + 0.01), rng.normal(size=len(mask))
+
+
+def band(n, width):
+    return sum(sparse.eye_array(n, k=k) for k in range(-width, min(width, n - 1) + 1) if -k < n)
+
+
+def solved(matrix, b, extra=0.0):
+    factors, positive = matrix.factor(jnp.full_like(b, extra))
+    return matrix.solve(factors, b), positive
+
+
+@pytest.mark.parametrize("name", PATTERNS)
+def test_a_sparse_matrix_is_read_off_and_solved(name):
+    (matrix, b), plan = (
+        positive_definite(PATTERNS[name]),
+        Sparse(sparse.csr_array(PATTERNS[name] != 0)),
+    )
+    run = jax.jit(lambda m, extra: solved(plan.matrix(lambda p: m @ p, b, b.size), b, extra))
+    x, positive = run(matrix, 0.5)
+    assert positive
+    np.testing.assert_allclose(x, np.linalg.solve(matrix + 0.5 * np.eye(b.size), b), atol=1e-11)
+    assert not run(matrix, -1.001 * np.linalg.eigvalsh(matrix)[0])[1]
+
+
+def test_a_dense_row_costs_one_colour():
+    assert Sparse(sparse.csr_array(arrow(500, 3) != 0)).products == 3 + 3
+
+
+def test_the_plan_of_a_long_chain_is_shallow_and_lean():
+    plan = Sparse(sparse.csr_array(band(50_000, 6) != 0)).schedule
+    assert plan.heights.max() <= 2 * np.log2(50_000)
+    assert plan.stored <= 80 * 50_000
+
+
+@pytest.mark.parametrize("width", [0, 1, 3])
+def test_a_band_is_read_off_and_solved(width):
+    matrix, b = positive_definite(band(30, width))
+    inverse, shift = invert(banded(lambda p: matrix @ p, jnp.asarray(b), width), 0 * b[0], 1.0)
+    assert shift == 0
+    np.testing.assert_allclose(inverse(b), np.linalg.solve(matrix, b), atol=1e-11)
+
+
+@pytest.mark.parametrize(("n", "width"), [(1, 1), (8, 1), (31, 2), (100, 3)])
+def test_cyclic_reduction(n, width):
+    matrix, b = positive_definite(band(n, width))
+    rows = np.stack([np.r_[np.zeros(k), np.diag(matrix, -k)] for k in range(width, -1, -1)], 1)
+    factors, positive = cyclic.factor(rows)
+    assert positive
+    np.testing.assert_allclose(cyclic.solve(factors, b), np.linalg.solve(matrix, b), atol=1e-11)
+    rows[:, -1] -= 1.001 * np.linalg.eigvalsh(matrix)[0]
+    assert not cyclic.factor(rows)[1]
+
+
+def test_an_indefinite_matrix_is_shifted_until_it_is_positive():
+    matrix, b = np.array([[1.0, 3.0], [3.0, 1.0]]), jnp.ones(2)
+    entries = dense.entries(lambda p: matrix @ p, b, 2)
+    inverse, shift = invert(dense.dense(entries), 0 * b[0], 1e-3 * b[0])
+    assert shift > 2
+    np.testing.assert_allclose(inverse(b), np.linalg.solve(matrix + shift * np.eye(2), b))
+
+
+@pytest.mark.parametrize("shape", [(7, 20_001), (131, 1700)])
+def test_a_weighted_gram_matrix(shape):
+    rng = np.random.default_rng(0)
+    a, weights = rng.normal(size=shape), rng.random(shape[1])
+    gram = jax.jit(lambda a: dense.gram(dense.in_chunks(a), weights))(a)
+    np.testing.assert_allclose(gram, a * weights @ a.T, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("width", "scale", "free", "rtol"),
+    [(2, 1.0, 1.0, 1e-8), (0, 0.01, 1.0, 1e-7), (0, 100.0, 1.0, 1e-3), (0, 1e7, 1e-8, 1e-3)],
+    ids=["band", "float64", "float32", "few columns"],
+)
+def test_woodbury(width, scale, free, rtol):
+    """The last two are approximations, which conjugate gradients then refine."""
+    rng, (base, b) = np.random.default_rng(1), positive_definite(band(300, width))
+    base = scale * (base + np.eye(300))
+    base[:5, :5] *= free
+    c, root = rng.normal(size=(12, 300)), rng.normal(size=(12, 9))
+
+    @jax.jit
+    def run(b):
+        s = banded(lambda p: base @ p, b, width)
+        return solved(
+            woodbury(s, not width, Rows.of(jnp.asarray(c)), root @ root.T, lambda a: a), b
+        )
+
+    (x, positive), exact = run(b), np.linalg.solve(base + c.T @ root @ root.T @ c, b)
+    assert positive
+    assert np.linalg.norm(x - exact) <= rtol * np.linalg.norm(exact)
