@@ -180,13 +180,12 @@ def lowered(solve, x0, platform):
 def test_a_chain_has_no_long_scan_on_an_accelerator(platform):
     problem = jaxns.problems.get("chained_lq", 4321)
     solve = lambda x0: jaxns.solve(problem.f, x0).x
-    # A scan's test compares its counter with its length.
-    long_scan = r"cond \{\s*%\w+ = stablehlo.constant dense<43\d\d>"
+    long_scan = r"constant dense<43\d\d> : tensor<i64>"  # Its length, which its test reads.
     assert re.search(long_scan, lowered(solve, problem.x0, "cpu"))
     assert not re.search(long_scan, lowered(solve, problem.x0, platform))
 
 
-def test_a_sparse_model_lowers_for_accelerators_without_callbacks():
+def test_a_sparse_model_lowers_for_accelerators():
     with jax.enable_x64(False):
         text = lowered(lambda y: denoise(y).x, IMAGES[0].astype("f"), "tpu")
     assert "callback" not in text

@@ -46,7 +46,10 @@ def duals(state: Any) -> tuple[list[Dual], Any]:
     if isinstance(state, fallback.State):
         return duals(state.smooth)[0], ~state.switched
     if isinstance(state, interior.State):
-        return duals(state.smooth)
+        # An interior point leaves both slacks and multipliers off zero, each on its own scale.
+        found, regular = duals(state.smooth)
+        separations = (jnp.where(state.following, d.scale, d.width) for d in found)
+        return [d._replace(separation=s) for d, s in zip(found, separations, strict=True)], regular
     if isinstance(state, multipliers.State):
-        return [Dual(k.slope, k.width, k.scale) for k in state.kinks], jnp.asarray(True)
+        return [Dual(k.slope, k.width, k.scale, k.width) for k in state.kinks], jnp.asarray(True)
     return [], jnp.asarray(False)

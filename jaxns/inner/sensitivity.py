@@ -31,6 +31,7 @@ class Dual(NamedTuple):
     slope: Array
     width: Array
     scale: Array
+    separation: Array  # The μ that best tells the active kinks from the others.
 
 
 Setting = tuple[Model, Box, Request]
@@ -39,11 +40,11 @@ Setting = tuple[Model, Box, Request]
 def _frozen(model: Model, z: Array, duals: list[Dual]) -> list[Smoothing]:
     """Narrow smoothings under which exactly the kinks that the solve found active are active."""
     eps, smoothings = model.form.eps, []
-    for site, a, (slope, width, scale) in zip(
+    for site, a, (slope, width, scale, separation) in zip(
         model.form.sites, model.arguments(z), duals, strict=True
     ):
-        s = site.rule.project(slope, a, 1 / width).slope
-        clear = width * (slope - s) + a  # The part of a that is not the solve's error.
+        s = site.rule.project(slope, a, 1 / separation).slope
+        clear = separation * (slope - s) + a  # The part of a that is not the solve's error.
         narrow = jnp.clip(eps**0.5 * scale, eps**_NARROWING * width, width)
         smoothings.append(
             Smoothing(s + (clear - a) / narrow, jnp.full(site.count_shape, 1 / narrow))

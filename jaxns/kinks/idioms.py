@@ -78,6 +78,16 @@ def _first_true(graph: Graph, node: Node) -> Node | None:
     return emit(graph, nested, *stack.inputs, *cases) if along else None
 
 
+def _transposed(graph: Graph, node: Node) -> Node | None:
+    """A BCOO matrix's transpose has the same data, and indices that do not depend on them."""
+    if node.name != "pick" or node.inputs[0].name != "bcoo_transpose":
+        return None
+    (data, indices), order = node.inputs[0].inputs, node.inputs[0].params["permutation"]
+    if len(data.shape) != 1 or tuple(order) != (1, 0):
+        return None
+    return emit(graph, lambda a: jnp.flip(a, 1), indices) if node.params["index"] else data
+
+
 def _chain(graph: Graph, program: Program, node: Node, new: dict[Node, Node]) -> Node | None:
     """max(a, max(b, max(c, d))) as one maximum, which is one kink."""
     if node.name not in ("max", "min") or not node.real:
@@ -100,7 +110,9 @@ def _chain(graph: Graph, program: Program, node: Node, new: dict[Node, Node]) ->
 def simplify(graph: Graph, program: Program) -> Program:
     def plain(old: Node, inputs: list[Node]) -> Node:
         node = graph.add(old.op, inputs, old.shape, old.dtype)
-        return (node.live and (_lookup(graph, node) or _first_true(graph, node))) or node
+        if not node.live:
+            return _transposed(graph, node) or node
+        return _lookup(graph, node) or _first_true(graph, node) or node
 
     program = program.map(plain)
     new: dict[Node, Node] = {node: node for node in program.inputs}

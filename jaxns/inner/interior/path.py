@@ -25,7 +25,7 @@ _TO_BOUNDARY = 0.99
 _FORCING = 0.1
 # The gap is never aimed below this share of what the prox asks for: a point too near the edge of
 # the cones cannot follow the next centre.
-_ASKED = 0.5
+_ASKED = 0.1
 
 
 class Block(NamedTuple):

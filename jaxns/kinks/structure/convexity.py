@@ -40,7 +40,7 @@ def _is_power(node: Node) -> bool:
 
 def _sums_exponentials(node: Node) -> bool:
     terms = [child for child in node.inputs if moves(child)]
-    linear = (node.name == "abs" or not curved(node)) and bool(terms)
+    linear = (node.name == "abs" or not curved(node)) and node.name != "sub" and bool(terms)
     return node.name == "exp" or (linear and all(map(_sums_exponentials, terms)))
 
 
