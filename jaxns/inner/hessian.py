@@ -62,10 +62,14 @@ def jacobian(model: Model, route: Route) -> Any:
         return ravel_pytree(model.nodes(z, route.rows))[0].astype(z.dtype)
 
     z = jnp.zeros(model.form.size, model.form.main.inputs[0].dtype)
-    if route.factorisation != "dense":
-        return Rows.of(jax.jacrev(rows)(z))
-    transposed = jax.jacfwd(rows)(z).T
-    return dense.in_chunks(transposed) if route.separable else transposed
+    return jax.jacfwd(rows)(z).T if route.factorisation == "dense" else Rows.of(jax.jacrev(rows)(z))
+
+
+def _weights(route: Route, gradients: Callable[..., Any], z: Array, c: Array) -> Array:
+    """The Hessian in the rows, or its diagonal if that is all of it."""
+    product = jax.linearize(lambda c: gradients(z, c)[1], c)[1]
+    found = product(jnp.ones_like(c)) if route.separable else dense.entries(product, c, c.size)
+    return found.astype(z.dtype)
 
 
 def _dense(model: Model, route: Route, rows: Any, hessian: Hessian) -> Array:
@@ -74,9 +78,8 @@ def _dense(model: Model, route: Route, rows: Any, hessian: Hessian) -> Array:
         return dense.entries(hessian.times, z, model.form.largest)
     (gradients, c), eye = _gradients(model, hessian, route.rows), jnp.eye(z.size, dtype=z.dtype)
     if route.separable:
-        weights = jax.jvp(lambda c: gradients(z, c)[1], (c,), (jnp.ones_like(c),))[1]
         own = jax.vmap(jax.linearize(lambda z: gradients(z, c)[0], z)[1])(eye)
-        whole = own + dense.gram(rows, weights)
+        whole = own + dense.gram(rows, _weights(route, gradients, z, c))
     else:
         own, images = jax.vmap(jax.linearize(gradients, z, c)[1])(eye, rows.astype(c.dtype))
         whole = own + images.astype(z.dtype) @ rows.T
@@ -99,8 +102,7 @@ def matrix(model: Model, route: Route, rows: Any, hessian: Hessian) -> Matrix:
         base = route.plan.matrix(hessian.restricted(product), z, model.form.largest)
     if not route.rows:
         return base
-    weights = dense.entries(jax.linearize(lambda c: gradients(z, c)[1], c)[1], c, c.size)
-    return woodbury(base, not route.width, rows, weights.astype(z.dtype), hessian.free)
+    return woodbury(base, not route.width, rows, _weights(route, gradients, z, c), hessian.free)
 
 
 def scaling(model: Model, hessian: Hessian) -> tuple[Operator, Array]:

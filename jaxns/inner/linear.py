@@ -58,7 +58,7 @@ class Solver:
         if route.factorisation == "dense":
             return self.model.form.size
         colours = 2 * route.width + 1 if route.plan is None else route.plan.products
-        return colours + self.model.form.count(route.rows)
+        return colours + (1 if route.separable else self.model.form.count(route.rows))
 
     def init(self, z: Array) -> Memory:
         return Memory(jnp.zeros((), z.dtype), jnp.int32(self.route.trial))

@@ -36,7 +36,7 @@ _LOST = 1e-3
 # Sides from which concave kinks are approached before a point on them counts as stationary.
 _SIDES = 4
 # f counts as vanishing below these multiples of the least gap: when Newton is done, and before.
-_VANISHING = 4.0, 0.3
+_VANISHING = 4.0, 0.6
 # Newton's method hardly minds a large λ, so λ starts high and grows fast.
 _PACE = Pace(cheap=25, costly=60, limit=100, patience=6, growth=1000.0, first=100.0)
 

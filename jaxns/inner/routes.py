@@ -59,15 +59,16 @@ def _dense(form: Form) -> Iterator[Route]:
     # Where J is no larger than the data, JᵀGJ is one matrix product and not two.
     tall = n * form.count(rows) <= 2 * form.work.matrices
     rows = rows if tall and form.work.matrices > _CACHED else ()
-    yield Route("dense", seconds, rows, len(rows) == 1 and form.is_separable(*rows))
+    yield Route("dense", seconds, rows, form.is_separable(rows))
 
 
 def _structured(form: Form, structure: Structure, rival: float) -> Iterator[Route]:
     n, count, width = form.size, form.count(structure.rows), structure.bandwidth
-    if count * (4 * n + 6 * count) > _MAX_ENTRIES:
+    if count * (3 * n + 6 * count) > _MAX_ENTRIES:
         return
+    separable = form.is_separable(structure.rows)
     route = Route(
-        "banded", rows=structure.rows, cuts=structure.cuts, rank=structure.rank, width=width
+        "banded", math.inf, structure.rows, separable, structure.cuts, structure.rank, width
     )
     if width <= banded.MAX_WIDTH:
         factor = solve = banded.seconds(n, width) / 3
@@ -85,7 +86,7 @@ def _structured(form: Form, structure: Structure, rival: float) -> Iterator[Rout
         return
     seconds = factor + (2 + 2 * structure.rank) * solve + 2 * structure.rank * _products(form, 1)
     if count:
-        seconds += woodbury.seconds(count, n) + count * solve / 4
+        seconds += woodbury.seconds(count, n, separable) + count * solve / 4
     yield dataclasses.replace(route, seconds=seconds + _products(form, products))
 
 

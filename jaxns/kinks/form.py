@@ -65,9 +65,11 @@ class Form:
         """Whether `Model.diagonal` can start from `last_affine`."""
         return squares.can_square(self.part(self.last_affine))
 
-    def is_separable(self, position: int) -> bool:
-        """Whether the Hessian in this node is diagonal, and joins it to nothing else."""
-        inputs = (self.main.nodes[position], *self.main.inputs)
+    def is_separable(self, positions: Sequence[int]) -> bool:
+        """Whether these are one node, in which the Hessian is diagonal and joins nothing else."""
+        if len(positions) != 1:
+            return False
+        inputs = (self.main.nodes[positions[0]], *self.main.inputs)
         found = structures(Program(inputs, self.main.outputs))
         return any(not (s.rank or s.rows or s.bandwidth) for s in found)
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
@@ -24,25 +22,20 @@ def entries(product: Operator, like: Array, largest: int) -> Array:
     return by_groups(product, index, like.size, like.dtype, largest)
 
 
-def in_chunks(a: Array) -> Array:
-    """A matrix with long rows, as a stack of pieces that each fit in the cache."""
-    count = -(-a.size // max(_CHUNK, _LEAST_COLUMNS * len(a)))
-    pieces = jnp.pad(a, [(0, 0), (0, -a.shape[1] % count)]).reshape(len(a), count, -1)
-    return pieces.swapaxes(0, 1)
+def gram(a: Array, weights: Array) -> Array:
+    """A·diag(weights)·Aᵀ, in chunks that fit in the cache. Symmetry saves up to a quarter."""
+    size, columns = a.shape
+    count = -(-a.size // max(_CHUNK, _LEAST_COLUMNS * size))
+    length, half = -(-columns // count), size // 2 if size >= _HALVED else 0
 
+    def add(i: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        start = jnp.minimum(i * length, columns - length)  # The last overlaps the one before it.
+        chunk, w = (lax.dynamic_slice_in_dim(b, start, length, b.ndim - 1) for b in (a, weights))
+        scaled = chunk * jnp.where(start + jnp.arange(length) >= i * length, w, 0).astype(a.dtype)
+        return sums[0] + scaled[:half] @ chunk[:half].T, sums[1] + scaled[half:] @ chunk.T
 
-def gram(chunks: Array, weights: Array) -> Array:
-    """A·diag(weights)·Aᵀ, from `in_chunks(A)`. A large one leaves out a quarter, by symmetry."""
-    count, size, length = chunks.shape
-    half = size // 2 if size >= _HALVED else 0
-
-    def add(sums: tuple[Array, Array], part: tuple[Array, Array]) -> Any:
-        a, scaled = part[0], part[0] * part[1]
-        return (sums[0] + scaled[:half] @ a[:half].T, sums[1] + scaled[half:] @ a.T), None
-
-    weights = jnp.pad(weights, (0, count * length - weights.size)).reshape(count, length)
-    zeros = jnp.zeros((half, half), chunks.dtype), jnp.zeros((size - half, size), chunks.dtype)
-    corner, bottom = lax.scan(add, zeros, (chunks, weights.astype(chunks.dtype)))[0]
+    zeros = jnp.zeros((half, half), a.dtype), jnp.zeros((size - half, size), a.dtype)
+    corner, bottom = lax.fori_loop(0, count, add, zeros)
     return jnp.block([[corner, bottom[:, :half].T], [bottom]])
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,6 +16,8 @@ from jaxns._arrays import Operator, blank
 _CHUNK = 2**20
 # Eightfold shifts that span every float64 scale that matters.
 _MAX_SHIFTS = 40
+# Sixteenfold margins, from one unit in the last place, that span what rounding can do.
+_MAX_MARGINS = 3
 
 
 class Matrix(NamedTuple):
@@ -32,30 +35,40 @@ class _Attempt(NamedTuple):
     tries: Array
 
 
-def rounding(matrix: Matrix) -> Array:
-    """What keeps a semidefinite matrix so, in spite of rounding, when added to its diagonal."""
-    return 8 * jnp.finfo(matrix.diagonal.dtype).eps * jnp.abs(matrix.diagonal)
+def _search(matrix: Matrix, first: Array, grow: Operator, extra: Operator, most: int) -> _Attempt:
+    """Factorises with `extra(shift)` on the diagonal, for a shift that grows until that works."""
+
+    def attempt(old: _Attempt) -> _Attempt:
+        shift = jnp.where(old.tries == 0, old.shift, grow(old.shift))
+        factors, positive = factor(extra(shift))
+        return _Attempt(factors, positive, shift, old.tries + 1)
+
+    factor = jax.jit(matrix.factor)  # Traced once, for both its shapes and the loop.
+    start = _Attempt(blank(factor, matrix.diagonal)[0], jnp.asarray(False), first, jnp.int32(0))
+    return lax.while_loop(lambda a: ~a.positive & (a.tries < most), attempt, start)
+
+
+def invert_semidefinite(matrix: Matrix) -> tuple[Operator, Array]:
+    """The inverse with the least margin that rounding needs, and whether one was enough."""
+    size = jnp.abs(matrix.diagonal)
+    first = jnp.asarray(jnp.finfo(size.dtype).eps, size.dtype)
+    done = _search(
+        matrix, first, lambda margin: 16 * margin, lambda margin: margin * size, _MAX_MARGINS
+    )
+    return functools.partial(matrix.solve, done.factors), done.positive
 
 
 def invert(matrix: Matrix, previous: Array, ridge: Array) -> tuple[Operator, Array]:
     """The inverse of the matrix plus a shift that makes it positive definite, and that shift."""
-    margin = rounding(matrix)
+    margin = 8 * jnp.finfo(matrix.diagonal.dtype).eps * jnp.abs(matrix.diagonal)
     least = jnp.maximum(ridge, jnp.min(margin))
 
-    def attempt(old: _Attempt) -> _Attempt:
-        grown = jnp.maximum(8 * old.shift, jnp.maximum(least, -2 * jnp.min(matrix.diagonal)))
-        shift = jnp.where(old.tries == 0, old.shift, grown)
-        factors, positive = factor(margin + shift)
-        return _Attempt(factors, positive, shift, old.tries + 1)
+    def grow(shift: Array) -> Array:
+        return jnp.maximum(8 * shift, jnp.maximum(least, -2 * jnp.min(matrix.diagonal)))
 
-    factor = jax.jit(matrix.factor)  # Traced once, for both its shapes and the loop.
     relaxed = jnp.where(previous > 8 * least, previous / 16, 0)
-    done = lax.while_loop(
-        lambda a: ~a.positive & (a.tries < _MAX_SHIFTS),
-        attempt,
-        _Attempt(blank(factor, margin)[0], jnp.asarray(False), relaxed, jnp.int32(0)),
-    )
-    return lambda b: matrix.solve(done.factors, b), jnp.where(done.positive, done.shift, 0)
+    done = _search(matrix, relaxed, grow, lambda shift: margin + shift, _MAX_SHIFTS)
+    return functools.partial(matrix.solve, done.factors), jnp.where(done.positive, done.shift, 0)
 
 
 def by_groups(product: Operator, groups: Array, count: int, dtype: Any, largest: int) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jaxns._arrays import Operator
+from jaxns._arrays import Operator, norm
 from jaxns.linalg import costs, dense
 from jaxns.linalg.matrix import Matrix
 
@@ -22,23 +23,28 @@ _NEGLIGIBLE, _LEFT_OUT = 0.01, 0.05
 # The columns that are kept, for each row.
 _KEPT = 3
 # While its eigenvalues average less than this, float32 gives it to three digits in half the time.
-_MILD, _RANGE = 1e3, 1e20
+_MILD = 1e3
 
 
 class Rows(NamedTuple):
     """C, in the forms that are worth keeping from one factorisation to the next."""
 
     matrix: Array
-    squares: Array
-    chunks: Array
-    coarse: Array  # The chunks in float32.
-    fits: Array  # Their products are within its range.
+    norm: Array
+    coarse: Array  # C over its norm, in float32.
+    squares: Array  # Of those entries.
 
     @staticmethod
     def of(matrix: Array) -> Rows:
-        chunks, size = dense.in_chunks(matrix), jnp.vdot(matrix, matrix)
-        fits = (size > 1 / _RANGE) & (size < _RANGE)
-        return Rows(matrix, matrix**2, chunks, chunks.astype(jnp.float32), fits)
+        size = jnp.maximum(norm(matrix), jnp.finfo(matrix.dtype).tiny)
+        coarse = (matrix / size).astype(jnp.float32)
+        return Rows(matrix, size, coarse, coarse**2)
+
+    def coarsely(self, form: Operator, weights: Array) -> Array:
+        """`form`, which is linear in the weights and quadratic in C, within float32's range."""
+        largest = jnp.maximum(jnp.max(weights), jnp.finfo(weights.dtype).tiny)
+        result = form((weights / largest).astype(jnp.float32))
+        return result.astype(weights.dtype) * (largest * self.norm**2)
 
 
 def _gram(rows: Rows, weights: Array, leverages: Array) -> Array:
@@ -47,8 +53,7 @@ def _gram(rows: Rows, weights: Array, leverages: Array) -> Array:
     room, needed = _KEPT * count, leverages > _NEGLIGIBLE
 
     def in_float32() -> Array:
-        largest = jnp.max(weights)
-        return dense.gram(rows.coarse, weights / largest).astype(weights.dtype) * largest
+        return rows.coarsely(functools.partial(dense.gram, rows.coarse), weights)
 
     def from_few() -> Array:
         (kept,) = jnp.nonzero(needed, size=min(room, size), fill_value=size)
@@ -56,16 +61,28 @@ def _gram(rows: Rows, weights: Array, leverages: Array) -> Array:
         return (columns * weights.at[kept].get(mode="clip")) @ columns.T
 
     few = (jnp.sum(needed) <= room) & (jnp.sum(jnp.where(needed, 0, leverages)) < _LEFT_OUT * count)
-    way = jnp.where(few, 2, (jnp.sum(leverages) < _MILD * count) & rows.fits)
-    return lax.switch(way, [lambda: dense.gram(rows.chunks, weights), in_float32, from_few])
+    way = jnp.where(few, 2, jnp.sum(leverages) < _MILD * count)
+    return lax.switch(way, [lambda: dense.gram(rows.matrix, weights), in_float32, from_few])
+
+
+def _root(weights: Array) -> tuple[Array, Operator, Operator]:
+    """M's diagonal, and products of a row with R and with Rᵀ, where M = RRᵀ."""
+    size = jnp.abs(weights if weights.ndim == 1 else jnp.diag(weights))
+    if weights.ndim == 1:
+        return size, lambda y: y * jnp.sqrt(size), lambda y: y * jnp.sqrt(size)
+    info = jnp.finfo(size.dtype)
+    root, semidefinite = dense.dense(weights).factor(size.size * info.eps * size + info.tiny**0.5)
+    root = jnp.where(semidefinite, root, jnp.diag(jnp.sqrt(size)))
+    return size, lambda y: y @ root, lambda y: y @ root.T
 
 
 def woodbury(base: Matrix, is_diagonal: bool, rows: Rows, weights: Array, free: Operator) -> Matrix:
-    """`base` is S, and `weights` is M, which should be semidefinite. `free` masks C's columns."""
-    info, size, c = jnp.finfo(weights.dtype), jnp.abs(jnp.diag(weights)), rows.matrix
-    root, semidefinite = dense.dense(weights).factor(len(c) * info.eps * size + info.tiny**0.5)
-    root = jnp.where(semidefinite, root, jnp.diag(jnp.sqrt(size)))
-    diagonal = free(size @ rows.squares)
+    """`base` is S, and `weights` is M or its diagonal. `free` masks C's columns.
+
+    An indefinite M is replaced by the magnitudes on its diagonal.
+    """
+    info, c, (size, root, transposed) = jnp.finfo(weights.dtype), rows.matrix, _root(weights)
+    diagonal = free(rows.coarsely(lambda size: size @ rows.squares, size))
 
     def factor(extra: Array) -> tuple[tuple[Any, Array], Array]:
         factors, positive = base.factor(extra + info.eps**_FLOOR * diagonal)
@@ -74,19 +91,19 @@ def woodbury(base: Matrix, is_diagonal: bool, rows: Rows, weights: Array, free: 
             gram = _gram(rows, reciprocals, diagonal * reciprocals)
         else:
             gram = jax.vmap(lambda row: base.solve(factors, free(row)))(c) @ c.T
-        capacitance = root.T @ gram @ root
+        capacitance = root(root(gram).T)
         lower, also = dense.dense(capacitance).factor(1 + 8 * info.eps * jnp.diag(capacitance))
         return (factors, lower), positive & also
 
     def solve(factors: tuple[Any, Array], b: Array) -> Array:
-        y = (c @ base.solve(factors[0], free(b))) @ root
-        y = root @ cho_solve((factors[1], True), y)
+        y = root(c @ base.solve(factors[0], free(b)))
+        y = transposed(cho_solve((factors[1], True), y))
         return base.solve(factors[0], b - free(y @ c))
 
     return Matrix(base.diagonal + diagonal, factor, solve)
 
 
-def seconds(count: int, size: int) -> float:
+def seconds(count: int, size: int, separable: bool) -> float:
     """For one factorisation with `count` rows and two solves, beside the solves with S."""
-    flops = 2 * count**2 * size + 4 * count**3
-    return costs.FLOP * flops + 5 * costs.ENTRY * count * size + 2 * dense.seconds(count)
+    root = 0 if separable else 4 * costs.FLOP * count**3 + dense.seconds(count)
+    return count * size * (1.5 * costs.FLOP * count + 4 * costs.ENTRY) + dense.seconds(count) + root

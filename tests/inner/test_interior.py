@@ -98,8 +98,9 @@ def test_bounds_are_met_exactly_and_have_their_derivatives():
     solve = lambda y: jaxns.solve(
         lambda x: jnp.sum((x - y) ** 2) / 2 + 0.3 * jnp.abs(x).sum(), 0 * y, bounds=(lower, upper)
     )
-    result, change = jax.jvp(solve, (Y,), (np.ones(N),))
-    free = np.sign(Y) * np.maximum(np.abs(Y) - 0.3, 0)
+    y = np.round(Y, 1) + 0.05  # No entry is just reaching a kink or a bound.
+    result, change = jax.jvp(solve, (y,), (np.ones(N),))
+    free = np.sign(y) * np.maximum(np.abs(y) - 0.3, 0)
     exact = np.clip(free, lower, upper)
     assert result.success
     np.testing.assert_allclose(result.x, exact, atol=1e-5)

@@ -25,7 +25,7 @@ def graph(x, i, j):
 
 def test_the_same_code_gets_the_route_that_its_sizes_call_for():
     wide, tall = (route_of(fit, n, np.ones((m, n))) for m, n in ((100, 5000), (5000, 100)))
-    assert (wide.factorisation, wide.width, len(wide.rows)) == ("banded", 0, 1)
+    assert (wide.factorisation, wide.width, wide.separable) == ("banded", 0, True)
     assert (tall.factorisation, tall.separable) == ("dense", True)
     assert route_of(fit, 1500, np.ones((1500, 1500))).factorisation == "dense"
 

@@ -108,7 +108,7 @@ def test_an_indefinite_matrix_is_shifted_until_it_is_positive():
 def test_a_weighted_gram_matrix(shape):
     rng = np.random.default_rng(0)
     a, weights = rng.normal(size=shape), rng.random(shape[1])
-    gram = jax.jit(lambda a: dense.gram(dense.in_chunks(a), weights))(a)
+    gram = jax.jit(lambda a: dense.gram(a, weights))(a)
     np.testing.assert_allclose(gram, a * weights @ a.T, atol=1e-9)
 
 

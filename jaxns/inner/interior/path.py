@@ -17,7 +17,7 @@ from jaxns.inner.hessian import Hessian
 from jaxns.inner.interior.cone import Cone, Iterate
 from jaxns.inner.newton import Subproblem
 from jaxns.kinks import FREE, Held, Model, Quadratic
-from jaxns.linalg.matrix import rounding
+from jaxns.linalg.matrix import invert_semidefinite
 
 # A step goes this share of the way to the edge of the cones.
 _TO_BOUNDARY = 0.99
@@ -139,9 +139,7 @@ class Path:
         hessian = Hessian(lambda p: with_z(p)[0], lambda *at: objective(*at)[0], z)
         if self.box.lower is not None:
             hessian = hessian.pin(self.box.lower == self.box.upper, 1)
-        matrix = self.solver.matrix(hessian)
-        factors, positive = matrix.factor(rounding(matrix))
-        inverse = functools.partial(matrix.solve, factors)
+        inverse, positive = invert_semidefinite(self.solver.matrix(hessian))
         gap, degree = self.gap(blocks), self.degree([block.weights for block in blocks])
 
         def steps(changes: list[Any], guess: Direction) -> list[Iterate]:
