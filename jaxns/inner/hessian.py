@@ -62,7 +62,9 @@ def jacobian(model: Model, route: Route) -> Any:
         return ravel_pytree(model.nodes(z, route.rows))[0].astype(z.dtype)
 
     z = jnp.zeros(model.form.size, model.form.main.inputs[0].dtype)
-    return jax.jacfwd(rows)(z).T if route.factorisation == "dense" else Rows.of(jax.jacrev(rows)(z))
+    if route.factorisation != "dense":
+        return Rows.of(jax.jacrev(rows)(z))
+    return jax.jacfwd(rows)(z).T.ravel()  # Flat, so that XLA keeps its long rows contiguous.
 
 
 def _weights(route: Route, gradients: Callable[..., Any], z: Array, c: Array) -> Array:
@@ -77,6 +79,7 @@ def _dense(model: Model, route: Route, rows: Any, hessian: Hessian) -> Array:
     if not route.rows:
         return dense.entries(hessian.times, z, model.form.largest)
     (gradients, c), eye = _gradients(model, hessian, route.rows), jnp.eye(z.size, dtype=z.dtype)
+    rows = rows.reshape(z.size, c.size)
     if route.separable:
         own = jax.vmap(jax.linearize(lambda z: gradients(z, c)[0], z)[1])(eye)
         whole = own + dense.gram(rows, _weights(route, gradients, z, c))

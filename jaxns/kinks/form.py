@@ -20,10 +20,11 @@ from jaxns.kinks.structure import linearity, squares
 from jaxns.kinks.structure.convexity import looks_convex
 from jaxns.kinks.structure.hessian import Structure, structures
 from jaxns.kinks.structure.work import Work, work
+from jaxns.kinks.tall import with_columns
 from jaxns.kinks.trace import OPAQUE, read, standard_semantics
 
 # Cheaper to compute where they are used than to keep in memory.
-_FREE = {"literal", "broadcast_in_dim", "iota", "known"}
+_FREE = {"literal", "broadcast_in_dim", "iota", "known", "view"}
 # Up to this many variables no sparsity is worth a plan, so index arrays stay plain data.
 SMALL = 128
 
@@ -131,6 +132,7 @@ def _mark(program: Program) -> _Marked:
     if not opaque:
         with standard_semantics():
             program, suspect = rewrite(program)
+            program = with_columns(program)
     program, literals = _free_literals(program)
     indices = index_inputs(program) if program.inputs[0].size > SMALL else []
     return _Marked(
