@@ -22,8 +22,13 @@ def _by_columns(graph: Graph, node: Node) -> Node | None:
     if x.size > _THIN or matrix.size < _LARGE or not matrix.dtype == x.dtype == node.dtype:
         return None
     # XLA would undo a transposition, but it has no choice of layout for a flat array.
-    flat, shape = emit(graph, lambda a: jnp.moveaxis(a, summed[0], 0).ravel(), matrix), (x.size, node.size)
-    columns = graph.add(Op("view", shape, {}, lambda a: a.reshape(shape)), [flat], shape, flat.dtype)
+    flat, shape = (
+        emit(graph, lambda a: jnp.moveaxis(a, summed[0], 0).ravel(), matrix),
+        (x.size, node.size),
+    )
+    columns = graph.add(
+        Op("view", shape, {}, lambda a: a.reshape(shape)), [flat], shape, flat.dtype
+    )
     return emit(graph, jnp.matmul, x, columns)
 
 

@@ -62,14 +62,12 @@ class Handover:
         return select(state.following, _PACE, self.warm.pace(state.smooth))
 
     def _start(self, smooth: multipliers.State) -> method.State:
-        centres = [site.rule.centre(site.shape, site.dtype) for site in self.model.form.sites]
-        return self.cold.start(smooth.point.x, centres, [kinks.scale for kinks in smooth.kinks])
+        return self.cold.start(smooth.point, [kinks.scale for kinks in smooth.kinks])
 
     def init(self, start: Point) -> State:
         smooth = self.warm.init(start)
-        interior = self._start(smooth)
-        convex = jnp.isfinite(interior.bound)
-        return State(smooth, interior, convex & (smooth.memory.trial <= 0), convex, jnp.int32(0))
+        following = smooth.memory.trial <= 0
+        return State(smooth, self._start(smooth), following, jnp.asarray(True), jnp.int32(0))
 
     def move(self, state: State, x: Array, fun: Array) -> State:
         smooth = self.warm.move(state.smooth, x, fun)
@@ -91,7 +89,7 @@ class Handover:
             for old, s, scale in parts
         ]
         followed = state.smooth._replace(point=self.cold.on_bounds(new), kinks=kinks)
-        smooth = select(convex, followed, state.smooth)
+        smooth = select(convex & (new.phase > method.Phase.FITTING), followed, state.smooth)
         strikes = jnp.where(gaining, 0, state.strikes + 1)
         following = convex & (strikes < _STRIKES)
         smooth = smooth._replace(nfev=smooth.nfev + nfev, gaining=gaining | ~following)

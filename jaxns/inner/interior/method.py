@@ -6,18 +6,19 @@ Its slopes lie inside C, so each of its iterates has the usual certificate.
 from __future__ import annotations
 
 import dataclasses
+import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import norm
+from jaxns._arrays import blank, norm, select
 from jaxns.inner import linear
 from jaxns.inner.audit import total, weighted
 from jaxns.inner.base import Box, Point, Request, residual
 from jaxns.inner.interior.bounds import BoxCone
 from jaxns.inner.interior.cone import Cone
-from jaxns.inner.interior.path import Block, Direction, Path
+from jaxns.inner.interior.path import Block, Direction, Path, Verdict, standstill
 from jaxns.inner.interior.polyhedral import IntervalCone, SimplexCone
 from jaxns.inner.interior.second_order import BallCone
 from jaxns.kinks import Form, Model, Site
@@ -61,11 +62,19 @@ class Scales(NamedTuple):
     room: Array  # From the bounds, if any.
 
 
+class Phase(enum.IntEnum):
+    """The path is joined in three steps, each of which ends by centring the slopes."""
+
+    BLANK = 0  # Nothing is known but x.
+    FITTING = 1  # A step of least squares shows the scale of the kinks.
+    SETTLING = 2  # A first true step shows whether that gap was large enough.
+    FOLLOWING = 3
+
+
 class State(NamedTuple):
     point: Point
     blocks: list[Block]
-    starting: Array
-    settled: Array  # The first gap has proved large enough.
+    phase: Array
     first: Scales
     gap: Array
     softness: Array  # One over the cap on the kinks' weighted curvature.
@@ -87,7 +96,7 @@ class Step(NamedTuple):
 class _Trial(NamedTuple):
     point: Point
     blocks: list[Block]
-    share: Array  # Of the direction's length.
+    length: Array
     tries: Array
     too_high: Array
 
@@ -110,43 +119,37 @@ class Interior:
     def slopes(self, blocks: list[Block]) -> list[Array]:
         return self._path.slopes([block.point for block in blocks])[: len(self.model.form.sites)]
 
-    def _certify(self, z: Array, slopes: list[Array]) -> tuple[Point, list[Array], list[Array]]:
-        """The point, and each cone's arguments and weights. A concave kink voids the gap."""
-        at = self.model.linearise(z, slopes)
-        parts = zip(self.model.form.sites, at.arguments, slopes, at.adjoints, strict=True)
+    def _certify(
+        self, z: Array, blocks: list[Block], slopes: list[Array]
+    ) -> tuple[Point, list[Block]]:
+        """The point, and the blocks with its arguments and weights. Concavity voids the gap."""
+        at, sites = self.model.linearise(z, slopes), self.model.form.sites
         errors = [
             weighted(w, jnp.where(w < 0, -jnp.inf, site.rule.excess(a, s)))
-            for site, a, s, w in parts
+            for site, a, s, w in zip(sites, at.arguments, slopes, at.adjoints, strict=True)
         ]
-        count = len(self._bounds)
+        parts = zip(blocks, [*at.arguments, z], [*at.adjoints, jnp.ones_like(z)], strict=False)
         point = Point(z, at.fun, total(z, errors), at.gradient)
-        return point, at.arguments + [z] * count, at.adjoints + [jnp.ones_like(z)] * count
+        return point, [Block(block.point, a, w) for block, a, w in parts]
 
-    def start(self, x: Array, centres: list[Array], scales: list[Array]) -> State:
-        """From x, given each site's central slopes and the size of its arguments."""
-        z = self._bounds[0].inside(x) if self._bounds else x
-        point, arguments, weights = self._certify(z, centres)
-        gap = total(z, [jnp.sum(w) * scale for w, scale in zip(weights, scales, strict=False)])
-        blocks = self._path.start(arguments, weights, gap)
-        first, yes = self._scales(z, blocks), jnp.asarray(True)
-        bound = jnp.where(first.gap < _HUGE, point.bound, jnp.inf)
-        return State(point, blocks, yes, ~yes, first, first.gap, 0 * first.gap, bound)
-
-    def _scales(self, z: Array, blocks: list[Block]) -> Scales:
-        parts = zip(self._path.cones[: len(self.model.form.sites)], blocks, strict=False)
-        slacks = [
-            weighted(b.weights, cone.gap(b.point)) / jnp.sum(b.weights) / 4 for cone, b in parts
+    def start(self, point: Point, scales: list[Array]) -> State:
+        """At the point's x, given a guess at the size of each site's arguments."""
+        z, zero = (
+            self._bounds[0].inside(point.x) if self._bounds else point.x,
+            jnp.zeros_like(point.fun),
+        )
+        sites = self.model.form.sites
+        arguments = [jnp.zeros(site.shape, site.dtype) for site in sites] + [z] * len(self._bounds)
+        weights = [jnp.zeros(site.count_shape, site.dtype) for site in sites] + arguments[
+            len(sites) :
         ]
-        room = self._bounds[0].room(z) if self._bounds else jnp.zeros((), z.dtype)
-        return Scales(self._path.gap(blocks), [jnp.where(s > 0, s, 1) for s in slacks], room)
-
-    def _at(self, z: Array, blocks: list[Block]) -> tuple[Point, list[Block]]:
-        point, *sites = self._certify(z, self.slopes(blocks))
-        return point, [Block(b.point, a, w) for b, a, w in zip(blocks, *sites, strict=True)]
+        blocks = blank(self._path.start, arguments, weights, zero)
+        first, phase = Scales(zero, scales, zero), jnp.int32(Phase.BLANK)
+        return State(point._replace(x=z), blocks, phase, first, zero, zero, zero)
 
     def move(self, state: State) -> State:
         """The state that another model left, for this one."""
-        point, blocks = self._at(state.point.x, state.blocks)
+        point, blocks = self._certify(state.point.x, state.blocks, self.slopes(state.blocks))
         return state._replace(point=point, blocks=blocks, gap=self._path.gap(blocks))
 
     def on_bounds(self, state: State) -> Point:
@@ -156,57 +159,77 @@ class Interior:
         left = jnp.where(state.left < _STIFF, state.left, 0)
         return self._bounds[0].snap(self.model.value, state.point, state.first.room, left)
 
-    def _search(self, old: State, d: Direction, request: Request) -> _Trial:
+    def _direction(self, old: State, request: Request) -> tuple[Direction, Verdict]:
+        z, v = old.point.x, old.point.subgradient
+        solves = jnp.where(old.phase == Phase.FITTING, 1, 2)
+
+        def stay() -> tuple[Direction, Verdict]:
+            return standstill(z, old.blocks), Verdict(jnp.asarray(True), old.softness)
+
+        def go() -> tuple[Direction, Verdict]:
+            return self._path.direction(z, v, old.blocks, request, old.softness, solves)
+
+        return lax.cond(old.phase == Phase.BLANK, stay, go)
+
+    def _search(self, old: State, d: Direction, centred: Array, request: Request) -> _Trial:
         """Backtracks until f is no higher than the gap allows. Only smooth terms can need that."""
         z, allowed = old.point.x, old.point.fun + jnp.maximum(old.gap, d.target) + request.noise
+        centres = [site.rule.centre(site.shape, site.dtype) for site in self.model.form.sites]
+        length = jnp.where((old.phase == Phase.FITTING) & (not self._bounds), 1, d.length)
 
         def trial(last: _Trial) -> _Trial:
-            shrink = jnp.where(last.tries == 0, 1, _BACKTRACK * last.share)
-            blocks = self._path.moved(old.blocks, d.cones, shrink * d.length)
-            length = shrink * jnp.where(old.starting & (not self._bounds), 1, d.length)
-            point, blocks = self._at(self.box.clip(z + length * d.z), blocks)
+            share = _BACKTRACK ** last.tries.astype(z.dtype)
+            blocks = self._path.moved(old.blocks, d.cones, share * d.length)
+            slopes = select(centred, centres, self.slopes(blocks))
+            point, blocks = self._certify(self.box.clip(z + share * length * d.z), blocks, slopes)
             pull = jnp.vdot(point.x - z, point.x + z - 2 * request.centre) / (2 * request.lam)
-            too_high = ~(point.fun + pull <= allowed)
-            return _Trial(point, blocks, shrink.astype(z.dtype), last.tries + 1, too_high)
+            too_high = ~(point.fun + pull <= allowed) & (old.phase != Phase.BLANK)
+            return _Trial(point, blocks, share * d.length, last.tries + 1, too_high)
 
         first = _Trial(old.point, old.blocks, d.length, jnp.int32(0), jnp.asarray(True))
         return lax.while_loop(lambda t: t.too_high & (t.tries < _MAX_BACKTRACKS), trial, first)
 
-    def _recentred(self, new: _Trial, least: Array) -> tuple[Point, list[Block], Scales]:
-        """Starts afresh where a step has led. The first is one of least squares."""
-        sites, (_, arguments, weights) = self.model.form.sites, zip(*new.blocks, strict=True)
-        parts = zip(sites, arguments, weights, strict=False)
-        size = total(least, [weighted(w, site.rule.width(a)) for site, a, w in parts])
-        gap = jnp.maximum(_FIRST_GAP * size, least)
-        blocks = self._path.start(list(arguments), list(weights), gap)
-        point, blocks = self._at(new.point.x, blocks)
-        return point, blocks, self._scales(point.x, blocks)
+    def _centre(self, old: State, new: _Trial, least: Array) -> tuple[list[Block], Scales]:
+        """Joins the path where a step has led, with a gap of `least` or more."""
+        sites, z, guessing = self.model.form.sites, new.point.x, old.phase == Phase.BLANK
+        sizes = [
+            weighted(
+                b.weights, jnp.where(guessing, guess, _FIRST_GAP * site.rule.width(b.argument))
+            )
+            for site, b, guess in zip(sites, new.blocks, old.first.slacks, strict=False)
+        ]
+        _, arguments, weights = map(list, zip(*new.blocks, strict=True))
+        blocks = self._path.start(arguments, weights, jnp.maximum(total(z, sizes), least))
+        parts = zip(self._path.cones[: len(sites)], blocks, strict=False)
+        slacks = [weighted(b.weights, cone.gap(b.point)) / b.weights.sum() / 4 for cone, b in parts]
+        room = self._bounds[0].room(z) if self._bounds else old.first.room
+        return blocks, Scales(
+            self._path.gap(blocks), [jnp.where(s > 0, s, 1) for s in slacks], room
+        )
 
     def step(self, old: State, request: Request) -> Step:
-        z, v = old.point.x, old.point.subgradient
-        solves = jnp.where(old.starting, 1, 2)
-        d, matrix = self._path.direction(z, v, old.blocks, request, old.softness, solves)
-        new = self._search(old, d, request)
-        promised = jnp.abs(jnp.vdot(v, d.z))
-        cramped = ~old.settled & (d.length < _SETTLED) & (promised > _CRAMPED * old.gap)
-        least = jnp.where(old.starting, request.least, promised)
-        afresh = old.starting | cramped
-        point, blocks, first = lax.cond(
-            afresh, lambda: self._recentred(new, least), lambda: (new.point, new.blocks, old.first)
+        d, matrix = self._direction(old, request)
+        promised = jnp.abs(jnp.vdot(old.point.subgradient, d.z))
+        cramped = (old.phase == Phase.SETTLING) & (d.length < _SETTLED)
+        cramped &= promised > _CRAMPED * old.gap
+        afresh = (old.phase < Phase.SETTLING) | cramped
+        new = self._search(old, d, afresh, request)
+        least, point = jnp.where(cramped, promised, request.least), new.point
+        blocks, first = lax.cond(
+            afresh, lambda: self._centre(old, new, least), lambda: (new.blocks, old.first)
         )
         gap = self._path.gap(blocks)
         bound = point.gap + norm(residual(point, request, self.box)[0]) * (1 + norm(point.x))
         gaining = afresh | (bound < _FALL * old.bound) | (point.fun < old.point.fun - old.gap)
-        gaining |= (new.share * d.length > _SHORT_STEP) & (gap < (1 - _SHORT_STEP / 2) * old.gap)
+        gaining |= (new.length > _SHORT_STEP) & (gap < (1 - _SHORT_STEP / 2) * old.gap)
         state = State(
             point=point,
             blocks=blocks,
-            starting=jnp.asarray(False),
-            settled=~afresh,
+            phase=jnp.minimum(old.phase + ~cramped, Phase.FOLLOWING).astype(old.phase.dtype),
             first=first,
             gap=gap,
             softness=jnp.where(d.accurate, old.softness, _SOFTENING / matrix.stiffness),
             bound=bound,
         )
-        convex = jnp.isfinite(bound + gap) & ~new.too_high & (matrix.positive | (old.left < _STIFF))
+        convex = (bound + gap < _HUGE) & ~new.too_high & (matrix.positive | (old.left < _STIFF))
         return Step(state, gaining, convex, d.products + new.tries + 2)

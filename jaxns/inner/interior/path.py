@@ -60,6 +60,11 @@ class Verdict(NamedTuple):
     stiffness: Array  # The greatest weighted curvature of a kink.
 
 
+def standstill(z: Array, blocks: list[Block]) -> Direction:
+    zero, cones = jnp.zeros((), z.dtype), [jax.tree.map(jnp.zeros_like, b.point) for b in blocks]
+    return Direction(jnp.zeros_like(z), cones, zero, zero, jnp.asarray(True), jnp.int32(0))
+
+
 @dataclasses.dataclass(frozen=True)
 class Path:
     """There is a cone for each site, and then one for the bounds, if any."""
@@ -169,8 +174,9 @@ class Path:
             accurate = norm(found.residual) <= allowed
             return Direction(found.x, cones, length, target, accurate, guess.products + found.steps)
 
-        zero, still = jnp.zeros_like(gap), [jax.tree.map(jnp.zeros_like, b.point) for b in blocks]
-        first = Direction(0 * z, still, zero, zero, positive, jnp.int32(self.solver.products))
+        first = standstill(z, blocks)._replace(
+            accurate=positive, products=jnp.int32(self.solver.products)
+        )
         stiffness = [
             jnp.max(block.weights * w.diagonal.reshape(*block.weights.shape, -1).max(-1))
             for block, w in zip(blocks[:sites], curvatures, strict=False)
