@@ -49,8 +49,10 @@ def assert_certified(f, result, lower=-np.inf, upper=np.inf, also=()):
     ys = x + rng.normal(size=(60, x.size)) * np.logspace(-9, 1, 60)[:, None]
     ys = np.clip(np.vstack([ys, *also]), lower, upper).astype(x.dtype)
     values = np.asarray(jax.jit(jax.vmap(lambda y: f(unravel(y))))(ys))
+    ys, values = ys[~np.isnan(values)], values[~np.isnan(values)]  # Those in f's domain.
     rounding = 50 * np.finfo(x.dtype).eps * (1 + np.abs(values))
     assert gap >= 0
+    assert len(ys) >= 30
     assert np.all(values + rounding >= fun - gap + (ys - x) @ v)
     np.testing.assert_allclose(
         result.bound, gap + np.linalg.norm(v) * (1 + np.linalg.norm(x)), rtol=1e-4

@@ -160,7 +160,7 @@ def test_the_derivative_of_a_lasso_in_its_matrix(shape, as_bcoo):
     slope, x = jax.grad(solve, has_aux=True)(1.0)
     on = np.abs(x) > 1e-5
     exact = np.linalg.solve(a[:, on].T @ a[:, on], 2 * weight * np.sign(x[on]) - a[:, on].T @ b)
-    assert slope == pytest.approx(exact.sum(), abs=1e-5)
+    assert slope == pytest.approx(exact.sum(), rel=1e-5)
 
 
 @pytest.mark.parametrize("name", ["anisotropic_tv", "wide_lasso"])

@@ -110,6 +110,7 @@ class Pace(NamedTuple):
     patience: Any  # Passes without any gain before giving up.
     growth: Any
     first: Any  # The first λ lets a gradient step move x by this many times its size.
+    fall: Any = 0.0  # With automatic λ, a prox also ends once the bound has fallen by this factor.
     regime: Any = 0  # When this changes, λ starts afresh.
 
 

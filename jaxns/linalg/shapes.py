@@ -10,7 +10,7 @@ from jaxns.linalg import costs
 
 # Each shape takes a third of a second to compile. One more must save this share of the work, and
 # this many seconds of each factorisation.
-_MAX_SHAPES, _LEAST_SHARE, _LEAST_SAVING = 9, 0.02, 3e-4
+_MAX_SHAPES, _LEAST_SHARE, _LEAST_SAVING = 9, 0.02, 1e-3
 # Shapes are sought on a geometric grid of this ratio.
 _GRID = 1.1
 

@@ -41,6 +41,7 @@ class State(NamedTuple):
     trial: Trial
     starting: Array  # The trial is the method's first point.
     decided: Array  # The trial needs no more work.
+    opening: Array  # The bound when work on the trial began.
     rejections: Array
     lam: Array
     regime: Array  # The inner solver's, when λ was last set.
@@ -95,6 +96,7 @@ class Driver:
             trial=Trial(first.x, first.gap, first.gap),
             starting=~no,
             decided=no,
+            opening=first.gap,
             rejections=zero,
             lam=lam if self.fixed_lam is None else self.fixed_lam,
             regime=jnp.int32(pace.regime),
@@ -167,6 +169,7 @@ class Driver:
         done = self._accurate(state) | rejected | exhausted(self.inner, state.inner, state.effort)
         if self.fixed_lam is None:
             done |= self.goal.met(state.record) | self._switched(state)
+            done |= state.record.best.bound < self.inner.pace(state.inner).fall * state.opening
         return state._replace(decided=done | self.goal.unbounded(state.record))
 
     def _advance(self, state: State) -> State:
@@ -249,6 +252,7 @@ class Driver:
             trial=select(restart, Trial(record.best.x, unlimited, unlimited), method.trial),
             starting=restart,
             decided=state.decided,
+            opening=record.best.bound,
             rejections=jnp.where(restart, 0, rejections),
             lam=lam,
             regime=jnp.int32(self.inner.pace(state.inner).regime),

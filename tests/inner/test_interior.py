@@ -73,12 +73,13 @@ CONES = {
 @pytest.mark.parametrize("name", CONES)
 def test_each_cone_finishes_in_tens_of_steps(name, steps):
     f, conic = CONES[name]
-    result = jaxns.solve(f, np.zeros(N))
+    result = jaxns.solve(f, np.zeros(N), history=True, max_steps=20)
     assert result.success
     assert abs(error(result.fun, minimum(conic))) < 1e-8
     assert_certified(f, result)
     assert 3 <= len(steps) <= 30
-    assert result.nit == 0  # The method of multipliers was not called on.
+    assert np.all(result.history.lam[: result.nit + 1] > 1e20)  # They never handed over.
+    assert 2 <= result.nit <= 8
 
 
 def test_units_hardly_change_the_steps(steps):

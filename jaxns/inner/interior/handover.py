@@ -22,7 +22,10 @@ _STRUGGLE = 30
 # It takes over with μ narrowed as the root of the gap has fallen, but by no more than this.
 _NARROWEST = 1e-4
 # Interior steps mind a change of centre far more than a large λ, so λ is large from the start.
-_PACE = Pace(cheap=200, costly=200, limit=300, patience=8, growth=1e6, first=1e40, regime=1)
+# Its prox is then the minimiser itself, on which each outer step gains four digits.
+_PACE = Pace(
+    cheap=200, costly=200, limit=300, patience=8, growth=1e6, first=1e40, fall=1e-4, regime=1
+)
 
 
 class State(NamedTuple):

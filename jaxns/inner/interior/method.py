@@ -167,7 +167,9 @@ class Interior:
             return standstill(z, old.blocks), Verdict(jnp.asarray(True), old.softness)
 
         def go() -> tuple[Direction, Verdict]:
-            return self._path.direction(z, v, old.blocks, request, old.softness, solves)
+            return self._path.direction(
+                z, v, old.blocks, request, old.softness, solves, old.left < _STIFF
+            )
 
         return lax.cond(old.phase == Phase.BLANK, stay, go)
 

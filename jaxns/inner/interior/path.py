@@ -119,8 +119,12 @@ class Path:
         request: Request,
         softness: Array,
         solves: Array,
+        stiff: Array,
     ) -> tuple[Direction, Verdict]:
-        """`v` is f's gradient at z with the blocks' slopes. One solve predicts, and two correct."""
+        """`v` is f's gradient at z with the blocks' slopes.
+
+        One solve predicts, and a second corrects. Until kinks are `stiff`, rounding harms neither.
+        """
         sites, parts = len(self.model.form.sites), list(zip(self.cones, blocks, strict=True))
         curvatures = [
             cone.curvature(block.point, (softness * block.weights).astype(block.weights.dtype))
@@ -166,7 +170,9 @@ class Path:
             allowed = _FORCING * jnp.maximum(
                 norm(jnp.where(i == 0, b, hessian.free(gradient))), guess.target / (1 + norm(z))
             )
-            found = self.solver.refine(product, inverse, b, allowed / norm(b), rough=i == 0)
+            found = self.solver.refine(
+                product, inverse, b, allowed / norm(b), rough=(i == 0) | ~stiff
+            )
             cones = steps(found.aux, guess)
             length = self._length(blocks, cones).astype(z.dtype)
             centring = jnp.minimum(self.gap(self.moved(blocks, cones, length)) / gap, 1) ** 3
