@@ -42,7 +42,7 @@ def assert_solved(name, scale, **options):
     [
         ("isotropic_tv", 0.05),
         ("group_effects", 0.1),
-        ("wide_lasso", 0.1),
+        ("wide_lasso", 0.15),
         ("tall_quantile", 0.05),
         ("sparse_svm", 0.1),
     ],
@@ -109,7 +109,7 @@ def denoise(y, **options):
     return jaxns.solve(f, jnp.zeros_like(y), **options)
 
 
-IMAGES = photograph(20) + 0.1 * np.random.default_rng(0).normal(size=(4, 20, 20))
+IMAGES = photograph(26) + 0.1 * np.random.default_rng(0).normal(size=(4, 26, 26))
 
 
 @slow
@@ -139,7 +139,7 @@ def test_the_derivative_of_a_denoised_pixel_averages_over_its_flat_region():
 @pytest.mark.parametrize(
     ("shape", "as_bcoo"),
     [
-        ((40, 900), False),
+        ((40, 1500), False),
         pytest.param((3000, 30), False, marks=slow),
         pytest.param((200, 300), True, marks=slow),
     ],

@@ -15,13 +15,13 @@ from jaxns.inner.newton import Newton
 from jaxns.inner.sensitivity import Dual
 from jaxns.kinks import SMALL, Form, Model
 
-# With fewer kinks and few variables, semismooth steps are few too, and they compile sooner.
-_MANY_KINKS = 1000
+# With fewer variables and kinks than this, semismooth steps are few too, and they compile sooner.
+_LARGE = 1200
 
 
 def _suits_interior_steps(form: Form) -> bool:
     """Their matrices are too ill-conditioned for float32."""
-    large = form.size > SMALL or sum(math.prod(site.shape) for site in form.sites) > _MANY_KINKS
+    large = max(form.size, sum(math.prod(site.shape) for site in form.sites)) > _LARGE
     return large and form.looks_convex and form.eps < 1e-10 and interior.has_cones(form)
 
 
@@ -30,13 +30,14 @@ def choose(model: Model, box: Box, optimiser: Any = None, sharded: bool = False)
     form = model.form
     if form.opaque:
         return Bundle(model, box)
-    solver = linear.Solver.of(model, sharded)
+    suited = optimiser is None and not form.suspect and _suits_interior_steps(form)
+    solver = linear.Solver.of(model, sharded, suited)
     smooth = multipliers.Multipliers(
         model, box, Newton(solver) if optimiser is None else Gradient(optimiser)
     )
     if form.suspect:
         return fallback.Fallback(smooth, Bundle(model, box))
-    if optimiser is None and solver.route.factorisation and _suits_interior_steps(form):
+    if suited and solver.route.factorisation:
         return interior.Handover(interior.Interior(model, box, solver), smooth)
     return smooth
 

@@ -24,6 +24,11 @@ _MAX_RANK = 32
 _SPARE_STEPS = 8
 # ...and for one that stiff kinks have spoilt by rounding, in up to these.
 _MAX_REFINEMENTS = 100
+# They are tried for the price of this many factorised steps: a seventh of a whole interior solve,
+# or a start on semismooth steps, which are as many either way and so are compared one by one.
+_BEFORE_INTERIOR, _BEFORE_SEMISMOOTH = 2.4, 3
+# They seldom take fewer products than this, for a whole solve and for one step.
+_SHORTEST_SOLVE, _SHORTEST_STEP = 2500, 15
 
 
 class Memory(NamedTuple):
@@ -43,13 +48,21 @@ class Solution(NamedTuple):
 class Solver:
     model: Model
     route: routes.Route
+    trial: int  # Products that conjugate gradients may spend before anything is factorised...
+    credit: int  # ...and those that each step adds to that.
     rows: Any  # The Jacobian of the route's rows, unless it may never be needed.
 
     @staticmethod
-    def of(model: Model, sharded: bool = False) -> Solver:
+    def of(model: Model, sharded: bool = False, interior: bool = False) -> Solver:
+        """Conjugate gradients go first where they may be the quicker, for as long as they are."""
         route = routes.choose(model.form, sharded)
-        needed = route.rows and not route.trial
-        return Solver(model, route, jacobian(model, route) if needed else None)
+        if interior:
+            trial, credit = int(_BEFORE_INTERIOR * route.price), 0
+        else:
+            trial, credit = _BEFORE_SEMISMOOTH * route.price, route.price
+        trial *= trial >= (_SHORTEST_SOLVE if interior else _BEFORE_SEMISMOOTH * _SHORTEST_STEP)
+        needed = route.rows and not trial
+        return Solver(model, route, trial, credit, jacobian(model, route) if needed else None)
 
     @property
     def products(self) -> int:
@@ -61,7 +74,7 @@ class Solver:
         return colours + (1 if route.separable else self.model.form.count(route.rows))
 
     def init(self, z: Array) -> Memory:
-        return Memory(jnp.zeros((), z.dtype), jnp.int32(self.route.trial))
+        return Memory(jnp.zeros((), z.dtype), jnp.int32(self.trial))
 
     def matrix(self, hessian: Hessian) -> Matrix:
         late = self.route.rows and self.rows is None
@@ -92,9 +105,11 @@ class Solver:
                 lambda: conjugate_gradients(hessian.times, b, scaled, rtol, _MAX_CG_STEPS),
             )
             products = steps + PROBES
-            return Solution(x, memory._replace(trial=memory.trial - products), products)
+            return Solution(
+                x, memory._replace(trial=memory.trial + self.credit - products), products
+            )
 
-        if route.trial:
+        if self.trial:
             return lax.cond(memory.trial > 0, iterative, factorised)
         return iterative() if route.factorisation is None else factorised()
 

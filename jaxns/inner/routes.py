@@ -15,12 +15,8 @@ from jaxns.linalg.sparse import Sparse
 _MAX_ENTRIES = 4e8
 # Data of fewer entries than this stay in the cache, and need no route of their own.
 _CACHED = 2**15
-# A solve takes about this many factorisations...
-_FACTORISATIONS = 16
-# ...or, by conjugate gradients, anything between these many products.
-_FEW_PRODUCTS, _MANY_PRODUCTS = 2500, 3e5
-# Where that leaves it open, conjugate gradients go first, for this share of the other's time.
-_TRIAL = 0.15
+# A step that costs this many products is not worth planning for: conjugate gradients do the work.
+_DEAREST = 20_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +31,7 @@ class Route:
     rank: int = 0  # What the factorisation leaves to conjugate gradients.
     width: int = 0
     plan: Sparse | None = None
-    trial: int = 0  # Products that conjugate gradients may spend before anything is factorised.
+    price: int = 0  # Of one step, in products with the Hessian; 0 if it always pays.
 
     @property
     def exact(self) -> bool:
@@ -102,8 +98,8 @@ def choose(form: Form, sharded: bool = False) -> Route:
         return next((route for s in narrow for route in _structured(form, s, 0)), best)
     for structure in reversed(form.structures):
         best = min([best, *_structured(form, structure, best.seconds)], key=lambda r: r.seconds)
-    products = _FACTORISATIONS * best.seconds / _products(form, 1)
-    if products > _MANY_PRODUCTS:
+    price = best.seconds / _products(form, 1)
+    if price > _DEAREST:
         return Route(None)
-    trial = int(_TRIAL * products)
-    return dataclasses.replace(best, trial=trial if trial > _FEW_PRODUCTS else 0)
+    is_band = best.factorisation == "banded" and not best.rows
+    return dataclasses.replace(best, price=0 if is_band else int(price))

@@ -13,8 +13,8 @@ from jaxns._arrays import Operator, blank
 from jaxns.linalg import costs, cyclic
 from jaxns.linalg.matrix import Matrix
 
-# XLA compiles the scan over a wider band as several kernels for each row.
-MAX_WIDTH = 4
+# Older XLA runs the scan over a wider band as several kernels for each row.
+MAX_WIDTH = 8
 
 
 def by_platform(*operands: Any, cpu: Callable[..., Any], default: Callable[..., Any]) -> Any:

@@ -10,8 +10,8 @@ import jaxns
 from jaxns.inner.interior import Interior
 from tests.helpers import assert_certified, error
 
-N, RNG = 300, np.random.default_rng(0)
-Y = np.repeat(RNG.normal(size=10), 30) + 0.3 * RNG.normal(size=N)
+N, RNG = 1300, np.random.default_rng(0)
+Y = np.repeat(RNG.normal(size=10), 130) + 0.3 * RNG.normal(size=N)
 SEEN = RNG.random(N) < 0.7
 GAPS = np.where(SEEN, Y, np.nan)
 COUNTS = RNG.poisson(20 * np.exp(Y))

@@ -49,9 +49,10 @@ def test_fill_decides_between_a_factorisation_and_conjugate_gradients():
     n = 30_000
     i = RNG.integers(n, size=4 * n)
     near = route_of(graph, n, i, (i + RNG.integers(1, 20, size=4 * n)) % n)
-    assert (near.factorisation, near.trial) == ("sparse", 0)
+    assert near.factorisation == "sparse"
+    assert near.price < 500
     assert route_of(graph, n, i, RNG.permutation(i)).factorisation is None
-    assert route_of(graph, n // 10, i[:n] // 10, i[-n:] // 10).trial > 0
+    assert route_of(graph, n // 10, i[:n] // 10, i[-n:] // 10).price > 1000
 
 
 def test_a_plan_is_made_once():
