@@ -26,7 +26,7 @@ _SPARE_STEPS = 8
 _MAX_REFINEMENTS = 100
 # They are tried for the price of this many factorised steps: a seventh of a whole interior solve,
 # or a start on semismooth steps, which are as many either way and so are compared one by one.
-_BEFORE_INTERIOR, _BEFORE_SEMISMOOTH = 2.4, 3
+_BEFORE_INTERIOR, _BEFORE_SEMISMOOTH = 2.4, 2
 # They seldom take fewer products than this, for a whole solve and for one step.
 _SHORTEST_SOLVE, _SHORTEST_STEP = 2500, 15
 
@@ -49,7 +49,7 @@ class Solver:
     model: Model
     route: routes.Route
     trial: int  # Products that conjugate gradients may spend before anything is factorised...
-    credit: int  # ...and those that each step adds to that.
+    credit: int  # ...and those that each step gives back.
     rows: Any  # The Jacobian of the route's rows, unless it may never be needed.
 
     @staticmethod
@@ -99,15 +99,16 @@ class Solver:
 
         def iterative() -> Solution:
             scaled, low_rank = scaling(self.model, hessian)
+            budget = jnp.minimum(memory.trial, _MAX_CG_STEPS) if self.trial else _MAX_CG_STEPS
             x, steps, *_ = lax.cond(
                 low_rank,
                 lambda: conjugate_gradients(hessian.times, b, lambda r: r, rtol, _MAX_RANK, ridge),
-                lambda: conjugate_gradients(hessian.times, b, scaled, rtol, _MAX_CG_STEPS),
+                lambda: conjugate_gradients(hessian.times, b, scaled, rtol, budget),
             )
             products = steps + PROBES
-            return Solution(
-                x, memory._replace(trial=memory.trial + self.credit - products), products
-            )
+            left = jnp.minimum(memory.trial + self.credit - products, self.trial)
+            left = jnp.where(products < memory.trial, left, 0)
+            return Solution(x, memory._replace(trial=left), products)
 
         if self.trial:
             return lax.cond(memory.trial > 0, iterative, factorised)
