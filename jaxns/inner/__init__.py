@@ -13,7 +13,7 @@ from jaxns.inner.bundle import Bundle
 from jaxns.inner.gradient import Gradient
 from jaxns.inner.newton import Newton
 from jaxns.inner.sensitivity import Dual
-from jaxns.kinks import SMALL, Form, Model
+from jaxns.kinks import Form, Model
 
 # With fewer variables and kinks than this, semismooth steps are few too, and they compile sooner.
 _LARGE = 1200

@@ -29,15 +29,18 @@ def _with_diagonal(inner: Projection, t: Array, rest: Array) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class Spectral(Rule):
-    """A rule applied to the eigenvalues of a symmetric matrix."""
-
+class _OfMatrix(Rule):
     inner: Top
     ndim = 2
 
     @property
     def uniform(self) -> bool:
         return self.inner.uniform
+
+
+@dataclasses.dataclass(frozen=True)
+class Spectral(_OfMatrix):
+    """A rule applied to the eigenvalues of a symmetric matrix."""
 
     def value(self, a: Array) -> Array:
         return self.inner.value(jnp.linalg.eigvalsh(a))
@@ -70,15 +73,8 @@ class Spectral(Rule):
 
 
 @dataclasses.dataclass(frozen=True)
-class Singular(Rule):
+class Singular(_OfMatrix):
     """A signed rule applied to the singular values of a matrix with no more columns than rows."""
-
-    inner: Top
-    ndim = 2
-
-    @property
-    def uniform(self) -> bool:
-        return self.inner.uniform
 
     def value(self, a: Array) -> Array:
         return self.inner.value(jnp.linalg.svdvals(a))

@@ -135,9 +135,8 @@ class Path:
 
         def objective(x: Array, held: Held = FREE, slopes: list[Array] = slopes) -> Any:
             local = list(map(Quadratic, slopes, curvatures))
-            value, readings = Subproblem(self.model, self.box, local[:sites], request).value(
-                x, held
-            )
+            problem = Subproblem(self.model, self.box, local[:sites], request)
+            value, readings = problem.value(x, held)
             for slope, curvature in local[sites:]:
                 value += jnp.vdot(slope + curvature.times(x - z) / 2, x - z)
             return value, [reading.argument for reading in readings] + [x] * len(local[sites:])
