@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import jax
@@ -36,6 +37,10 @@ def _sources(index: Node) -> list[Node]:
     return [node for node in Program((), (index,)).nodes if node.name == "input"]
 
 
+def _is_whole(node: Node) -> bool:
+    return jnp.issubdtype(node.dtype, jnp.integer) or node.dtype == bool
+
+
 def _fixed_indices(program: Program) -> list[Node]:
     """The indices that shape the Hessian or a sparse product, and come from integers alone."""
     products = [node for node in program.nodes if node.live and node.name in SPARSE_PRODUCTS]
@@ -43,7 +48,7 @@ def _fixed_indices(program: Program) -> list[Node]:
     return [
         index
         for index in dict.fromkeys(indices)
-        if not index.live and all(source.dtype.kind in "biu" for source in _sources(index))
+        if not index.live and all(map(_is_whole, _sources(index)))
     ]
 
 
@@ -51,6 +56,20 @@ def index_inputs(program: Program) -> list[int]:
     """The positions of the inputs whose values `with_indices` can use."""
     wanted = {source for index in _fixed_indices(program) for source in _sources(index)}
     return [position for position, node in enumerate(program.inputs) if node in wanted]
+
+
+@functools.lru_cache(maxsize=32)
+def _slices(indices: tuple[Op, ...], shape: tuple[int, ...], summed: int) -> tuple[Slices, Slices]:
+    """From BCOO's or BCSR's indices. Equal ones get the same objects, and so share a program."""
+    arrays = [index.params["value"] for index in indices]
+    if len(arrays) == 1:
+        places = list(arrays[0].T)
+    else:
+        columns, starts = arrays
+        places = [np.searchsorted(starts, np.arange(columns.size), side="right") - 1, columns]
+    rows, columns = (places[i] + shape[i] * (places[i] < 0) for i in (1 - summed, summed))
+    shape = shape[1 - summed], shape[summed]
+    return Slices.of(rows, columns, shape), Slices.of(columns, rows, shape[::-1])
 
 
 def _sparse_product(graph: Graph, node: Node, inputs: list[Node]) -> Node | None:
@@ -61,15 +80,7 @@ def _sparse_product(graph: Graph, node: Node, inputs: list[Node]) -> Node | None
     plain = (len(shape), len(data.shape), len(summed), len(batch[0])) == (2, 1, 1, 0)
     if not plain or not data.size or any(index.name != "known" for index in indices):
         return None
-    if node.name == "bcoo_dot_general":
-        places = list(indices[0].params["value"].T)
-    else:
-        columns, starts = (index.params["value"] for index in indices)
-        places = [np.searchsorted(starts, np.arange(data.size), side="right") - 1, columns]
-    axes = 1 - summed[0], summed[0]
-    rows, columns = (places[axis] + shape[axis] * (places[axis] < 0) for axis in axes)
-    shape = tuple(shape[axis] for axis in axes)
-    slices = Slices.of(rows, columns, shape), Slices.of(columns, rows, shape[::-1])
+    slices = _slices(tuple(index.op for index in indices), shape, summed[0])
 
     def times(data: Array, x: Array) -> Array:
         data, x = data.astype(node.dtype), jnp.moveaxis(x, along, 0).astype(node.dtype)

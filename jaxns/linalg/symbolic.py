@@ -140,14 +140,19 @@ class Schedule:
         return found
 
 
-def schedule(pattern: sparse.csr_array) -> Schedule:
-    """The plan for every positive definite matrix with this pattern."""
+def _supernodes(pattern: sparse.csr_array) -> tuple[Tree, sparse.csr_array]:
+    """The tree and its fill, merged where that is cheaper and then where padding leaves room."""
     tree = dissect(pattern)
     tree, fill = _coarsen(tree, _fill(pattern, tree), np.zeros_like(tree.sizes))
     room = np.zeros_like(tree.sizes)
     for members in group(tree.sizes, np.diff(fill.indptr)):
         room[members] = tree.sizes[members].max()
-    tree, fill = _coarsen(tree, fill, room)
+    return _coarsen(tree, fill, room)
+
+
+def schedule(pattern: sparse.csr_array) -> Schedule:
+    """The plan for every positive definite matrix with this pattern."""
+    tree, fill = _supernodes(pattern)
     heights, sizes = _heights(tree.parents), np.stack([tree.sizes, np.diff(fill.indptr)])
     groups = [members[np.argsort(heights[members], kind="stable")] for members in group(*sizes)]
 
@@ -172,8 +177,7 @@ def schedule(pattern: sparse.csr_array) -> Schedule:
     for shape, members in zip(shapes, groups, strict=True):
         own, padded = fill[members].tocoo(), np.full((shape.supernodes, shape.depth), size)
         slots = (firsts[members] - shape.first) // shape.width
-        padded[slots[own.row], np.arange(own.nnz) - np.searchsorted(own.row, own.row)] = places[
-            own.col
-        ]
+        ranks = np.arange(own.nnz) - np.searchsorted(own.row, own.row)
+        padded[slots[own.row], ranks] = places[own.col]
         rows.append(np.sort(padded, axis=1))
     return Schedule(shapes, size, stored, places, tiers, rows)

@@ -53,7 +53,8 @@ def _gram(rows: Rows, weights: Array, leverages: Array) -> Array:
     room, needed = _KEPT * count, leverages > _NEGLIGIBLE
 
     def in_float32() -> Array:
-        return rows.coarsely(functools.partial(dense.gram, rows.coarse), weights)
+        present = jnp.where(leverages > 0, weights, 0)  # A column of zeros may have any weight.
+        return rows.coarsely(functools.partial(dense.gram, rows.coarse), present)
 
     def from_few() -> Array:
         (kept,) = jnp.nonzero(needed, size=min(room, size), fill_value=size)

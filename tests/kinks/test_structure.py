@@ -117,10 +117,48 @@ def test_no_sparsity_is_claimed_through_what_is_not_understood(f):
     assert all(structure.pattern.nnz == N**2 for structure in form_of(f).structures)
 
 
+KEY = jax.random.key(0)
+ODD = {
+    "empty": lambda x: jnp.r_[x[:0] ** 2, x[np.zeros(0, int)], x[:0] @ np.ones((0, 3)), x],
+    "indices from a key": lambda x: x - x[jax.random.permutation(KEY, N)],
+    "indices from x": lambda x: x[jnp.argsort(x)] * x,
+    "bfloat16": lambda x: jnp.pad(x.astype(jnp.bfloat16), 1).astype(float),
+    "complex": lambda x: jnp.pad(x[1:] + 1j * x[:-1], 1).real,
+    "cropped": lambda x: lax.pad(x, 0.0, [(-2, 3, 1)]),
+    "cropped windows": lambda x: lax.reduce_window(x, 0.0, lax.add, (3,), (1,), [(-1, 0)]),
+    "scalar pad": lambda x: lax.pad(x[1:], x[0], [(1, 1, 0)]),
+    "kernel": lambda x: jnp.convolve(X, x[:5]) + jnp.convolve(x, x[5:10]),
+    "channels": lambda x: lax.conv(x.reshape(2, 4, 18), BLOCK.reshape(2, 4, 2), (2,), "SAME"),
+    "products": lambda x: x.reshape(-1, 3).prod(1) + jnp.outer(x[:6], x[6:14]).ravel(),
+    "scaled at": lambda x: x.at[np.arange(9)].mul(x[9:18], unique_indices=True),
+    "unstack": lambda x: jnp.unstack(x.reshape(3, -1))[2] * jnp.unstack(x.reshape(3, -1))[0],
+    "diagonals": lambda x: jnp.diag(image(x)) @ jnp.tril(image(x)) + jnp.trace(image(x)),
+    "batched gather": lambda x: jnp.take_along_axis(image(x), FROM[:24].reshape(12, 2) % 12, 1),
+    "scan": lambda x: lax.scan(lambda c, v: (c + v, c * v), 0.0, x)[1],
+    "cond": lambda x: lax.cond(x[0] > 0, jnp.sin, jnp.flip, x),
+    "solve": lambda x: jnp.linalg.solve(image(x) + 9 * jnp.eye(12), x[:12]),
+    "sparse data": lambda x: BCOO((x[:50], BCOO_.indices[:50]), shape=SPARSE.shape) @ X,
+}
+
+
+@pytest.mark.parametrize("name", ODD)
+def test_the_pattern_covers_the_hessian_of_odd_programs(name):
+    f = lambda x: bend(ODD[name](x))
+    hessian = jax.jit(jax.hessian(f))(X)
+    for structure in form_of(f).structures:
+        if not structure.rows:
+            outside = np.where(structure.pattern.toarray(), 0, hessian)
+            assert structure.rank or not outside.any()
+
+
 def test_only_indices_that_shape_the_hessian_make_a_new_form():
     f = lambda x, i, j: bend(x[i]) + x[j].sum()
     assert form_of(f, FROM, TO) is form_of(f, FROM.copy(), FROM)
     assert form_of(f, FROM, TO) != form_of(f, TO, TO)
+
+
+def test_a_new_constant_beside_a_sparse_matrix_makes_no_new_form():
+    assert form_of(lambda x: bend(BCOO_ @ x - 2.0)) is form_of(lambda x: bend(BCOO_ @ x - 3.0))
 
 
 def test_the_diagonal_of_a_product():

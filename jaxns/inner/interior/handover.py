@@ -105,8 +105,7 @@ class Handover:
         unsolved = point.gap + residual(point, request, self.box)[1] > request.floor(point.x)
         strikes = jnp.where(unsolved, state.strikes + 1, 0)
         far = point.gap > jnp.maximum(request.noise, self.model.form.eps**0.5 * abs(point.fun))
-        again = (
-            state.usable & (smooth.memory.trial <= 0) & (on_trial | (far & (strikes >= _STRUGGLE)))
-        )
+        called_for = on_trial | (far & (strikes >= _STRUGGLE))
+        again = state.usable & (smooth.memory.trial <= 0) & called_for
         interior = lax.cond(again, lambda: self._start(smooth), lambda: state.interior)
         return State(smooth, interior, again, state.usable, jnp.where(again, 0, strikes))

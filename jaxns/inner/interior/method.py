@@ -42,6 +42,8 @@ _HUGE = 1e150
 
 
 def _cone(site: Site) -> Cone | None:
+    if 0 in site.shape:
+        return None
     if isinstance(site.rule, Interval):
         return IntervalCone()
     if isinstance(site.rule, Top):

@@ -38,13 +38,18 @@ def _is_power(node: Node) -> bool:
     return squares or node.name == "square" or (node.name == "integer_pow" and node.params["y"] > 1)
 
 
-def _sums_exponentials(node: Node) -> bool:
-    terms = [child for child in node.inputs if moves(child)]
-    linear = (node.name == "abs" or not curved(node)) and node.name != "sub" and bool(terms)
-    return node.name == "exp" or (linear and all(map(_sums_exponentials, terms)))
+def _sums_of_exponentials(program: Program) -> set[Node]:
+    """Their logarithms are convex."""
+    found: set[Node] = set()
+    for node in filter(moves, program.nodes):
+        adds = (node.name == "abs" or not curved(node)) and node.name != "sub"
+        terms = set(filter(moves, node.inputs))
+        if node.name == "exp" or (adds and terms and terms <= found):
+            found.add(node)
+    return found
 
 
-def _bend(node: Node, inputs: list[_Bend]) -> _Bend:
+def _bend(node: Node, inputs: list[_Bend], exponentials: set[Node]) -> _Bend:
     if node.name == "sub":
         return inputs[0] | _negated(inputs[1])
     joined, first = _Bend(0), node.inputs[0]
@@ -59,17 +64,19 @@ def _bend(node: Node, inputs: list[_Bend]) -> _Bend:
         flips = node.name == "neg" or any((factor.number or 0) < 0 for factor in factors)
         return _negated(joined) if flips else joined
     if node.name == "abs" or _is_power(node):
-        nonnegative = first.name in ("abs", "max", "sqrt") or _sums_exponentials(first)
+        nonnegative = first.name in ("abs", "max", "sqrt") or first in exponentials
         return joined | _Bend.UP if nonnegative or not joined else _NEITHER
     is_root = node.name == "sqrt" or (node.name == "pow" and node.inputs[1].number == 0.5)
-    if is_root or (node.name in ("log", "log1p") and _sums_exponentials(first)):
+    if is_root or (node.name in ("log", "log1p") and first in exponentials):
         return joined or _Bend.DOWN
     return _NEITHER if joined else _Bend.EITHER
 
 
 def looks_convex(program: Program) -> bool:
     bends: dict[Node, _Bend] = {}
+    exponentials = _sums_of_exponentials(program)
     for node in filter(moves, program.nodes):
         if node.name != "stop_gradient":  # As in `logsumexp`, whose value it does not change.
-            bends[node] = _bend(node, [bends.get(child, _Bend.AFFINE) for child in node.inputs])
+            inputs = [bends.get(child, _Bend.AFFINE) for child in node.inputs]
+            bends[node] = _bend(node, inputs, exponentials)
     return not any(_Bend.DOWN in bends.get(node, _Bend.AFFINE) for node in program.outputs)

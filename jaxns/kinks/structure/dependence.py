@@ -54,7 +54,8 @@ class Sets:
     def union(self, sets: np.ndarray, axes: Sequence[int]) -> np.ndarray:
         """The unions along `axes`. Each distinct one is formed once."""
         kept = [size for axis, size in enumerate(sets.shape) if axis not in axes]
-        rows = np.moveaxis(sets, axes, range(len(kept), sets.ndim)).reshape(math.prod(kept), -1)
+        shape = math.prod(kept), math.prod(sets.shape[axis] for axis in axes)
+        rows = np.moveaxis(sets, axes, range(len(kept), sets.ndim)).reshape(shape)
         result = rows.max(axis=1, initial=0)
         mixed = ((rows != result[:, None]) & (rows != 0)).any(axis=1)
         if mixed.any():

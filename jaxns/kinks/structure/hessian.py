@@ -18,7 +18,7 @@ from jaxns.kinks.structure.dependence import Pair, Sets, TooDense, propagate
 # A value that depends on more entries of x than this is wide.
 _WIDE = 12
 # Conjugate gradients need about one iteration for each unit of rank that is left to them...
-MAX_RANK = 24
+_MAX_RANK = 24
 # ...so affine values larger than this are also tried as dense rows.
 _FEW_ROWS = 4
 # A pattern with more entries than this, in all and for each variable, takes too long to order.
@@ -52,17 +52,17 @@ def _split(program: Program, with_rows: bool) -> Structure | None:
     pairs: list[Pair] = []
     cuts, rows, rank = set(), [], 0
     for node in linearity.shaping_hessian(program):
-        if not any(child in found for child in node.inputs):
+        if not node.size or not any(child in found for child in node.inputs):
             continue
         operands = [found.get(n, np.broadcast_to(np.int32(0), n.shape)) for n in node.inputs]
         result, pair = propagate(sets, node, operands)
         wide = node.real and sets.sizes(result).max(initial=0) > _WIDE
-        room = _FEW_ROWS if with_rows and node in straight else MAX_RANK
+        room = _FEW_ROWS if with_rows and node in straight else _MAX_RANK
         if wide and node in last and node.size < x.size:
             rows.append(positions[node])
             found[node] = np.full(node.shape, x.size + 1, np.int32)
             continue
-        if wide and node.size <= min(room, MAX_RANK - rank):
+        if wide and node.size <= min(room, _MAX_RANK - rank):
             if node.name == "kink" and node.params["rule"].ndim == 1:
                 pair = operands[0], operands[0]  # Its curvature is diagonal, but for rank one.
             if node in feeding or node.name == "kink":
@@ -75,7 +75,7 @@ def _split(program: Program, with_rows: bool) -> Structure | None:
     pattern = sets.pattern(pairs, max(_MAX_ENTRIES, _MAX_DEGREE * x.size))
     coupled = pattern[[x.size]].nnz - 1
     rank += 2 * min(coupled, sum(program.nodes[position].size for position in rows) or 1)
-    if rank > MAX_RANK:
+    if rank > _MAX_RANK:
         return None
     return Structure(pattern[:-1, :-1], frozenset(cuts), rank, tuple(rows))
 

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxns.kinks.graph import Node
@@ -46,7 +47,7 @@ _IN_NUMPY: dict[str, Callable[..., np.ndarray]] = {
 def index_operands(node: Node) -> list[Node]:
     """The operands that say where a linear operation reads or writes."""
     indexed = node.name.startswith(("gather", "scatter", "dynamic_", "bcoo_dot", "bcsr_dot"))
-    return [n for n in node.inputs if indexed and n.dtype is not None and n.dtype.kind in "iu"]
+    return [n for n in node.inputs if indexed and jnp.issubdtype(n.dtype, jnp.integer)]
 
 
 def _run(function: Callable[..., Any], *arrays: Any) -> Any:
@@ -74,7 +75,9 @@ def _numbered(node: Node, operands: list[np.ndarray]) -> tuple[list[Any], np.nda
             count += child.size
         else:
             arrays.append(np.zeros(child.shape))
-    exact = all(max(count, node.size) * np.finfo(n.dtype).eps < 1 for n in node.inputs if moves(n))
+    exact = all(
+        max(count, node.size) * float(jnp.finfo(n.dtype).eps) < 1 for n in node.inputs if moves(n)
+    )
     typed = [np.asarray(a, child.dtype) for a, child in zip(arrays, node.inputs, strict=True)]
     return (typed, np.concatenate(labels)) if exact else None
 
@@ -103,7 +106,8 @@ def _convolution_taps(node: Node, image: np.ndarray, call: Any) -> np.ndarray | 
 
 def _window_taps(node: Node, image: np.ndarray) -> np.ndarray | None:
     p = node.params
-    if math.prod(p["window_dimensions"]) > _MAX_TAPS or set(p["base_dilation"]) != {1}:
+    plain = set(p["base_dilation"]) == {1} and np.min(p["padding"]) >= 0
+    if math.prod(p["window_dimensions"]) > _MAX_TAPS or not plain:
         return None
     spans = [
         (w - 1) * d + 1 for w, d in zip(p["window_dimensions"], p["window_dilation"], strict=True)
