@@ -1,11 +1,11 @@
-"""Stores a tall, thin matrix by columns, in which XLA multiplies by it quickly both ways."""
+"""Stores a tall, thin matrix by columns, where XLA then multiplies by it quickly both ways."""
 
 from __future__ import annotations
 
 import jax.numpy as jnp
 
 from jaxns.kinks.graph import Graph, Node, Op, Program
-from jaxns.kinks.trace import emit
+from jaxns.kinks.trace import PREFERS_COLUMNS, emit
 
 # A wider matrix has rows that are long enough as they are, and a smaller one stays in the cache.
 _THIN, _LARGE = 64, 2**18
@@ -39,4 +39,4 @@ def with_columns(program: Program) -> Program:
         node = graph.rebuild(old, inputs)
         return _by_columns(graph, node) or node
 
-    return program.map(replace)
+    return program.map(replace) if PREFERS_COLUMNS else program

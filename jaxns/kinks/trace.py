@@ -23,6 +23,9 @@ _KINKED_LIBRARY = {"relu", "relu6"}
 _ELEMENTWISE_LIBRARY = {"logaddexp", "logaddexp2", "xlogy", "xlog1py", "logit", "log_ndtr"}
 # Reverse-mode differentiation cannot see through these.
 OPAQUE = {"custom", "pure_callback", "io_callback", "ffi_call", "while"}
+# Before JAX 0.11, XLA's product with the transpose of a tall, thin matrix is several times slower
+# if that is stored by rows. Since then, it is if that is stored by columns.
+PREFERS_COLUMNS = jax.__version_info__ < (0, 11)
 
 _kink_p = core.Primitive("kink")
 _kink_p.def_abstract_eval(lambda a, rule: a.update(shape=a.shape[: a.ndim - rule.ndim]))
