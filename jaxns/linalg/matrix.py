@@ -14,6 +14,8 @@ from jaxns._arrays import Operator, blank
 
 # Entries of intermediate results held at once while multiplying by many vectors.
 _CHUNK = 2**20
+# Products with fewer vectors than this are slow, so they may hold up to this many entries.
+_ENOUGH, _LARGEST_CHUNK = 16, 2**22
 # Eightfold shifts that span every float64 scale that matters.
 _MAX_SHIFTS = 40
 # Sixteenfold margins, from one unit in the last place, that span what rounding can do.
@@ -73,7 +75,8 @@ def invert(matrix: Matrix, previous: Array, ridge: Array) -> tuple[Operator, Arr
 
 def by_groups(product: Operator, groups: Array, count: int, dtype: Any, largest: int) -> Array:
     """Row g is the sum of the columns in group g. `largest` is the size of `product`'s values."""
-    chunks = min(-(-count * largest // _CHUNK), count)
+    at_once = max(_CHUNK // largest, min(_ENOUGH, _LARGEST_CHUNK // largest), 1)
+    chunks = -(-count // at_once)
     numbers = jnp.arange(-(-count // chunks) * chunks, dtype=groups.dtype)
     sums = jax.vmap(lambda group: product((groups == group).astype(dtype)))
     if chunks == 1:
