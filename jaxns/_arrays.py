@@ -22,6 +22,12 @@ def select(condition: Array, yes: T, no: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
+def change(a: Array) -> Array:
+    """Zeros that have the derivative of `a` where that is finite."""
+    fixed = jax.lax.stop_gradient(a)
+    return jnp.where(jnp.isfinite(fixed), a - fixed, 0)
+
+
 def blank(function: Callable[..., T], *arguments: Any) -> T:
     """Zeros in the shape of `function(*arguments)`, from which a loop can start."""
     shapes = jax.eval_shape(function, *arguments)

@@ -10,7 +10,7 @@ import jax
 from jax import Array, lax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from jaxns.kinks import no_variance_check
+from jaxns._compat import no_variance_check
 
 BATCHING = ("auto", "sequential", "lockstep")
 

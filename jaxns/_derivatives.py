@@ -11,9 +11,10 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxns._compat import standard_semantics
 from jaxns.inner import sensitivity
 from jaxns.inner.sensitivity import Dual, Setting
-from jaxns.kinks import Form, standard_semantics
+from jaxns.kinks import Form
 
 
 class Minimum(NamedTuple):

@@ -25,7 +25,7 @@ def _is_plain(tree: Any) -> bool:
     return all(map(_is_plain, tree)) and len({np.shape(item) for item in tree}) == 1
 
 
-def _as_float(leaf: Any, name: str) -> Any:
+def as_float(leaf: Any, name: str) -> Any:
     array = leaf if isinstance(leaf, Array) else np.asarray(leaf)
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise TypeError(f"`{name}` must be real. Pass its real and imaginary parts as two arrays.")
@@ -79,68 +79,10 @@ class Layout:
 
 def flatten(x: Any, name: str) -> tuple[Layout, list[Any]]:
     leaves, tree = jax.tree.flatten(x, is_leaf=_is_plain)
-    leaves = [_as_float(leaf, name) for leaf in leaves]
+    leaves = [as_float(leaf, name) for leaf in leaves]
     if not sum(leaf.size for leaf in leaves):
         raise ValueError(f"`{name}` is empty. Pass at least one number.")
     return Layout(tree, tuple(a.shape for a in leaves), tuple(a.dtype for a in leaves)), leaves
-
-
-def box_leaves(bounds: Any, layout: Layout) -> tuple[list[Any], list[Any]] | None:
-    """The lower and upper bound for each leaf of x."""
-    if bounds is None:
-        return None
-    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-        raise TypeError(
-            "`bounds` must be a pair (lower, upper), each a number, a pytree like `x0`, or None."
-        )
-    lower, upper = (
-        _side(side, far, layout) for side, far in zip(bounds, (-np.inf, np.inf), strict=True)
-    )
-    for low, high in zip(lower, upper, strict=True):
-        if isinstance(low, jax.core.Tracer) or isinstance(high, jax.core.Tracer):
-            continue
-        low, high = np.asarray(low), np.asarray(high)
-        if not np.all((low <= high) & (low < np.inf) & (high > -np.inf)):
-            raise ValueError(
-                "`bounds` are crossed or NaN: every lower bound must be at most its upper bound."
-            )
-    return lower, upper
-
-
-def _side(side: Any, far: float, layout: Layout) -> list[Any]:
-    mismatch = "Each side of `bounds` must be a number, None, or a pytree shaped like `x0`."
-    if side is None or isinstance(side, numbers.Number | Array | np.ndarray):
-        leaves = [side] * len(layout.shapes)
-    else:
-        try:
-            leaves = layout.tree.flatten_up_to(side)
-        except ValueError as error:
-            raise ValueError(mismatch) from error
-    sides = []
-    for leaf, shape, dtype in zip(leaves, layout.shapes, layout.dtypes, strict=True):
-        if isinstance(leaf, list | tuple):
-            leaf = jax.tree.map(
-                lambda b: far if b is None else b, leaf, is_leaf=lambda b: b is None
-            )
-            leaf = jnp.asarray(leaf)
-        array = _as_float(far if leaf is None else leaf, "bounds")
-        if array.ndim > len(shape) or any(
-            a not in (1, b) for a, b in zip(array.shape[::-1], shape[::-1], strict=False)
-        ):
-            raise ValueError(f"{mismatch} Got shape {array.shape} for {shape}.")
-        sides.append(array if array.dtype == dtype else _round_inwards(array, dtype, far))
-    return sides
-
-
-def _round_inwards(bound: Any, dtype: Any, far: float) -> Any:
-    rounded = bound.astype(dtype)
-    outside = rounded < bound if far < 0 else rounded > bound
-    fixed = jax.lax.stop_gradient(rounded) if isinstance(rounded, Array) else rounded
-    xp: Any = jnp if isinstance(rounded, Array) else np
-    finite = xp.where(outside, fixed, 0).astype(dtype)
-    return rounded + xp.where(
-        outside, xp.nextafter(finite, np.asarray(-far, dtype)) - finite, 0
-    ).astype(dtype)
 
 
 def is_sharded(leaves: list[Any]) -> bool:

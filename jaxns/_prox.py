@@ -13,13 +13,14 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxns import _inputs, inner
 from jaxns._batching import batchable
+from jaxns._compat import quick_jit, standard_semantics
 from jaxns._derivatives import Minimum, differentiable, moving_part
 from jaxns._layout import Layout, flatten
 from jaxns._result import Prox
 from jaxns.inner.base import Box, Request
 from jaxns.inner.prox import solve_prox
 from jaxns.inner.sensitivity import Setting
-from jaxns.kinks import Form, Model, quick_jit, standard_semantics
+from jaxns.kinks import Form, Model
 
 
 class _Inputs(NamedTuple):

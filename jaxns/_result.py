@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxns.methods._history import History
+from jaxns.methods._outcome import Cause
 from jaxns.methods._stopping import Status
 
 _MESSAGES = {
@@ -20,7 +22,7 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "Stalled: neither f nor its certificate can be improved; `x` is the best point found. "
-        "Raise `tol`, use float64, or rescale the variables to be of similar size."
+        "Raise `tol`, use float64, or centre data that are large beside their spread."
     ),
     Status.NONFINITE: (
         "NaN or infinity in `x0` or `f(x0)`, or a traced `bounds`, `lam` or `tol` is invalid. "
@@ -29,6 +31,22 @@ _MESSAGES = {
     Status.UNBOUNDED: (
         "f appears to be unbounded below, or to have no minimum: it kept falling as x grew. "
         "Check its signs, or add a penalty or `bounds`."
+    ),
+}
+_CAUSES = {
+    Cause.NAN_GRADIENT: (
+        "The gradient of f is NaN where f is finite; `x` is the best point found. A NaN that "
+        "`nansum` or `where` drops still reaches the gradient. Replace missing values in the data "
+        "before they meet x, as with `jnp.nan_to_num`, and mask those terms."
+    ),
+    Cause.WRONG_MODEL: (
+        "The solver's model of f disagrees with f, so nothing is certified; `fun` is f at `x`. "
+        "If f has no jump there, this is a fault in jaxns. Spell the kinks another way, or pass "
+        "f and its gradient through `jaxns.oracle`."
+    ),
+    Cause.WRONG_DERIVATIVE: (
+        "f falls next to `x` although its derivative says that it cannot, so nothing is "
+        "certified. Check any custom rule or oracle, and give a search inside f a `jax.custom_jvp`."
     ),
 }
 
@@ -57,9 +75,11 @@ class Result:
       nit: Outer steps.
       nfev: Passes through f: values, gradients and Hessian products.
       certificate: The proof of how good `x` is.
-      bound: gap + ‖subgradient‖(1 + ‖x‖), which `success` holds to the tolerance.
+      bound: gap + ‖units·subgradient‖(1 + ‖x/units‖), which `success` holds to the tolerance.
       history: A `History`, if it was asked for.
       aux: What f returned beside its value at `x`.
+      units: The scale that the solve found for each entry of `x`; 1 if they need none.
+      cause: A code, 0 for none, from which `message` tells some failures apart.
 
     >>> result = jaxns.solve(lambda x: jnp.abs(x - 2).sum() + 1, [0.0])
     >>> print(result.success, result.fun.round(3), result.message)
@@ -75,6 +95,8 @@ class Result:
     bound: Array
     history: History | None = None
     aux: Any = None
+    units: Any = None
+    cause: Any = None
 
     @property
     def success(self) -> Array:
@@ -94,11 +116,11 @@ class Result:
             raise TypeError(
                 "`message` can only be read outside jit. Inside, use `status` or `success`."
             )
-        if not np.ndim(self.status):
-            return _MESSAGES[Status(int(self.status))]
-        return "\n".join(
-            f"{n} of {self.status.size}: {_MESSAGES[s]}" for s, n in self._tally().items()
-        )
+        codes = np.broadcast(self.status, 0 if self.cause is None else self.cause)
+        counts = collections.Counter(_CAUSES.get(c) or _MESSAGES[s] for s, c in sorted(codes))
+        if not codes.ndim:
+            return next(iter(counts))
+        return "\n".join(f"{n} of {codes.size}: {text}" for text, n in counts.items())
 
     def __repr__(self) -> str:
         if isinstance(self.fun, jax.core.Tracer) or not isinstance(

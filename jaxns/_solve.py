@@ -14,13 +14,15 @@ from jax import Array
 
 from jaxns import _inputs, _progress, inner, methods
 from jaxns._batching import BATCHING, batchable, placed_by_compiler
+from jaxns._bounds import box_leaves
+from jaxns._compat import quick_jit, standard_semantics
 from jaxns._derivatives import Minimum, differentiable
-from jaxns._layout import Layout, box_leaves, flatten, is_sharded
+from jaxns._layout import Layout, flatten, is_sharded
 from jaxns._objectives import Composite
 from jaxns._result import Certificate, Result
 from jaxns.inner.base import Box, Request
 from jaxns.inner.sensitivity import Setting
-from jaxns.kinks import Form, Model, Traced, quick_jit, standard_semantics
+from jaxns.kinks import Form, Model, Traced
 from jaxns.methods._history import blank_history
 from jaxns.methods._run import Task, run
 from jaxns.methods._stopping import Status
@@ -65,7 +67,7 @@ def solve(
     max_steps: int | Array | None = None,
     lam: float | Array | None = None,
     inner: Any = None,
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     has_aux: bool = False,
     history: bool | str = False,
     progress: bool = False,
@@ -84,7 +86,8 @@ def solve(
       max_steps: Outer iterations. By default 2,000, or 10,000 with a fixed `lam`.
       lam: Fixes the Moreau-Yosida parameter, which is otherwise chosen and grown automatically.
       inner: An optax optimiser, to run the inner loop in place of Newton's method.
-      bounds: `(lower, upper)`, each a scalar, a pytree like `x0`, or None.
+      bounds: `(lower, upper)`, each a scalar, a pytree like `x0`, or None; or a
+        `scipy.optimize.Bounds`.
       has_aux: Whether `f` returns `(value, aux)`.
       history: Whether to record each step. `"x"` records the iterates too.
       progress: Whether to show a live line on stderr.
@@ -176,9 +179,8 @@ def _minimise(plan: _Plan, inputs: _Inputs, lockstep: bool) -> Minimum:
         )
         task = Task(
             model=Model.of(plan.form, inputs.numbers),
-            solver=functools.partial(
-                inner.choose, box=box, optimiser=plan.optimiser, sharded=plan.sharded
-            ),
+            box=box,
+            solver=functools.partial(inner.choose, optimiser=plan.optimiser, sharded=plan.sharded),
             x0=jnp.where(jnp.isfinite(x0), box.clip(x0), x0),
             tol=jnp.where(valid, tol, jnp.nan),
             lenient=inputs.tol is None,
@@ -192,12 +194,9 @@ def _minimise(plan: _Plan, inputs: _Inputs, lockstep: bool) -> Minimum:
             lockstep=lockstep,
         )
         outcome = run(plan.method, task, plan.trust_phi)
-        duals, regular = inner.duals(outcome.inner)
-        regular &= (outcome.status != Status.NONFINITE) & (outcome.status != Status.UNBOUNDED)
-        point = outcome.point
-        return Minimum(
-            point.x, point.fun, duals, regular, (outcome._replace(inner=None), point.bound)
-        )
+        lost = (outcome.status == Status.NONFINITE) | (outcome.status == Status.UNBOUNDED)
+        point, regular = outcome.point, outcome.regular & ~lost
+        return Minimum(point.x, point.fun, outcome.duals, regular, outcome._replace(duals=[]))
 
 
 def _setting(plan: _Plan, inputs: _Inputs) -> Setting:
@@ -230,22 +229,24 @@ def _core(plan: _Plan) -> Callable[[_Inputs], Minimum]:
 def _compiled(plan: _Plan) -> Callable[[_Inputs], Result]:
     def solve(inputs: _Inputs) -> Result:
         found, unravel = _core(plan)(inputs), plan.layout.unravel
-        outcome, bound = found.rest
+        outcome = found.rest
+        nit, nfev, history = outcome.tally
         if plan.progress:
-            _progress.finish(outcome.nit)
-        history = outcome.history
+            _progress.finish(nit)
         if plan.iterates:
             history = history._replace(x=unravel(history.x))
         certificate = Certificate(outcome.point.gap, unravel(outcome.point.subgradient))
         return Result(
-            unravel(found.x),
-            found.value,
-            outcome.status,
-            outcome.nit,
-            outcome.nfev,
-            certificate,
-            bound,
-            history,
+            x=unravel(found.x),
+            fun=found.value,
+            status=outcome.status,
+            nit=nit,
+            nfev=nfev,
+            certificate=certificate,
+            bound=outcome.bound,
+            history=history,
+            units=unravel(outcome.units),
+            cause=outcome.cause,
         )
 
     @quick_jit
@@ -254,7 +255,8 @@ def _compiled(plan: _Plan) -> Callable[[_Inputs], Result]:
         x = plan.layout.tree.unflatten(specs)
         whole: Any = jax.P()
         history = None if plan.history is None else whole
-        placement = Result(x, whole, whole, whole, whole, Certificate(whole, x), whole, history)
+        report = Certificate(whole, x), whole, history
+        placement = Result(x, whole, whole, whole, whole, *report, units=x, cause=whole)
         return placed_by_compiler(solve, inputs, placement)
 
     return placed

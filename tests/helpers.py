@@ -54,8 +54,9 @@ def assert_certified(f, result, lower=-np.inf, upper=np.inf, also=()):
     assert gap >= 0
     assert len(ys) >= 30
     assert np.all(values + rounding >= fun - gap + (ys - x) @ v)
+    units = np.asarray(ravel_pytree(result.units)[0])
     np.testing.assert_allclose(
-        result.bound, gap + np.linalg.norm(v) * (1 + np.linalg.norm(x)), rtol=1e-4
+        result.bound, gap + np.linalg.norm(v * units) * (1 + np.linalg.norm(x / units)), rtol=1e-4
     )
 
 

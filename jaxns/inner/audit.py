@@ -52,19 +52,19 @@ def certify(
     """`side` numbers the direction from which z is taken to approach its concave kinks."""
     at = model.linearise(z, slopes)
     parts = zip(model.form.sites, kinks, at.arguments, slopes, at.adjoints, strict=True)
-    audits = [_audit(*part, side, model.form.eps) for part in parts]
+    audits = [_audit(*part, side, model.form.eps, at.fun) for part in parts]
     return Point(z, at.fun, total(z, [audit.error for audit in audits]), at.gradient), audits
 
 
-def refine(model: Model, point: Point, slopes: list[Array], remainder: Array) -> Point:
+def refine(model: Model, point: Point, slopes: list[Array], back: Array, remainder: Array) -> Point:
     """Takes v at z + `remainder`, a point between two floats, and pays for that in ε.
 
-    At the float nearest a minimiser, v is still as large as the curvature times that distance.
+    At the float nearest a minimiser, v is still as large as the curvature times that distance. It
+    is extrapolated from z − `back`: if Newton's step started there, it cancels the rounding in v.
     """
-    change = jax.jvp(lambda z: jax.grad(model.lagrangian)(z, slopes), (point.x,), (remainder,))[1]
-    refined = point._replace(
-        gap=point.gap + jnp.abs(jnp.vdot(change, remainder)), subgradient=point.subgradient + change
-    )
+    step = back + remainder
+    v, dv = jax.jvp(lambda z: jax.grad(model.lagrangian)(z, slopes), (point.x - back,), (step,))
+    refined = point._replace(gap=point.gap + jnp.abs(jnp.vdot(dv, step)), subgradient=v + dv)
     return select(jnp.isfinite(refined.gap), refined, point)
 
 
@@ -83,18 +83,29 @@ def weighted(weights: Array, terms: Array) -> Array:
 
 
 def _audit(
-    site: Site, kinks: Kinks, a: Array, s: Array, adjoint: Array, side: Array, eps: float
+    site: Site,
+    kinks: Kinks,
+    a: Array,
+    s: Array,
+    adjoint: Array,
+    side: Array,
+    eps: float,
+    fun: Array,
 ) -> Audit:
     rule, weight, concave = site.rule, jnp.abs(adjoint), adjoint < 0
 
     def against_true_slope() -> tuple[Array, Array, Array]:
         """A concave kink's multiplier proves nothing: any but its true slope counts as error."""
         pattern = jnp.sign(hashed_uniform(site.shape, side // 2, site.dtype)) * (1 - 2 * (side % 2))
-        tilt = eps**_TILT * kinks.scale / (a.size / max(adjoint.size, 1)) * pattern
+        # An outlier that f ignores can make the site's scale far larger than any that matters.
+        scale = jnp.minimum(
+            kinks.scale, (1 + jnp.abs(fun)).astype(a.dtype) / jnp.max(weight, initial=0)
+        )
+        tilt = eps**_TILT * scale / (a.size / max(adjoint.size, 1)) * pattern
         true_slope, other = jax.vmap(rule.slope)(jnp.stack([a + tilt, a - tilt]))
         wrong = jnp.sqrt(rule.total((s - true_slope) ** 2))
         on_kink = jnp.any(concave & (rule.total((other - true_slope) ** 2) > 0.01))
-        return true_slope, kinks.scale * weighted(jnp.where(concave, weight, 0), wrong), on_kink
+        return true_slope, scale * weighted(jnp.where(concave, weight, 0), wrong), on_kink
 
     zero = jnp.zeros((), s.dtype)
     true_slope, penalty, on_kink = lax.cond(

@@ -46,6 +46,12 @@ class Box(NamedTuple):
             return jnp.zeros(x.shape, bool)
         return jnp.where(d < 0, x <= self.lower, (x >= self.upper) & (d > 0))
 
+    def perturb(self, x: Array, size: Any, seed: Any = 0) -> Array:
+        """A point of the box near x, off any tie or boundary that x is on."""
+        u = hashed_uniform(x.shape, seed, x.dtype)
+        step = size * (1 + jnp.abs(x)) * (u + jnp.sign(u) / 2) / 1.5
+        return self.clip(x + jnp.where(self.blocks(x, step), -step, step))
+
     def absorb(self, point: Point, reach: Array | None = None) -> Point:
         """Moves into the gap the slopes that only push x against a bound well within `reach`."""
         if self.lower is None:
@@ -66,6 +72,7 @@ class Request(NamedTuple):
     most: Any = math.inf
     relative: Any = 0.0
     noise: Any = 0.0  # Differences in f below this are not to be trusted.
+    far: Any = False  # λ is all but infinite, to see whether f falls a long way off.
 
     def floor(self, z: Array) -> Array:
         """The gap that is small enough at z."""
@@ -78,8 +85,8 @@ class Request(NamedTuple):
 class Inner(Protocol):
     """Improves a certified point, one bounded pass at a time.
 
-    Its state has `point`, `nfev`, and `gaining`: whether the last pass made headway that the
-    gap need not show.
+    Its state has `point`, `nfev`, `gaining`: whether the last pass made headway that the gap need
+    not show, and `stride`: how far off that pass put the prox, or infinity if it could not tell.
     """
 
     @property
@@ -112,12 +119,6 @@ class Pace(NamedTuple):
     first: Any  # The first λ lets a gradient step move x by this many times its size.
     fall: Any = 0.0  # With automatic λ, a prox also ends once the bound has fallen by this factor.
     regime: Any = 0  # When this changes, λ starts afresh.
-
-
-def nudge(x: Array, box: Box, size: Any, seed: Any = 0) -> Array:
-    """A point of the box near x, off any tie or boundary that x is on."""
-    step = size * (1 + jnp.abs(x)) * hashed_uniform(x.shape, seed, x.dtype)
-    return box.clip(x + jnp.where(box.blocks(x, step), -step, step))
 
 
 def jitter(model: Model, box: Box, x: Array, fun: Array) -> Array:

@@ -23,6 +23,8 @@ _MAX_CUTS = 128
 _BISECTIONS = 40
 # Cuts are nearby within this power of the rounding unit, relative to x: about √tol.
 _LOCALITY = 0.25
+# Without a proximal term, a trial goes at most this many times the size of x.
+_FARTHEST = 4.0
 
 
 class Cuts(NamedTuple):
@@ -37,6 +39,7 @@ class State(NamedTuple):
     point: Point
     nfev: Array
     gaining: Array
+    stride: Array
     cuts: Cuts
     bend: Array  # How far from convex f has been seen to be.
     reach: Array  # The fraction of the step to take, below 1 after a trial that taught nothing.
@@ -159,7 +162,13 @@ class Bundle:
             ages=jnp.full(size, size, jnp.int32),
         )
         return State(
-            start._replace(fun=fun), jnp.int32(1), jnp.asarray(False), cuts, zeros[0], zeros[0] + 1
+            point=start._replace(fun=fun),
+            nfev=jnp.int32(1),
+            gaining=jnp.asarray(False),
+            stride=zeros[0] + jnp.inf,
+            cuts=cuts,
+            bend=zeros[0],
+            reach=zeros[0] + 1,
         )
 
     def move(self, state: State, x: Array, fun: Array) -> State:
@@ -169,10 +178,13 @@ class Bundle:
 
     def advance(self, state: State, request: Request) -> State:
         z, fun, cuts, eps = state.point.x, state.point.fun, state.cuts, self.model.form.eps
-        weights = _solve_dual(cuts, _local(cuts, state.bend), z, request, self.box)
+        weights = _solve_dual(
+            cuts, _local(cuts, jnp.where(request.far, 0, state.bend)), z, request, self.box
+        )
         v = weights @ cuts.slopes
         step = self.box.clip(request.centre - request.lam * v) - z
-        y = self.box.clip(z + state.reach * step)
+        most = jnp.where(request.far, _FARTHEST * (1 + norm(z)) / norm(step), 1)
+        y = self.box.clip(z + state.reach * jnp.minimum(most, 1) * step)
         value, slope = self.model.value_and_subgradient(y)
         sound = jnp.isfinite(value + norm(slope))
 
@@ -213,11 +225,10 @@ class Bundle:
         gap = _gap(cuts, bend)
         # If the new cut does not cut the step off, the next trial is nearer, where one will.
         lifted = slope @ step - _local(cuts, bend)[freed] - (v @ step - gap)
-        useful = sound & ((fall > 0) | (lifted > 0.1 * gap))
+        useful = sound & (request.far | (fall > 0) | (lifted > 0.1 * gap))
         reach = jnp.where(useful, jnp.minimum(4 * state.reach, 1), state.reach / 4)
-        return State(
-            Point(z, fun, gap, v), state.nfev + 1, fall > request.floor(z), cuts, bend, reach
-        )
+        gaining = fall > request.floor(z)
+        return State(Point(z, fun, gap, v), state.nfev + 1, gaining, norm(step), cuts, bend, reach)
 
     def recheck(self, state: State, tolerance: Array) -> tuple[State, Array]:
         """Distant cuts can agree by chance on a nonconvex function. Only near ones certify."""

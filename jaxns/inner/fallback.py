@@ -36,6 +36,10 @@ class State(NamedTuple):
         return self.smooth.nfev + self.cuts.nfev
 
     @property
+    def stride(self) -> Array:
+        return jnp.where(self.switched, self.cuts.stride, self.smooth.stride)
+
+    @property
     def gaining(self) -> Array:
         return jnp.where(self.switched, self.cuts.gaining, self.smooth.gaining | (self.strikes > 0))
 

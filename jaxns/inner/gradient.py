@@ -101,15 +101,17 @@ class Gradient:
         slopes = [reading.slope for reading in problem.value(best.z)[1]]
         gaining = start.value - best.value > noise
         return Step(
-            best.z,
-            jnp.zeros_like(z),
-            slopes,
-            norm(start.gradient),
-            decrement,
-            jnp.ones_like(decrement),
-            gaining,
-            jnp.all(best.z == z) & (done.overshoots == 0),
-            unfinished & ~gaining,
-            memory,
-            done.nfev,
+            z=best.z,
+            remainder=jnp.zeros_like(z),
+            negligible=jnp.asarray(False),
+            slopes=slopes,
+            gradient_norm=norm(start.gradient),
+            decrement=decrement,
+            length=jnp.ones_like(decrement),
+            stride=jnp.full_like(decrement, jnp.inf),
+            gaining=gaining,
+            stationary=jnp.all(best.z == z) & (done.overshoots == 0),
+            blocked=unfinished & ~gaining,
+            memory=memory,
+            nfev=done.nfev,
         )

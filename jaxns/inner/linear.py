@@ -14,7 +14,7 @@ from jaxns.inner import routes
 from jaxns.inner.hessian import Hessian, jacobian, matrix, scaling
 from jaxns.kinks import Model
 from jaxns.linalg.krylov import PROBES, Solved, conjugate_gradients
-from jaxns.linalg.matrix import Matrix, invert
+from jaxns.linalg.matrix import Matrix, invert, margin
 
 # Enough for the smoothest mode of a large image to converge.
 _MAX_CG_STEPS = 2000
@@ -24,6 +24,8 @@ _MAX_RANK = 32
 _SPARE_STEPS = 8
 # ...and for one that stiff kinks have spoilt by rounding, in up to these.
 _MAX_REFINEMENTS = 100
+# A factorisation's margin has hidden a valley if it makes up this share of the step's curvature.
+_HIDDEN = 0.05
 # They are tried for the price of this many factorised steps: a seventh of a whole interior solve,
 # or a start on semismooth steps, which are as many either way and so are compared one by one.
 _BEFORE_INTERIOR, _BEFORE_SEMISMOOTH = 2.4, 2
@@ -88,14 +90,23 @@ class Solver:
         route = self.route
 
         def factorised() -> Solution:
-            inverse, shift = invert(self.matrix(hessian), memory.shift, ridge)
-            if route.exact:
-                return Solution(inverse(b), memory._replace(shift=shift), jnp.int32(self.products))
-            budget = 2 * route.rank + _SPARE_STEPS
-            found = conjugate_gradients(
-                lambda p: hessian.times(p) + shift * p, b, inverse, rtol**2, budget
-            )
-            return Solution(found.x, memory._replace(shift=shift), found.steps + self.products)
+            whole = self.matrix(hessian)
+            inverse, shift = invert(whole, memory.shift, ridge)
+
+            def refined() -> tuple[Array, Array]:
+                def product(p: Array) -> Array:
+                    return hessian.times(p) + shift * p
+
+                budget = 2 * route.rank + _SPARE_STEPS
+                return conjugate_gradients(product, b, inverse, rtol**2, budget)[:2]
+
+            if route.exact and route.plan is None:
+                x = inverse(b)
+                hidden = jnp.vdot(x, margin(whole) * x) > _HIDDEN * jnp.vdot(x, b)
+                x, steps = lax.cond(hidden, refined, lambda: (x, jnp.int32(0)))
+            else:
+                x, steps = refined()
+            return Solution(x, memory._replace(shift=shift), steps + self.products)
 
         def iterative() -> Solution:
             scaled, low_rank = scaling(self.model, hessian)

@@ -18,7 +18,7 @@ _PICKY_TRIALS, _FLAT_ENOUGH = 2, 0.8
 _ARMIJO = 1e-4
 _MAX_TRIALS = 16
 # Far from the minimum of a quartic or an exponential, Newton's step is short by a small factor.
-_MAX_LENGTH = 8.0
+MAX_LENGTH = 8.0
 
 
 class Sample(NamedTuple):
@@ -69,12 +69,12 @@ def line_search(
         descending = lower & (new.slope < 0)
         flat = jnp.where(picky | (old.trials < _PICKY_TRIALS), _FLAT, _FLAT_ENOUGH)
         found = lower & (jnp.abs(new.slope) <= -flat * slope)
-        found |= descending & (new.length >= _MAX_LENGTH)
+        found |= descending & (new.length >= MAX_LENGTH)
         low, high = select(descending, new, old.low), select(descending, old.high, new)
         further = jnp.clip(
             new.length * slope / (slope - jnp.maximum(new.slope, 0.5 * slope)),
             1.5 * new.length,
-            _MAX_LENGTH,
+            MAX_LENGTH,
         )
         length = jnp.where(jnp.isinf(high.length), further, _interpolate(low, high, noise))
         return _Search(low, high, jnp.where(found, new.length, length), old.trials + 1, found)

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxns._arrays import norm, select
 from jaxns.inner.audit import Audit, Kinks, at_zero_residual, certify, refine, total
-from jaxns.inner.base import Box, Pace, Point, Request, nudge, residual
+from jaxns.inner.base import Box, Pace, Point, Request, residual
 from jaxns.inner.newton import Step, Subproblem
 from jaxns.kinks import SMALL, Model, Site, Smoothing
 
@@ -35,8 +35,8 @@ _BIAS_WEIGHT = 1000.0
 _LOST = 1e-3
 # Sides from which concave kinks are approached before a point on them counts as stationary.
 _SIDES = 4
-# f counts as vanishing below these multiples of the least gap: when Newton is done, and before.
-_VANISHING = 4.0, 0.6
+# f counts as vanishing below these multiples of the least gap: once it falls slowly, and before.
+_VANISHING = 3.0, 0.6
 # Newton's method hardly minds a large λ, so λ starts high and grows fast.
 _PACE = Pace(cheap=25, costly=60, limit=100, patience=6, growth=1000.0, first=100.0)
 
@@ -51,6 +51,7 @@ class State(NamedTuple):
     point: Point
     nfev: Array
     gaining: Array
+    stride: Array
     blocked: Array  # The last line search found no flat point.
     kinks: list[Kinks]
     memory: Any  # The minimiser's.
@@ -128,7 +129,7 @@ class Multipliers:
     def init(self, start: Point) -> State:
         x, kinks = start.x, []
         # A second point gives a scale to the kinks that x sits on.
-        nearby = jax.vmap(self.model.arguments)(jnp.stack([x, nudge(x, self.box, 0.3)]))
+        nearby = jax.vmap(self.model.arguments)(jnp.stack([x, self.box.perturb(x, 0.3)]))
         for site, a in zip(self.model.form.sites, nearby, strict=True):
             scale, centre = _scale(site, a), site.rule.centre(site.shape, site.dtype)
             scale = jnp.where(scale > 0, scale, 1)
@@ -138,6 +139,7 @@ class Multipliers:
             point=start,
             nfev=zero + 2,
             gaining=no,
+            stride=jnp.full_like(start.fun, jnp.inf),
             blocked=no,
             kinks=kinks,
             memory=self.minimiser.init(x),
@@ -158,23 +160,28 @@ class Multipliers:
     def advance(self, state: State, request: Request) -> State:
         form, smoothings = self.model.form, [_smoothing(k, state.caution) for k in state.kinks]
         problem = Subproblem(self.model, self.box, smoothings, request)
-        step = self.minimiser.step(problem, state.point.x, state.memory, state.polishing)
+        step = self.minimiser.step(
+            problem, state.point.x, state.memory, state.polishing | request.far
+        )
         slopes = [
             jnp.where(jnp.isfinite(s), s, k.multiplier)
             for s, k in zip(step.slopes, state.kinks, strict=True)
         ]
         # A derivative can be infinite or NaN at a single point, as that of √x is at 0.
         singular = ~jnp.isfinite(step.gradient_norm + step.decrement)
-        z = jnp.where(singular, nudge(step.z, self.box, form.eps**0.5, state.nfev), step.z)
+        z = jnp.where(singular, self.box.perturb(step.z, form.eps**0.5, state.nfev), step.z)
         point, audits = certify(self.model, z, slopes, state.kinks, state.side)
-        lost = norm(step.remainder) > _LOST * norm(step.z - state.point.x)
+        moved = step.z - state.point.x
+        lost = (norm(step.remainder) > _LOST * norm(moved)) | (step.negligible & ~singular)
+        back = jnp.where(step.negligible, moved, 0)
         point = lax.cond(
-            lost, lambda: refine(self.model, point, slopes, step.remainder), lambda: point
+            lost, lambda: refine(self.model, point, slopes, back, step.remainder), lambda: point
         )
         round_ = self._judge(state, step, point, audits, request)
         if form.size > SMALL:  # Only a long x makes the rounding in v too much for the bound.
+            slow = step.stationary | (jnp.abs(point.fun) > jnp.abs(state.point.fun) / 2)
             point = lax.cond(
-                jnp.abs(point.fun) <= jnp.where(step.stationary, *_VANISHING) * request.least,
+                jnp.abs(point.fun) <= jnp.where(slow, *_VANISHING) * request.least,
                 lambda: at_zero_residual(self.model, point, state.kinks, state.side),
                 lambda: point,
             )
@@ -183,7 +190,8 @@ class Multipliers:
             point=select(jnp.isfinite(point.fun), point, state.point),
             nfev=state.nfev + step.nfev + 1,
             gaining=step.gaining & (step.decrement > request.least),
-            blocked=step.blocked,
+            stride=step.stride,
+            blocked=step.blocked & ~jnp.asarray(request.far),
             kinks=[_next_kinks(*part, round_, len(audits)) for part in parts],
             memory=step.memory,
             steps=jnp.where(round_.solved, 0, state.steps + 1),

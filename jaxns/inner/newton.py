@@ -13,7 +13,7 @@ from jaxns._arrays import Operator, norm
 from jaxns.inner import linear
 from jaxns.inner.base import Box, Request
 from jaxns.inner.hessian import Hessian
-from jaxns.inner.linesearch import line_search
+from jaxns.inner.linesearch import MAX_LENGTH, line_search
 from jaxns.kinks import FREE, Held, Model, Reading
 
 # Conjugate gradients stop at this relative residual: the active kinks change before more would pay.
@@ -51,10 +51,12 @@ class Subproblem(NamedTuple):
 class Step(NamedTuple):
     z: Array
     remainder: Array  # The part of the step that rounding z lost.
+    negligible: Array  # The whole step is too small to show in f.
     slopes: list[Array]
     gradient_norm: Array  # Before the step.
     decrement: Array  # The decrease that the step aimed for.
     length: Array  # As a fraction of the full step; 0 if nothing was gained.
+    stride: Array  # The distance to the minimum of the step's model; infinite if it is not known.
     gaining: Array  # The decrease is beyond rounding.
     stationary: Array  # There is nothing left to gain but rounding.
     blocked: Array  # The slope never flattened, as at a kink that is not smoothed.
@@ -127,27 +129,31 @@ class Newton:
         usable = jnp.isfinite(value) & (slope < 0) & jnp.isfinite(slope)
         size_of_z = jnp.abs(z) + 1e-3 * norm(z) / z.size**0.5  # An entry at zero has rounding too.
         below_rounding = jnp.all(jnp.abs(d) <= 64 * form.eps * size_of_z)
-        length, found, trials = line_search(
-            line, value, slope, noise, below_rounding | ~usable, picky=form.suspect
-        )
+        negligible = -slope <= form.eps * jnp.abs(value) + form.eps**0.5 * problem.request.least
+        negligible &= norm(d) <= form.eps**0.5 * norm(z)
+        skip = below_rounding | ~usable | (negligible & ~jnp.asarray(problem.request.far))
+        length, found, trials = line_search(line, value, slope, noise, skip, picky=form.suspect)
         length, d = jnp.where(usable, length, 0), jnp.where(usable, d, 0)
         new, remainder = _take(box, z, length * d)
         # The slopes follow the linearised arguments, which spares them the rounding of z + step.
         slopes = problem.slopes(arguments, tangents(new - z + remainder)[1])
         gaining = -length * slope > noise
         size = jnp.where(jnp.isfinite(value), norm(gradient), jnp.nan)
+        known = (length < MAX_LENGTH) & jnp.isfinite(slope)
         return Step(
-            new,
-            remainder,
-            slopes,
-            size,
-            -slope,
-            length,
-            gaining,
-            below_rounding,
-            ~found | ~jnp.isfinite(slope),
-            memory,
-            products + trials + 2,
+            z=new,
+            remainder=remainder,
+            negligible=negligible & (jnp.abs(length - 1) < 0.1),
+            slopes=slopes,
+            gradient_norm=size,
+            decrement=-slope,
+            length=length,
+            stride=jnp.where(known, jnp.maximum(length, 1) * norm(d), jnp.inf),
+            gaining=gaining,
+            stationary=below_rounding,
+            blocked=~found | ~jnp.isfinite(slope),
+            memory=memory,
+            nfev=products + trials + 2,
         )
 
     def _direction(

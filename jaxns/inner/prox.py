@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns._arrays import select
-from jaxns.inner.base import Inner, Point, Request, jitter, nudge, residual
+from jaxns.inner.base import Inner, Point, Request, jitter, residual
+from jaxns.kinks import Model
 
 # A prox on its own starts cold, so it gets this many times the passes of one inside a solve.
 _COLD_START = 5
@@ -45,15 +46,18 @@ def exhausted(inner: Inner, state: Any, effort: Effort, allowance: int = 1) -> A
     return (effort.passes >= allowance * pace.limit) | (effort.idle >= pace.patience)
 
 
-def begin(inner: Inner, x0: Array) -> tuple[Any, Point]:
-    """The first state, and x0 as a point that is not yet certified."""
+def first_point(model: Model, x0: Array) -> Point:
+    """x0 as a point that is not yet certified."""
+    fun, slope = model.value_and_subgradient(x0)
+    return Point(x0, fun, jnp.full_like(fun, jnp.inf), slope)
+
+
+def begin(inner: Inner, first: Point) -> Any:
+    """On the edge of a `where`, the gradient of the branch taken need not be a subgradient."""
     form = inner.model.form
-    # On the edge of a `where`, the gradient of the branch taken need not be a subgradient.
-    start = nudge(x0, inner.box, form.eps**0.5) if form.suspect else x0
-    fun, slope = inner.model.value_and_subgradient(start)
-    fun = inner.model.value(x0) if form.suspect else fun
-    first = Point(x0, fun, jnp.full_like(fun, jnp.inf), jnp.where(jnp.isfinite(slope), slope, 0))
-    return inner.init(first._replace(x=start)), first
+    start = inner.box.perturb(first.x, form.eps**0.5) if form.suspect else first.x
+    v = jnp.where(jnp.isfinite(first.subgradient), first.subgradient, 0)
+    return inner.init(first._replace(x=start, subgradient=v))
 
 
 class Prox(NamedTuple):
@@ -70,7 +74,8 @@ class _Loop(NamedTuple):
 def solve_prox(inner: Inner, x: Array, lam: Array, tol: Array | None) -> Prox:
     """The prox of x to within `tol`, or as far as rounding allows."""
     eps = inner.model.form.eps
-    state, first = begin(inner, x)
+    first = first_point(inner.model, x)
+    state = begin(inner, first)
 
     def wanted(point: Point) -> Array:
         away = point.x - x
@@ -100,6 +105,8 @@ def solve_prox(inner: Inner, x: Array, lam: Array, tol: Array | None) -> Prox:
     point = best.state.point
     away = point.x - x
     rounding = 2 * eps * (jnp.abs(point.fun) + jnp.vdot(away, away) / lam)
+    if inner.model.form.source != inner.model.form.main:
+        rounding += jnp.abs(inner.model.source_value(point.x) - point.fun)
     return best._replace(
         gap=best.gap + rounding + jitter(inner.model, inner.box, point.x, point.fun)
     )

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxns.inner import linear
 from jaxns.inner.base import Box, Request
 from jaxns.inner.newton import Subproblem
-from jaxns.kinks import Model, Smoothing
+from jaxns.kinks import Model, Smoothing, projected
 
 # With μ this much narrower than the solve left it (as a power of the rounding unit), each round
 # gains about as many digits.
@@ -43,7 +43,7 @@ def _frozen(model: Model, z: Array, duals: list[Dual]) -> list[Smoothing]:
     for site, a, (slope, width, scale, separation) in zip(
         model.form.sites, model.arguments(z), duals, strict=True
     ):
-        s = site.rule.project(slope, a, 1 / separation).slope
+        s = projected(site.rule, slope, a, 1 / separation)
         clear = separation * (slope - s) + a  # The part of a that is not the solve's error.
         narrow = jnp.clip(eps**0.5 * scale, eps**_NARROWING * width, width)
         smoothings.append(

@@ -3,9 +3,8 @@
 from jaxns.kinks.form import SMALL, Form, analyse
 from jaxns.kinks.interpret import FREE, Held, Site
 from jaxns.kinks.model import Model, Traced
-from jaxns.kinks.smoothing import Quadratic, Reading, Smoothing
+from jaxns.kinks.smoothing import Quadratic, Reading, Smoothing, projected
 from jaxns.kinks.structure.hessian import Structure
-from jaxns.kinks.trace import no_variance_check, quick_jit, standard_semantics
 
 __all__ = [
     "FREE",
@@ -20,7 +19,5 @@ __all__ = [
     "Smoothing",
     "Traced",
     "analyse",
-    "no_variance_check",
-    "quick_jit",
-    "standard_semantics",
+    "projected",
 ]

@@ -12,16 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxns._arrays import change
+from jaxns._compat import standard_semantics
 from jaxns.kinks.graph import Node, Program, placeholder
-from jaxns.kinks.indices import Known, index_inputs, with_indices
+from jaxns.kinks.indices import index_inputs, with_indices
 from jaxns.kinks.interpret import Site, sites
+from jaxns.kinks.keys import Known, LeakedRule
+from jaxns.kinks.modes import Mode, first_order_mode, suits_newton
 from jaxns.kinks.rewrite import rewrite
+from jaxns.kinks.smoothness import is_test
 from jaxns.kinks.structure import linearity, squares
 from jaxns.kinks.structure.convexity import looks_convex
 from jaxns.kinks.structure.hessian import Structure, structures
 from jaxns.kinks.structure.work import Work, work
 from jaxns.kinks.tall import with_columns
-from jaxns.kinks.trace import OPAQUE, read, standard_semantics
+from jaxns.kinks.trace import read
 
 # Cheaper to compute where they are used than to keep in memory.
 _FREE = {"literal", "broadcast_in_dim", "iota", "known", "view"}
@@ -35,9 +40,21 @@ class Form:
 
     setup: Program  # From the arrays that f closes over to the data of `main`.
     main: Program  # From x and the data to f.
+    source: Program  # The same as the user wrote it, with any calls of `jax.debug` after it.
     suspect: bool  # A kink may be left that no rule has claimed.
-    opaque: bool  # Only values and subgradients can be had.
+    mode: Mode
     looks_convex: bool
+
+    @property
+    def opaque(self) -> bool:
+        """Whether only values and subgradients can be had."""
+        return self.mode is not Mode.TWICE
+
+    @functools.cached_property
+    def tied(self) -> bool:
+        """Whether f has an unproved branch, whose gradient on a tie need not be a subgradient."""
+        tests = (n.live and (is_test(n) or n.name == "custom") for n in self.main.walk())
+        return self.suspect and any(tests)
 
     @functools.cached_property
     def sites(self) -> list[Site]:
@@ -101,52 +118,70 @@ class Form:
 
 def analyse(fn: Callable[..., Array], x: Any, *data: Any) -> tuple[Form, list[Any]]:
     """The form of `fn(x, *data)`, and its numbers: literals and arrays, which may be traced."""
-    program, arrays = read(fn, x, *data)
-    marked, values = _mark(program), [None, *arrays]
+    try:
+        (program, arrays), mode = read(fn, x, *data), None
+    except LeakedRule:
+        (program, arrays), mode = read(_with_gradient(fn), x, *data, rules=False), Mode.REVERSE
+    marked, values = _mark(program, mode), [None, *arrays]
     indices = tuple(
         (i, Known(values[i])) for i in marked.indices if not isinstance(values[i], jax.core.Tracer)
     )
     return _form(marked, indices), [marked.literals, *arrays]
 
 
+def _with_gradient(fn: Callable[..., Array]) -> Callable[..., Array]:
+    """`fn`, with its gradient taken while it is traced."""
+
+    def value(x: Array, *data: Any) -> Array:
+        fun, gradient = jax.value_and_grad(fn)(jax.lax.stop_gradient(x), *data)
+        return fun + jnp.vdot(gradient, change(x))
+
+    return value
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Marked:
-    """A program with its kinks marked. Its inputs are x, the arrays and then the literals."""
+    """A program with its kinks marked.
+
+    Its inputs are x, the arrays and then the literals. Its first output is the model's value, and
+    the others are those of `Form.source`.
+    """
 
     program: Program
     literals: np.ndarray
     indices: list[int]  # The inputs that are worth knowing.
     suspect: bool
-    opaque: bool
+    mode: Mode
     looks_convex: bool
 
 
 @functools.lru_cache(maxsize=256)
-def _mark(program: Program) -> _Marked:
-    (output,) = program.outputs
+def _mark(source: Program, mode: Mode | None) -> _Marked:
+    output, *effects = source.outputs
     while output.name == "convert_element_type" and output.inputs[0].real:
         output = output.inputs[0]
-    program, suspect = Program(program.inputs, (output,)), True
-    opaque = any(node.live and node.name in OPAQUE for node in program.walk())
-    convex = looks_convex(program)
-    if not opaque:
-        with standard_semantics():
-            program, suspect = rewrite(program)
-            program = with_columns(program)
-    program, literals = _free_literals(program)
-    indices = index_inputs(program) if program.inputs[0].size > SMALL else []
-    return _Marked(
-        program, np.array(list(literals.values()), float), indices, suspect, opaque, convex
-    )
+    program = plain = Program(source.inputs, (output,))
+    suspect = True
+    with standard_semantics():
+        if mode is None and suits_newton((rewritten := rewrite(plain)).program):
+            program, suspect, mode = with_columns(rewritten.program), rewritten.suspect, Mode.TWICE
+        mode = mode or first_order_mode(plain)
+    both = Program(source.inputs, (*program.outputs, output, *effects)).merged()
+    both, literals = _free_literals(both)
+    large = source.inputs[0].size > SMALL
+    indices = index_inputs(Program(both.inputs, both.outputs[:1])) if large else []
+    numbers = np.array(list(literals.values()), float)
+    return _Marked(both, numbers, indices, suspect, mode, looks_convex(plain))
 
 
 @functools.lru_cache(maxsize=256)
 def _form(marked: _Marked, indices: tuple[tuple[int, Known], ...]) -> Form:
     program = marked.program
-    if program.inputs[0].size > SMALL:
-        with standard_semantics():
-            program = with_indices(program, dict(indices))
     x, *inputs = program.inputs
+    if x.size > SMALL:
+        with standard_semantics():
+            model = with_indices(Program(program.inputs, program.outputs[:1]), dict(indices))
+        program = Program(program.inputs, (*model.outputs, *program.outputs[1:])).merged()
     count = len(inputs) - len(marked.literals)
     arrays, literals = inputs[:count], inputs[count:]
     constants = [
@@ -155,8 +190,10 @@ def _form(marked: _Marked, indices: tuple[tuple[int, Known], ...]) -> Form:
     users = Program((x, *constants), program.outputs).users
     data = tuple(dict.fromkeys(n for n in constants if users[n] or n in program.outputs))
     setup = Program((*literals, *arrays), data)
-    main = Program((x, *data), program.outputs)
-    return _shared(Form(setup, main, marked.suspect, marked.opaque, marked.looks_convex))
+    main, source = (
+        Program((x, *data), part) for part in (program.outputs[:1], program.outputs[1:])
+    )
+    return _shared(Form(setup, main, source, marked.suspect, marked.mode, marked.looks_convex))
 
 
 def _free_literals(program: Program) -> tuple[Program, dict[Node, float | None]]:
@@ -166,6 +203,8 @@ def _free_literals(program: Program) -> tuple[Program, dict[Node, float | None]]
 
     def freed(child: Node) -> Node:
         if child.name != "literal" or not child.real:
+            return new[child]
+        if not abs(child.params["value"]) < jnp.finfo(child.dtype).max / 32:  # It marks a mask.
             return new[child]
         literals[holder := placeholder(child, live=False)] = child.number
         return holder

@@ -22,6 +22,7 @@ class Op:
     key: Hashable = None
     params: Mapping[str, Any] = dataclasses.field(default_factory=dict, compare=False)
     call: Callable[..., Any] | None = dataclasses.field(default=None, compare=False)
+    source: Any = dataclasses.field(default=None, compare=False)  # The equation that it came from.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -52,6 +53,10 @@ class Node:
         return self.dtype is not None and jax.dtypes.issubdtype(self.dtype, np.floating)
 
     @property
+    def inexact(self) -> bool:
+        return self.dtype is not None and jax.dtypes.issubdtype(self.dtype, np.inexact)
+
+    @property
     def aval(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(self.shape, self.dtype)
 
@@ -64,6 +69,19 @@ class Node:
         if self.name == "broadcast_in_dim" or (self.name == "convert_element_type" and self.real):
             return self.inputs[0].number
         return None
+
+
+def power_of(node: Node) -> tuple[Node, float] | None:
+    """The base and exponent, if `node` is a power whose exponent is spelled out."""
+    if node.name in ("sqrt", "square"):
+        return node.inputs[0], 0.5 if node.name == "sqrt" else 2
+    if node.name == "integer_pow":
+        return node.inputs[0], node.params["y"]
+    if node.name == "pow" and node.inputs[1].number is not None:
+        return node.inputs[0], node.inputs[1].number
+    if node.name == "mul" and node.inputs[0] is node.inputs[1]:
+        return node.inputs[0], 2
+    return None
 
 
 class Graph:
@@ -103,6 +121,11 @@ class Graph:
         return node
 
 
+def fitting(new: Node | None, old: Node) -> Node | None:
+    """A rewrite's result, unless it has another shape or dtype than the node that it replaces."""
+    return new if new and (new.shape, new.dtype) == (old.shape, old.dtype) else None
+
+
 def placeholder(aval: Any, live: bool) -> Node:
     return Node(Op("input"), (), tuple(aval.shape), aval.dtype, live)
 
@@ -138,11 +161,18 @@ class Program:
         return users
 
     def map(self, replace: Callable[[Node, list[Node]], Node]) -> Program:
-        """The program with each node replaced, given what has replaced its inputs."""
+        """The program with each node replaced, given what has replaced its inputs, if that fits."""
         new = {node: node for node in self.inputs}
         for node in self.nodes:
-            new[node] = replace(node, [new[child] for child in node.inputs])
+            inputs = [new[child] for child in node.inputs]
+            replaced = fitting(replace(node, inputs), node)
+            new[node] = replaced or dataclasses.replace(node, inputs=tuple(inputs))
         return Program(self.inputs, tuple(new[node] for node in self.outputs))
+
+    def merged(self) -> Program:
+        """The program with one node for each distinct computation."""
+        graph = Graph()
+        return self.map(lambda node, inputs: graph.add(node.op, inputs, node.shape, node.dtype))
 
     def walk(self) -> Iterable[Node]:
         """`nodes`, with those inside loops."""

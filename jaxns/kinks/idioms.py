@@ -5,7 +5,7 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns.kinks.graph import Graph, Node, Program
+from jaxns.kinks.graph import Graph, Node, Program, fitting
 from jaxns.kinks.trace import emit
 
 _RESHAPES = {"reshape", "squeeze", "broadcast_in_dim"}
@@ -118,7 +118,8 @@ def simplify(graph: Graph, program: Program) -> Program:
     new: dict[Node, Node] = {node: node for node in program.inputs}
 
     def unchained(node: Node, inputs: list[Node]) -> Node:
-        new[node] = (node.live and _chain(graph, program, node, new)) or graph.rebuild(node, inputs)
+        chain = fitting(_chain(graph, program, node, new), node) if node.live else None
+        new[node] = chain or graph.rebuild(node, inputs)
         return new[node]
 
     return program.map(unchained)

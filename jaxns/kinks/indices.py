@@ -12,25 +12,11 @@ from jax import Array
 
 from jaxns.kinks.graph import Graph, Node, Op, Program
 from jaxns.kinks.interpret import run
+from jaxns.kinks.keys import Known
 from jaxns.kinks.structure.linearity import SPARSE_PRODUCTS, shaping_hessian
 from jaxns.kinks.structure.routing import index_operands
 from jaxns.kinks.trace import emit
 from jaxns.linalg.products import Slices, product
-
-
-class Known:
-    """A copy of an array, which is equal to any with the same contents."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = np.array(value)
-
-    def __hash__(self) -> int:
-        return hash((self.value.shape, self.value.flat[:: self.value.size // 16 + 1].tobytes()))
-
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Known) or self.value.dtype != other.value.dtype:
-            return False
-        return self is other or np.array_equal(self.value, other.value)
 
 
 def _sources(index: Node) -> list[Node]:

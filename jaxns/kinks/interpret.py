@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns.kinks.graph import Node, Program
@@ -18,11 +19,14 @@ class Site(NamedTuple):
     rule: Rule
     shape: tuple[int, ...]
     dtype: Any
-    lifted: bool = (
-        False  # It feeds `pow`, `log` or the like: its smoothing must not dip below zero.
-    )
+    lifted: bool = False  # It feeds `pow`, `log` or the like, so must not be smoothed below zero.
     nested: bool = False  # It may feed another kink, or anything else that is not linear.
     cut: bool = False  # Only the diagonal part of its curvature is wanted.
+    bare: bool = False  # It gives its slope and what smoothing changes. Its value is added apart.
+
+    def value(self, a: Array) -> Array:
+        value = self.rule.value(a)
+        return jnp.zeros_like(value) if self.bare else value
 
     @property
     def count_shape(self) -> tuple[int, ...]:
@@ -68,7 +72,7 @@ _cut.defvjp(lambda a: (lax.stop_gradient(a), None), lambda _, ct: (lax.stop_grad
 
 
 def _true_value(site: Site, a: Array, _: Any) -> tuple[Array, None]:
-    return site.rule.value(a), None
+    return site.value(a), None
 
 
 def run(

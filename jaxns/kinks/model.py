@@ -5,18 +5,23 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxns._arrays import change
 from jaxns.kinks.form import Form
 from jaxns.kinks.graph import Program
 from jaxns.kinks.interpret import FREE, Held, Site, run
+from jaxns.kinks.modes import Mode
 from jaxns.kinks.smoothing import Reading, keep_kink, smooth, with_slope
 from jaxns.kinks.structure import squares
-from jaxns.kinks.trace import kink, read
+from jaxns.kinks.trace import read
+
+# Rounding units that take a point off a tie.
+_OFF_TIE = 4
 
 
 class Linearisation(NamedTuple):
@@ -44,18 +49,24 @@ class Traced:
         return Traced(program, arrays[1:])
 
     def __call__(self, a: Array, b: Array) -> Array:
-        return run(
-            self.program, [a, b, *self.arrays], lambda site, a, _: (kink(site.rule, a), None)
-        )[0][0]
+        return run(self.program, [a, b, *self.arrays])[0][0]
 
 
-@functools.partial(jax.tree_util.register_dataclass, data_fields=["data"], meta_fields=["form"])
+class Region(Protocol):
+    def perturb(self, x: Array, size: Any) -> Array: ...
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass, data_fields=["data", "units", "clear"], meta_fields=["form"]
+)
 @dataclasses.dataclass(frozen=True)
 class Model:
     """A function of a flat vector, with its kinks exposed."""
 
     form: Form
     data: list[Array]
+    units: Array | None = None  # f is taken at units·x.
+    clear: Region | None = None  # Derivatives are taken just off x, inside this and clear of ties.
 
     @staticmethod
     def of(form: Form, numbers: Sequence[Any]) -> Model:
@@ -65,25 +76,37 @@ class Model:
         scalars = [literals[i].astype(form.setup.inputs[i].dtype) for i in range(count)]
         return Model(form, run(form.setup, [*scalars, *arrays])[0])
 
+    def placed(self, x: Array) -> Array:
+        """x in the user's units."""
+        return x if self.units is None else self.units * x
+
     def _run(self, x: Array, *how: Any) -> tuple[Array, list[Any]]:
-        (value,), records = run(self.form.main, [x, *self.data], *how)
+        if how and self.clear is not None:
+            fixed = lax.stop_gradient(x)
+            x = lax.stop_gradient(self.clear.perturb(fixed, _OFF_TIE * self.form.eps)) + change(x)
+        (value,), records = run(self.form.main, [self.placed(x), *self.data], *how)
         return jnp.asarray(value).astype(x.dtype), records
 
     def value(self, x: Array) -> Array:
         return self._run(x)[0]
 
+    def source_value(self, x: Array) -> Array:
+        """f as the user wrote it."""
+        value = run(self.form.source, [self.placed(x), *self.data])[0][0]
+        return jnp.asarray(value).astype(x.dtype)
+
     def arguments(self, x: Array) -> list[Array]:
-        return self._run(x, lambda site, a, _: (site.rule.value(a), a))[1]
+        return self._run(x, lambda site, a, _: (site.value(a), a))[1]
 
     def value_and_subgradient(self, x: Array) -> tuple[Array, Array]:
         def kinked(site: Site, a: Array, _: None) -> tuple[Array, None]:
             slope = site.rule.slope(lax.stop_gradient(a))
-            return with_slope(site, a, (slope, None))[0], None
+            return with_slope(site, a, (jnp.where(jnp.isnan(slope), 0, slope), None))[0], None
 
         def value(x: Array) -> Array:
             return self._run(x, kinked)[0]
 
-        if any(node.live and node.name == "while" for node in self.form.main.walk()):
+        if self.form.mode is Mode.FORWARD:
             return value(x), jax.jacfwd(value)(x)
         return jax.value_and_grad(value)(x)
 
@@ -95,13 +118,14 @@ class Model:
 
     def nodes(self, x: Array, positions: Sequence[int]) -> dict[int, Array]:
         """The values at these positions of the program."""
-        return dict(zip(positions, run(self.form.part(positions), [x, *self.data])[0], strict=True))
+        values = run(self.form.part(positions), [self.placed(x), *self.data])[0]
+        return dict(zip(positions, values, strict=True))
 
     def diagonal(self, x: Array, curvatures: dict[int, Array]) -> Array:
         """The diagonal of JᵀGJ, given that of G at some affine nodes."""
         part = self.form.part(list(curvatures))
         pull = jax.vjp(lambda x: squares.run_squared(part, [x, *self.data]), x)[1]
-        return pull(list(curvatures.values()))[0]
+        return self.placed(self.placed(pull(list(curvatures.values()))[0]))
 
     def lagrangian(self, x: Array, slopes: Sequence[Array]) -> Array:
         """f, differentiated with `slopes` at the kinks."""

@@ -9,11 +9,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns.kinks.graph import Graph, Node
+from jaxns.kinks.graph import Graph, Node, power_of
 from jaxns.kinks.rules import Ball, Interval
 from jaxns.kinks.trace import emit, kink
 
 _RESHAPES = {"reshape", "squeeze", "expand_dims"}
+
+
+class _Condition(NamedTuple):
+    """What data must satisfy for a root to be a norm."""
+
+    data: Node
+    holds: Callable[[Array], Array]
 
 
 class _Piece(NamedTuple):
@@ -22,30 +29,17 @@ class _Piece(NamedTuple):
     nodes: tuple[Node, ...]
     build: Callable[..., Array]
     positive: bool = False
-    weights: tuple[Node, ...] = ()  # Data that must not be negative.
+    conditions: tuple[_Condition, ...] = ()
 
     def then(self, step: Callable[[Array], Array]) -> _Piece:
         return self._replace(build=lambda *values: step(self.build(*values)))
-
-
-def power_of(node: Node) -> tuple[Node, float] | None:
-    """The base and exponent, if `node` is a power whose exponent is spelled out."""
-    if node.name in ("sqrt", "square"):
-        return node.inputs[0], 0.5 if node.name == "sqrt" else 2
-    if node.name == "integer_pow":
-        return node.inputs[0], node.params["y"]
-    if node.name == "pow" and node.inputs[1].number is not None:
-        return node.inputs[0], node.inputs[1].number
-    if node.name == "mul" and node.inputs[0] is node.inputs[1]:
-        return node.inputs[0], 2
-    return None
 
 
 def positive_part_of(node: Node) -> Node | None:
     """a, if `node` is max(a, 0)."""
     if node.name == "max":
         for a, zero in (node.inputs, reversed(node.inputs)):
-            if zero.number == 0:
+            if zero.number == 0 and a.shape == node.shape:
                 return a
     return None
 
@@ -68,7 +62,9 @@ def _pieces(node: Node) -> list[_Piece] | None:
     """Entries whose squares sum to `node`."""
     name, inputs = node.name, node.inputs
     if not node.live:
-        return [_Piece((node,), lambda c: jnp.sqrt(jnp.abs(c))[..., None], weights=_unsure(node))]
+        return [
+            _Piece((node,), lambda c: jnp.sqrt(jnp.abs(c))[..., None], conditions=_unsure(node))
+        ]
     if (power := power_of(node)) and power[1] == 2:
         return _entry(power[0])
     if name == "dot_general" and inputs[0] is inputs[1]:
@@ -84,8 +80,10 @@ def _pieces(node: Node) -> list[_Piece] | None:
         return a + b if a and b else None
     if name == "select_n" and not inputs[0].live:
         # `jnp.var` selects between its result and NaN.
-        cases = [case for case in inputs[1:] if not math.isnan(case.number or 0)]
-        return _pieces(cases[0]) if len(cases) == 1 else None
+        cases = [i for i, case in enumerate(inputs[1:]) if not math.isnan(case.number or 0)]
+        pieces = (len(cases) == 1 and _pieces(inputs[1 + cases[0]])) or []
+        chosen = _Condition(inputs[0], lambda index: index == cases[0])
+        return [p._replace(conditions=(*p.conditions, chosen)) for p in pieces] or None
     if name == "reduce_sum" or name in _RESHAPES:
         axes = (*node.params.get("axes", ()), len(inputs[0].shape))
         pieces = _pieces(inputs[0]) or []
@@ -101,8 +99,9 @@ def _pieces(node: Node) -> list[_Piece] | None:
     return None
 
 
-def _unsure(weight: Node) -> tuple[Node, ...]:
-    return (weight,) if weight.number is None or weight.number < 0 else ()
+def _unsure(weight: Node) -> tuple[_Condition, ...]:
+    sure = weight.number is not None and weight.number >= 0
+    return () if sure else (_Condition(weight, lambda w: ~(w < 0)),)
 
 
 def _broadcast(child: Node, parent: Node) -> list[_Piece] | None:
@@ -116,7 +115,8 @@ def _weigh(piece: _Piece, weight: Node, power: float) -> _Piece:
     def build(w: Array, *values: Array) -> Array:
         return piece.build(*values) * (jnp.abs(w) ** power)[..., None]
 
-    return _Piece((weight, *piece.nodes), build, piece.positive, piece.weights + _unsure(weight))
+    conditions = piece.conditions + _unsure(weight)
+    return _Piece((weight, *piece.nodes), build, piece.positive, conditions)
 
 
 def is_norm(node: Node) -> bool:
@@ -125,7 +125,7 @@ def is_norm(node: Node) -> bool:
 
 
 def mark_norm(graph: Graph, node: Node, new: dict[Node, Node]) -> Node:
-    """The norm `node` as a kink. Should a weight turn out negative, it is a plain root again."""
+    """The norm `node` as a kink. Should its data break a condition, it is a plain root again."""
     pieces = _pieces(node.inputs[0]) or []
     positive = all(piece.positive for piece in pieces)
 
@@ -140,10 +140,12 @@ def mark_norm(graph: Graph, node: Node, new: dict[Node, Node]) -> Node:
         return kink(Ball(positive), a)
 
     marked = emit(graph, norm, *(new[child] for piece in pieces for child in piece.nodes))
-    weights = [new[weight] for piece in pieces for weight in piece.weights]
+    conditions = [condition for piece in pieces for condition in piece.conditions]
 
-    def checked(marked: Array, squares: Array, *weights: Array) -> Array:
-        sound = jnp.all(jnp.array([jnp.all(w >= 0) for w in weights]))
+    def checked(marked: Array, squares: Array, *data: Array) -> Array:
+        parts = zip(conditions, data, strict=True)
+        sound = jnp.all(jnp.array([jnp.all(condition.holds(a)) for condition, a in parts]))
         return jnp.where(sound, marked, jnp.sqrt(jnp.where(sound, 1, squares)))
 
-    return emit(graph, checked, marked, new[node.inputs[0]], *weights) if weights else marked
+    data = [new[condition.data] for condition in conditions]
+    return emit(graph, checked, marked, new[node.inputs[0]], *data) if data else marked

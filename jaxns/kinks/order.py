@@ -24,9 +24,25 @@ MAX_MULTIPLIERS = 2**22
 _SEPARATE_SUMS = 3
 
 
-def finite(a: Array) -> Array:
+def _huge(a: Array) -> Any:
+    return jnp.finfo(a.dtype).max / 8
+
+
+def _finite(a: Array) -> Array:
     """Replaces infinities, which users put in to mask entries, with huge numbers."""
-    return jnp.where(jnp.isinf(a), jnp.copysign(jnp.finfo(a.dtype).max / 8, a), a)
+    return jnp.where(jnp.isinf(a), jnp.where(a > 0, _huge(a), -_huge(a)), a)
+
+
+def _restored(top: Array) -> Array:
+    """Puts back an infinity that reached the result."""
+    return jnp.where(top > _huge(top) / 2, jnp.inf, jnp.where(top < -_huge(top) / 2, -jnp.inf, top))
+
+
+def is_magnitude(node: Node) -> bool:
+    """Whether the node is a marked sum of the largest magnitudes."""
+    while node.name == "select_n" and node.inputs[2].number in (math.inf, -math.inf):
+        node = node.inputs[1]
+    return node.name == "kink" and getattr(node.params["rule"], "signed", False)
 
 
 class _Ranked(NamedTuple):
@@ -52,6 +68,8 @@ def _ranked(node: Node) -> _Ranked | None:
             axis = group.params["dimension"]
             return _Ranked(source, "values", axis, range(node.shape[axis])[::-1])
         if group.name == "eigh" and index == 1 and group.params["lower"]:
+            if not group.params["sort_eigenvalues"]:
+                return None
             return _Ranked(source, "eigenvalues", last, range(node.shape[-1])[::-1])
         if group.name == "svd" and index == 0:
             return _Ranked(source, "singular", last, range(node.shape[-1]))
@@ -67,10 +85,11 @@ def _ranked(node: Node) -> _Ranked | None:
     return None
 
 
-def _sums(view: _Ranked, a: Array, counts: Sequence[int], signed: bool) -> Array:
+def _sums(view: _Ranked, a: Array, counts: Sequence[int], signed: bool, bare: bool) -> Array:
     """S_k for each of `counts`, on the last axis."""
     if view.kind == "values":
-        a = finite(fold(a, (view.axis,)))
+        a = fold(a, (view.axis,))
+        a = _finite(jnp.where(jnp.isnan(a), jnp.inf, a) if bare else a)  # NaN is sorted last.
     elif view.kind == "eigenvalues":
         a = jnp.tril(a) + jnp.tril(a, -1).mT
     elif a.shape[-2] < a.shape[-1]:
@@ -79,13 +98,14 @@ def _sums(view: _Ranked, a: Array, counts: Sequence[int], signed: bool) -> Array
 
     def marked(ks: Sequence[int], a: Array) -> Array:
         top = Top(tuple(ks), signed)
-        return kink(top if axes == 1 else Singular(top) if signed else Spectral(top), a)
+        return kink(top if axes == 1 else Singular(top) if signed else Spectral(top), a, bare)
 
     def one(k: int) -> Array:
         if k == 0:
             return jnp.zeros(a.shape[:-axes], a.dtype)
         if k == a.shape[-1] and not signed:
-            return jnp.sum(a, axis=-1) if axes == 1 else jnp.trace(a, axis1=-2, axis2=-1)
+            terms = a - lax.stop_gradient(a) if bare else a
+            return jnp.sum(terms, axis=-1) if axes == 1 else jnp.trace(a, axis1=-2, axis2=-1)
         return marked([k], a)
 
     if len(counts) <= _SEPARATE_SUMS:
@@ -115,8 +135,17 @@ def _mark_ranked(graph: Graph, node: Node, new: dict[Node, Node]) -> Node | None
     if high - low != len(ranks) or source.size * (len(counts) - 1) > MAX_MULTIPLIERS:
         return None
 
+    # A difference of two sums would lose the digits of values that are small beside the largest.
+    bare = view.kind == "values" and high > 1 and not (reduces and low == 0)
+
     def statistics(a: Array) -> Array:
-        values = jnp.diff(_sums(view, a, counts, signed), axis=-1)
+        values = jnp.diff(_sums(view, a, counts, signed, bare), axis=-1)
+        if bare:
+            heights = fold(jnp.abs(a) if signed else a, (view.axis,))
+            exact = jnp.flip(jnp.sort(heights, axis=-1), -1)[..., low:high]
+            values += lax.stop_gradient(exact.sum(-1, keepdims=True) if reduces else exact)
+        elif view.kind == "values":
+            values = _restored(values)
         if reduces:
             return values[..., 0]
         return jnp.moveaxis(values if ranks[0] == low else jnp.flip(values, -1), -1, view.axis)
@@ -140,7 +169,7 @@ def _extreme(
     a: Array, largest: bool, arrange: Callable[[Array], Array], signed: bool = False
 ) -> Array:
     """The largest or smallest entry along the last axis of `arrange(a)`."""
-    top = kink(Top(signed=signed), finite(arrange(a if largest else -a)))
+    top = _restored(kink(Top(signed=signed), _finite(arrange(a if largest else -a))))
     return top if largest else -top
 
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxns.kinks.graph import Graph, Node, Op, Program
+from jaxns.kinks.graph import Graph, Node, Op, Program, fitting
 from jaxns.kinks.polynomial import ONE, ZERO, Polynomial
 from jaxns.kinks.rules import Interval
 from jaxns.kinks.trace import emit, kink
@@ -162,8 +162,14 @@ def _write(graph: Graph, p: Polynomial, new: dict[Node, Node], dtype: Any) -> No
 def with_kink(
     value: Array, kappa: Any, c: Array, positive: Array, one_sided: bool = False
 ) -> Array:
-    """`value`, with its kink κ·|c|/2 marked. `positive` is the side of c that `value` took."""
-    return value + kappa / 2 * (kink(Interval(one_sided), c) - jnp.where(positive, c, -c))
+    """`value`, with its kink κ·|c|/2 marked. `positive` is the side of c that `value` took.
+
+    An infinite c, which masks an entry, is far from the kink.
+    """
+    difference = kink(Interval(one_sided), c) - jnp.where(positive, c, -c)
+    if isinstance(kappa, Array):
+        kappa = jnp.where(jnp.isfinite(kappa), kappa, 0)
+    return value + kappa / 2 * jnp.where(jnp.isfinite(c), difference, 0)
 
 
 def _two_valued(graph: Graph, test: Node, p: Polynomial, step: _Step, switch: Node) -> Node:
@@ -172,7 +178,13 @@ def _two_valued(graph: Graph, test: Node, p: Polynomial, step: _Step, switch: No
         np.asarray(sum(a for _, a in p.substitute({step: side}).terms), test.dtype)
         for side in (ONE, ZERO)
     )
-    return emit(graph, lambda s: jnp.broadcast_to(jnp.where(s, on, off), test.shape), switch)
+    at_nan = np.asarray(np.nan if test.real else False, test.dtype)
+
+    def value(c: Array, positive: Array) -> Array:
+        chosen = jnp.where(jnp.isnan(c), at_nan, jnp.where(positive, on, off))
+        return jnp.broadcast_to(chosen, test.shape)
+
+    return emit(graph, value, switch.inputs[0], switch)
 
 
 def mark_switches(graph: Graph, program: Program) -> tuple[Program, set[Node]]:
@@ -215,5 +227,5 @@ def mark_switches(graph: Graph, program: Program) -> tuple[Program, set[Node]]:
             if expansion.smooth_in_magnitude(p):
                 smooth.update(new[inside] for inside in region(node))
             elif (kinks := expansion.jumps(p)) is not None:
-                new[node] = rewrite(node, kinks)
+                new[node] = fitting(rewrite(node, kinks), node) or new[node]
     return Program(program.inputs, tuple(new[node] for node in program.outputs)), smooth

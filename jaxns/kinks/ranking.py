@@ -63,10 +63,13 @@ class Top(Rule):
         return zeros if self.signed else zeros + self.lined_up(zeros).astype(dtype) / shape[-1]
 
     def excess(self, a: Array, s: Array) -> Array:
-        if self.signed:
-            return super().excess(a, s)
-        above = a - self._kth(a)
-        return self.total(jnp.where(above > 0, 1 - s, -s) * above)
+        heights, shares = self._heights(a), s * signs(a) if self.signed else s
+        kth = self._kth(heights)
+        excess = self.total(jnp.where(heights > kth, 1 - shares, -shares) * (heights - kth))
+        if not self.signed:
+            return excess
+        unused = self.lined_up(a)[..., 0].astype(a.dtype) - self.total(shares)
+        return jnp.maximum(excess + kth[..., 0] * unused, 0)
 
     def width(self, a: Array) -> Array:
         if self.signed:

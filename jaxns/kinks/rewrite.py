@@ -10,24 +10,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxns.kinks import norms, order, sites
-from jaxns.kinks.graph import Graph, Node, Program, loop_op
+from jaxns.kinks.graph import Graph, Node, Program, fitting, loop_op, power_of
+from jaxns.kinks.hypot import mark_hypot
 from jaxns.kinks.idioms import simplify
 from jaxns.kinks.piecewise import mark_switches, with_kink
 from jaxns.kinks.rules import Ball, Interval
+from jaxns.kinks.smoothness import is_smooth, is_test
 from jaxns.kinks.trace import emit, kink
 
-# Operations that are discontinuous: what they read must not be smoothed.
-_TESTS = {
-    *("gt", "ge", "lt", "le", "eq", "ne", "lt_to", "le_to", "sign"),
-    *("argmax", "argmin", "floor", "ceil", "round", "rem"),
-}
-# Operations that hold a kink, if no rule has claimed them.
-_SUSPECTS = {
-    *("sort", "top_k", "approx_top_k", "eigh", "eig", "svd", "schur", "sqrt", "cbrt"),
-    *("cummax", "cummin", "reduce_window_max", "reduce_window_min", "reduce_window", "reduce"),
-    *("scatter-max", "scatter-min", "scatter_max", "scatter_min"),
-}
 _MOVES = {"reduce_sum", "broadcast_in_dim", "reshape", "squeeze", "slice", "transpose"}
+# Added to the base of a fractional power, for finite curvature at zero. Its root is far below
+# rounding, and its reciprocal can be raised to the power 3/2.
+_POWER_OFFSET = {"float64": 1e-76, "float32": 1e-22}
 
 
 class Rewritten(NamedTuple):
@@ -52,7 +46,7 @@ def rewrite(program: Program, lifted: bool = False, nested: bool = False) -> Rew
             exact[inputs[0]] if frozen else graph.rebuild(node, (exact[n] for n in inputs))
         )
         reads_test = any(child in tested for child in inputs)
-        if node.live and (_is_test(node) or (reads_test and _is_constant(node, tested))):
+        if node.live and (is_test(node) or (reads_test and _is_constant(node, tested))):
             tested.add(node)
         if not node.live or frozen:
             new[node] = exact[node]
@@ -61,19 +55,18 @@ def rewrite(program: Program, lifted: bool = False, nested: bool = False) -> Rew
             body = rewrite(node.params["body"], lifted or node in feeds_restricted, nested=True)
             op = loop_op(**{**node.params, "body": body.program})
             new[node], doubt = graph.add(op, (new[n] for n in inputs), (), None), body.suspect
-        elif norms.is_norm(node):
-            new[node], doubt = norms.mark_norm(graph, node, new), False
-        elif node.real and (marked := _mark(graph, node, new)):
+        elif node.real and (marked := fitting(_mark(graph, node, new), node)):
             new[node], doubt = marked, False
         elif node in tested or reads_test:
             new[node], doubt = exact[node], node not in smooth
         else:
-            new[node], doubt = graph.rebuild(node, (new[n] for n in inputs)), _is_suspect(node)
+            new[node], doubt = graph.rebuild(node, (new[n] for n in inputs)), not is_smooth(node)
         if doubt:
             doubts.add(new[node])
 
     marked_program = Program(program.inputs, tuple(new[node] for node in program.outputs))
     frozen_nodes = [new[n] for n in program.nodes if n.name == "stop_gradient" or n in smooth]
+    frozen_nodes += [n for n in marked_program.nodes if n.name == "stop_gradient"]
     visible = Program((*program.inputs, *frozen_nodes), marked_program.outputs).nodes
     return Rewritten(
         sites.gather(graph, sites.flag(graph, marked_program, lifted, nested)),
@@ -81,27 +74,15 @@ def rewrite(program: Program, lifted: bool = False, nested: bool = False) -> Rew
     )
 
 
-def _is_test(node: Node) -> bool:
-    """`isnan` is none: where a value is NaN, it is so nearby."""
-    isnan = node.name == "ne" and node.inputs[0] is node.inputs[1]
-    return node.name in _TESTS and node.inputs[0].real and not isnan
-
-
 def _is_constant(node: Node, tested: set[Node]) -> bool:
     """Whether `node` is still piecewise constant."""
     return not node.real or all(child in tested or not child.live for child in node.inputs)
 
 
-def _is_suspect(node: Node) -> bool:
-    power = norms.power_of(node)
-    to_integer = node.name == "convert_element_type" and not jnp.issubdtype(node.dtype, jnp.inexact)
-    if to_integer:
-        return node.inputs[0].real
-    return node.name in _SUSPECTS or (power is not None and 0 < power[1] < 1)
-
-
 def _mark(graph: Graph, node: Node, new: dict[Node, Node]) -> Node | None:
     inputs = [new[child] for child in node.inputs]
+    if norms.is_norm(node):
+        return norms.mark_norm(graph, node, new)
     if node.name == "abs":
         if not inputs[0].real:
             return emit(graph, lambda z: kink(Ball(), jnp.stack([z.real, z.imag], -1)), *inputs)
@@ -110,9 +91,9 @@ def _mark(graph: Graph, node: Node, new: dict[Node, Node]) -> Node | None:
         return _extreme(graph, node, inputs[0], inputs[1], 1 if node.name == "max" else -1)
     if node.name == "clamp":
         return _extreme(graph, node, _extreme(graph, node, inputs[0], inputs[1], 1), inputs[2], -1)
-    if (power := norms.power_of(node)) and power[1] > 1:
+    if (power := power_of(node)) and power[1] > 1:
         return _smooth_power(graph, *power, new)
-    return order.mark_order(graph, node, new)
+    return mark_hypot(graph, node, new) or order.mark_order(graph, node, new)
 
 
 def _nonnegative(node: Node) -> bool:
@@ -141,15 +122,14 @@ def _extreme(graph: Graph, node: Node, p: Node, q: Node, sign: int) -> Node:
     number = q.number
     if number == -sign * math.inf and p.shape == node.shape:
         return p
-    if number == 0 and sign > 0 and p.name == "kink" and getattr(p.params["rule"], "signed", False):
+    if number == 0 and sign > 0 and p.shape == node.shape and order.is_magnitude(p):
         return p
 
     def extreme(p: Array, q: Array) -> Array:
         gap = p if number == 0 else p - q
-        if number is None or math.isinf(number):
-            gap = order.finite(jnp.where(p == q, jnp.where(jnp.isinf(p), 0, gap), gap))
         above = gap > 0
         chosen = jnp.where(above, p, q) if sign > 0 else jnp.where(above, q, p)
+        chosen = jnp.where(jnp.isnan(p) | jnp.isnan(q), jnp.nan, chosen)
         return jnp.broadcast_to(with_kink(chosen, sign, gap, above, one_sided=True), node.shape)
 
     return emit(graph, extreme, p, q)
@@ -161,7 +141,8 @@ def _smooth_power(graph: Graph, base: Node, power: float, new: dict[Node, Node])
     def raised(a: Array, power: float) -> Array:
         if power == int(power):
             return a ** int(power)
-        return (a + jnp.finfo(a.dtype).tiny ** 0.25) ** power  # Finite curvature at zero.
+        offset = _POWER_OFFSET.get(a.dtype.name, float(jnp.finfo(a.dtype).tiny))
+        return (a + offset) ** power - offset**power
 
     if base.name == "abs" and base.inputs[0].real:
         return emit(
@@ -170,5 +151,6 @@ def _smooth_power(graph: Graph, base: Node, power: float, new: dict[Node, Node])
     if part := norms.positive_part_of(base):
         return emit(graph, lambda a: raised(jnp.where(a < 0, 0, a), power), new[part])
     if norms.is_norm(base):
-        return emit(graph, lambda a: raised(a, power / 2), new[base.inputs[0]])
+        squares = new[base.inputs[0]]  # Negative data can make them negative, and the root NaN.
+        return emit(graph, lambda a: raised(jnp.where(a < 0, jnp.nan, a), power / 2), squares)
     return None

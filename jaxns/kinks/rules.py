@@ -43,6 +43,7 @@ class Rule(abc.ABC):
     """One kink for each index of all but the last `ndim` axes of its argument."""
 
     ndim: ClassVar[int]
+    polyhedral: ClassVar[bool] = True
 
     @property
     def uniform(self) -> bool:
@@ -134,6 +135,7 @@ class Ball(Rule):
 
     positive: bool = False
     ndim = 1
+    polyhedral = False
 
     def _part(self, a: Array) -> Array:
         return jnp.maximum(a, 0) if self.positive else a
@@ -150,8 +152,9 @@ class Ball(Rule):
         self, u: Array, a: Array, stiffness: Array, extra: Any = 0, caution: Any = None
     ) -> Projection:
         y = u + stiffness * (a + extra)
-        norm = self.spread(self.value(y))
-        shrink = 1 / jnp.maximum(norm, 1)
+        # Inside the ball the norm does not matter, and at its centre it has no derivative.
+        norm = self.spread(jnp.sqrt(jnp.maximum(last_sum(self._part(y) ** 2), 1)))
+        shrink = 1 / norm
         s = self._part(y) * shrink
         diagonal = jnp.where((y > 0) | (not self.positive), shrink, 0)
         normal = jnp.where(norm > 1, s, 0)

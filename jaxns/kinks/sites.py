@@ -40,10 +40,9 @@ def flag(graph: Graph, program: Program, lifted: bool, nested: bool) -> Program:
         if node.name == "kink":
             rule, lift = node.params["rule"], lifted or node in feeds_restricted
             rule = Interval() if isinstance(rule, Interval) and not lift else rule
+            flags = {"lifted": lift, "nested": nested or node in feeds_curved}
             op = Op(
-                "kink",
-                (rule, lift),
-                {"rule": rule, "lifted": lift, "nested": nested or node in feeds_curved},
+                "kink", (rule, lift, node.params["bare"]), {**node.params, "rule": rule, **flags}
             )
         return graph.add(op, inputs, node.shape, node.dtype)
 

@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxns._arrays import change
 from jaxns.kinks.interpret import Site
+from jaxns.kinks.rules import Rule
 from jaxns.kinks.trace import kink
 
 
@@ -44,29 +46,61 @@ class Reading(NamedTuple):
 
 def _sloped(site: Site, value: Array, a: Array, slope: Array) -> Array:
     """`value`, whose derivative in `a` is `slope`."""
-    return value + site.rule.total(slope * (a - lax.stop_gradient(a)))
+    return value + site.rule.total(slope * change(a))
+
+
+def _curved_turn(rule: Rule, u: Array, a: Array, stiffness: Array, move: Array) -> Array:
+    """How a projection changes when u moves from here, with the curvature of C's boundary.
+
+    The midpoint rule is right to second order. It serves inside a `scan`, where JAX may drop the
+    exact rule, which keeps first derivatives from differentiating the projection twice.
+    """
+
+    @jax.custom_jvp
+    def turn(u: Array, a: Array, stiffness: Array, move: Array) -> Array:
+        return rule.project(u + move / 2, a, stiffness).derivative(move)
+
+    @turn.defjvp
+    def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        u, a, stiffness, move = primals
+        return turn(*primals), rule.project(u + move, a, stiffness).derivative(tangents[3])
+
+    return turn(u, a, stiffness, move)
+
+
+def projected(rule: Rule, multiplier: Array, a: Array, stiffness: Array) -> Array:
+    """Proj_C(u + a/μ), with derivatives of every order in u and a."""
+    u, fixed, stiffness = lax.stop_gradient((multiplier, a, stiffness))
+    projection, move = rule.project(u, fixed, stiffness), stiffness * change(a) + (multiplier - u)
+    if rule.polyhedral:
+        return projection.slope + projection.derivative(move)
+    return projection.slope + _curved_turn(rule, u, fixed, stiffness, move)
 
 
 def _value_and_slope(site: Site, a: Array, smoothing: Any) -> tuple[Array, Array]:
     """The slope is s = Proj_C(u + a/μ), differentiable with the active set held fixed."""
     rule, (fixed, frozen) = site.rule, lax.stop_gradient((a, smoothing))
     if isinstance(smoothing, Quadratic):
-        curvature, move = frozen.curvature, jnp.where(jnp.isfinite(fixed), a - fixed, 0)
+        curvature, move = frozen.curvature, change(a)
         turn = curvature.diagonal * move if site.cut else curvature.times(move)
-        return _sloped(site, rule.value(fixed), a, frozen.slope), smoothing.slope + turn
+        return _sloped(site, site.value(fixed), a, frozen.slope), smoothing.slope + turn
     u, stiffness, width = frozen.multiplier, rule.spread(frozen.stiffness), frozen.width
     caution = None if frozen.caution is None else rule.spread(frozen.caution)
     projection = rule.project(u, fixed, stiffness, caution=caution)
-    move = stiffness * (a - fixed) + (smoothing.multiplier - u)
+    move = stiffness * change(a) + (smoothing.multiplier - u)
     turn = projection.diagonal * move if site.cut else projection.derivative(move)
+    if caution is None and not (site.cut or rule.polyhedral):  # It may be differentiated again.
+        turn = _curved_turn(rule, u, fixed, stiffness, move)
     # If a mask drops a kink whose argument is NaN, it must not reach the gradient.
     s, turn = (jnp.where(jnp.isnan(projection.slope), 0, part) for part in (projection.slope, turn))
-    value = rule.total(s * fixed) - width / 2 * rule.total((s - u) ** 2)
+    value = -rule.excess(fixed, s) if site.bare else rule.total(s * fixed)
+    value -= width / 2 * rule.total((s - u) ** 2)
     if site.lifted:
         size, info = jnp.abs(value), jnp.finfo(a.dtype)
         rounding = 4 * info.eps * (width + jnp.where(size < info.max**0.5, size, 0))
         value += width * rule.floor(u) + rounding
-    return _sloped(site, value, a, s), s + turn
+    # The mean slope gives the value its second derivative, which what it feeds may then need.
+    return _sloped(site, value, a, s + turn / 2 if caution is None and site.nested else s), s + turn
 
 
 _smoothed = jax.custom_jvp(_value_and_slope, nondiff_argnums=(0,))
@@ -88,17 +122,17 @@ def smooth(site: Site, a: Array, smoothing: Smoothing | Quadratic) -> tuple[Arra
 def with_slope(site: Site, a: Array, setting: tuple[Array, Array | None]) -> tuple[Array, Array]:
     """The true value with a given slope. The gradient in the offset, if any, is the adjoint."""
     slope, offset = setting
-    value = _sloped(site, site.rule.value(lax.stop_gradient(a)), a, slope)
+    value = _sloped(site, site.value(lax.stop_gradient(a)), a, slope)
     return value if offset is None else value + offset, a
 
 
 def keep_kink(site: Site, a: Array, _: None) -> tuple[Array, None]:
     """Under `jax.jvp`, passes on k(a + da) − k(a) in place of a derivative."""
-    value = jax.custom_jvp(site.rule.value)
+    value = jax.custom_jvp(site.value)
 
     @value.defjvp
-    def change(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        base = site.rule.value(*primals)
-        return base, kink(site.rule, primals[0] + tangents[0]) - base
+    def difference(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        (a,), (da,) = primals, tangents
+        return site.value(a), kink(site.rule, a + da) - site.rule.value(a)
 
     return value(a), None

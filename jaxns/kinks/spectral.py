@@ -6,15 +6,17 @@ import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxns._arrays import change
 from jaxns.kinks.ranking import Top
 from jaxns.kinks.rules import Projection, Rule
 
 
 def _project_values(rule: Top, y: Array) -> tuple[Projection, Array]:
     """The projection of the values y, and its divided differences."""
-    inner = rule.project(jnp.zeros_like(y), y, jnp.ones((), y.dtype))
+    inner = rule.project(jnp.zeros_like(y), lax.stop_gradient(y), jnp.ones((), y.dtype))
+    inner = inner._replace(slope=inner.slope + inner.derivative(change(y)))
     apart = y[..., :, None] - y[..., None, :]
     free = inner.diagonal[..., :, None] * inner.diagonal[..., None, :]
     rise = inner.slope[..., :, None] - inner.slope[..., None, :]
@@ -32,6 +34,7 @@ def _with_diagonal(inner: Projection, t: Array, rest: Array) -> Array:
 class _OfMatrix(Rule):
     inner: Top
     ndim = 2
+    polyhedral = False
 
     @property
     def uniform(self) -> bool:

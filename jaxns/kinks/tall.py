@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import jax.numpy as jnp
 
+from jaxns._compat import PREFERS_COLUMNS
 from jaxns.kinks.graph import Graph, Node, Op, Program
-from jaxns.kinks.trace import PREFERS_COLUMNS, emit
+from jaxns.kinks.trace import emit
 
 # A wider matrix has rows that are long enough as they are, and a smaller one stays in the cache.
 _THIN, _LARGE = 64, 2**18

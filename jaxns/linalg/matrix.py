@@ -55,21 +55,25 @@ def invert_semidefinite(matrix: Matrix) -> tuple[Operator, Array]:
     size = jnp.abs(matrix.diagonal)
     first = jnp.asarray(jnp.finfo(size.dtype).eps, size.dtype)
     done = _search(
-        matrix, first, lambda margin: 16 * margin, lambda margin: margin * size, _MAX_MARGINS
+        matrix, first, lambda share: 16 * share, lambda share: share * size, _MAX_MARGINS
     )
     return functools.partial(matrix.solve, done.factors), done.positive
 
 
+def margin(matrix: Matrix) -> Array:
+    """What `invert` adds to the diagonal against rounding."""
+    return 8 * jnp.finfo(matrix.diagonal.dtype).eps * jnp.abs(matrix.diagonal)
+
+
 def invert(matrix: Matrix, previous: Array, ridge: Array) -> tuple[Operator, Array]:
     """The inverse of the matrix plus a shift that makes it positive definite, and that shift."""
-    margin = 8 * jnp.finfo(matrix.diagonal.dtype).eps * jnp.abs(matrix.diagonal)
-    least = jnp.maximum(ridge, jnp.min(margin))
+    least = jnp.maximum(ridge, jnp.min(margin(matrix)))
 
     def grow(shift: Array) -> Array:
         return jnp.maximum(8 * shift, jnp.maximum(least, -2 * jnp.min(matrix.diagonal)))
 
     relaxed = jnp.where(previous > 8 * least, previous / 16, 0)
-    done = _search(matrix, relaxed, grow, lambda shift: margin + shift, _MAX_SHIFTS)
+    done = _search(matrix, relaxed, grow, lambda shift: margin(matrix) + shift, _MAX_SHIFTS)
     return functools.partial(matrix.solve, done.factors), jnp.where(done.positive, done.shift, 0)
 
 

@@ -11,26 +11,19 @@ from jax import Array, lax
 
 from jaxns._arrays import norm, select
 from jaxns.inner.base import NOISE_PROBES, Inner, Point, Request, residual
-from jaxns.inner.prox import Effort, exhausted, no_effort, prox_gap, work
+from jaxns.inner.prox import Effort, exhausted, no_effort, prox_gap
 from jaxns.methods import _stages as stages
 from jaxns.methods import _stopping as stopping
 from jaxns.methods._base import EnvelopeMethod, Sample, Trial, rise
+from jaxns.methods._confirmation import Confirmation, work_or_confirm
 from jaxns.methods._history import History, write
+from jaxns.methods._outcome import Outcome, Tally
 from jaxns.methods._stopping import RUNNING, Goal, Record
 
 # With automatic λ, a prox is accurate enough at a gap of this times ‖x − p‖²/λ.
 _RELATIVE_GAP = 0.2
 # A line search or trust region that rejects this many trials in a row is chasing rounding errors.
 _MAX_REJECTIONS = 30
-
-
-class Outcome(NamedTuple):
-    point: Point
-    status: Array
-    nit: Array
-    nfev: Array
-    history: History | None
-    inner: Any  # The inner solver's last state.
 
 
 class State(NamedTuple):
@@ -42,12 +35,13 @@ class State(NamedTuple):
     starting: Array  # The trial is the method's first point.
     decided: Array  # The trial needs no more work.
     opening: Array  # The bound when work on the trial began.
+    confirmation: Confirmation
     rejections: Array
     lam: Array
     regime: Array  # The inner solver's, when λ was last set.
     stage: stages.Stage
     nit: Array
-    probes: Array  # Values of f taken to measure its rounding.
+    probes: Array  # Passes through f outside the inner solver.
     status: Array
     history: History | None
 
@@ -83,41 +77,35 @@ class Driver:
     max_steps: Array
     report: Callable[[Array, Point], None] | None = None
 
-    def run(self, inner_state: Any, history: History | None, lockstep: bool) -> Outcome:
+    def run(self, inner_state: Any, tally: Tally, lockstep: bool) -> Outcome:
         first, zero, no = self.goal.first, jnp.int32(0), jnp.asarray(False)
-        pace = self.inner.pace(inner_state)
+        pace, opaque = self.inner.pace(inner_state), self.inner.model.form.opaque
         lam = stages.first_lam(first, pace)
         here = Sample(first.x, first.subgradient, first.fun, first.gap, first.gap)
         state = State(
             inner=inner_state,
             effort=no_effort(first.x),
-            record=stopping.first_record(first),
+            record=self.goal.first_record(),
             method=self.method.start(here),
             trial=Trial(first.x, first.gap, first.gap),
             starting=~no,
             decided=no,
             opening=first.gap,
+            confirmation=Confirmation.first(early=self.fixed_lam is None and not opaque),
             rejections=zero,
             lam=lam if self.fixed_lam is None else self.fixed_lam,
             regime=jnp.int32(pace.regime),
             stage=stages.new_stage(first.fun, first.gap, zero),
-            nit=zero - 1,
-            probes=zero + 1,
+            nit=tally.nit,
+            probes=tally.nfev + 1,
             status=stopping.first_status(self.goal, self.inner),
-            history=history,
+            history=tally.history,
         )
         state = nested_loops(
             state, lambda s: s.status == RUNNING, self._advance, self._conclude, lockstep
         )
-        point = self.goal.certified(state.record)
-        return Outcome(
-            point,
-            state.status,
-            jnp.maximum(state.nit, 0),
-            state.inner.nfev + state.probes,
-            state.history,
-            state.inner,
-        )
+        tally = Tally(jnp.maximum(state.nit, 0), state.inner.nfev + state.probes, state.history)
+        return Outcome.of(state.record, state.status, tally, state.inner)
 
     def _request(self, state: State) -> Request:
         return Request(
@@ -126,7 +114,7 @@ class Driver:
             self._least_gap(state),
             state.trial.accuracy / state.lam,
             self._relative_gap,
-            4 * state.record.jitter + self.goal.aim(state.record) / 100,
+            4 * state.record.jitter + state.record.aim / 100,
         )
 
     @property
@@ -136,26 +124,25 @@ class Driver:
         return self.goal.eps**0.75 if exact else _RELATIVE_GAP
 
     def _least_gap(self, state: State) -> Array:
-        aim = self.goal.aim(state.record)
+        aim = state.record.aim
         if self.fixed_lam is None:
             return aim / 4
         return jnp.clip(state.record.jitter, aim * self.goal.eps**0.25, aim / 4)
 
-    def _sample(self, state: State) -> Sample:
-        point, lam = state.inner.point, state.lam
-        gap = prox_gap(self.inner, point, self._request(state))
-        noise = self.goal.noise(state.record) + self._least_gap(state)
+    def _sample(self, state: State, request: Request) -> Sample:
+        point, lam, noise = state.inner.point, state.lam, state.record.noise + request.least
+        gap = prox_gap(self.inner, point, request)
         return Sample(
-            state.trial.x, state.trial.x - point.x, lam * point.fun, lam * gap, lam * noise
+            request.centre, request.centre - point.x, lam * point.fun, lam * gap, lam * noise
         )
 
-    def _accurate(self, state: State) -> Array:
-        point, request = state.inner.point, self._request(state)
+    def _accurate(self, state: State, request: Request) -> Array:
+        point = state.inner.point
         r, unsolved = residual(point, request, self.inner.box)
         # A small gap is not enough near the end: the certificate needs a small residual.
         slope = norm(request.centre - point.x) / state.lam
         allowed = jnp.maximum(
-            self._relative_gap**0.5 * slope, self.goal.aim(state.record) / (4 + 4 * norm(point.x))
+            self._relative_gap**0.5 * slope, state.record.aim / (4 + 4 * norm(point.x))
         )
         return (point.gap + unsolved <= request.floor(point.x)) & (norm(r) <= 1.5 * allowed)
 
@@ -164,18 +151,25 @@ class Driver:
 
     def _decide(self, state: State) -> State:
         """Stops work on a trial that is accurate, or whose lower bound already rejects it."""
-        there = self._sample(state)
+        request, record, pace = self._request(state), state.record, self.inner.pace(state.inner)
+        there = self._sample(state, request)
         rejected = rise(state.method.here, there) - there.gap > state.trial.ceiling + there.noise
-        done = self._accurate(state) | rejected | exhausted(self.inner, state.inner, state.effort)
+        done = self._accurate(state, request) | rejected | self.goal.unbounded(record)
+        done |= exhausted(self.inner, state.inner, state.effort)
         if self.fixed_lam is None:
-            done |= self.goal.met(state.record) | self._switched(state)
-            done |= state.record.best.bound < self.inner.pace(state.inner).fall * state.opening
-        return state._replace(decided=done | self.goal.unbounded(state.record))
+            done |= record.met | self._switched(state) | (record.bound < pace.fall * state.opening)
+        confirmation = state.confirmation
+        done = jnp.where(confirmation.active, confirmation.over(state.effort, pace), done)
+        return state._replace(decided=done)
 
     def _advance(self, state: State) -> State:
-        inner, effort = work(self.inner, state.inner, state.effort, self._request(state))
-        record = stopping.observe(self.inner, self.goal, state.record, inner.point)
-        return self._decide(state._replace(inner=inner, effort=effort, record=record))
+        goal, record, old = self.goal, state.record, state.confirmation
+        inner, effort, found = work_or_confirm(
+            self.inner, state.inner, state.effort, self._request(state), goal, record, old
+        )
+        record = goal.observe(self.inner.box, record, inner.point, ~old.active | found.refuted)
+        state = state._replace(inner=inner, effort=effort, record=record, confirmation=found)
+        return self._decide(state)
 
     def _review(
         self, state: State, accepted: Array, lost: Array
@@ -191,7 +185,7 @@ class Driver:
             over = lost | stage.failed | (stage.steps >= stages.AUTOMATIC_STEPS)
             x = state.trial.x
             slope_part = norm(x - state.inner.point.x) / lam * (1 + norm(x))
-            matters = slope_part > self.goal.aim(state.record) / 100
+            matters = slope_part > state.record.aim / 100
             pace = self.inner.pace(state.inner)
             lam = jnp.where(over, stages.next_lam(lam, stage, pace, matters), lam)
             lam = jnp.where(self._switched(state), stages.first_lam(self.goal.first, pace), lam)
@@ -206,30 +200,47 @@ class Driver:
     def _conclude(self, state: State) -> State:
         """Shows the method its trial, and moves on to the next."""
         goal, automatic = self.goal, self.fixed_lam is None
-        there, record = self._sample(state), stopping.measure_noise(self.inner, goal, state.record)
+        confirming, covered, refuted, _ = state.confirmation
+        there = self._sample(state, self._request(state))
+        record = goal.measure_noise(self.inner, state.record)
         method, accepted = self.method.update(state.method, there)
         method = select(state.starting, self.method.start(there), method)
-        accepted &= ~state.starting
+        accepted &= ~state.starting & ~confirming
         rejections = jnp.where(accepted | state.starting, 0, state.rejections + 1)
         lost = (rejections >= _MAX_REJECTIONS) | ~jnp.all(jnp.isfinite(method.trial.x))
         stage, lam, restart = self._review(
             state._replace(record=record, rejections=rejections), accepted, lost
         )
+        if automatic:
+            lam = jnp.where(
+                refuted,
+                stages.lam_for_move(
+                    state.trial.x, record.best.x, state.stage.fun - record.best.fun
+                ),
+                lam,
+            )
+        stage = select(
+            confirming, stages.new_stage(record.best.fun, goal.first.gap, jnp.int32(0)), stage
+        )
+        restart |= refuted
 
         stuck = stage.stuck
         on_iterate = automatic | accepted | state.starting
-        claimed = (goal.met(record) & on_iterate) | (stuck & goal.settled(record))
-        turned, again = self.inner.recheck(state.inner, goal.aim(record) + goal.noise(record))
+        claimed = (record.met & on_iterate) | (stuck & goal.settled(record))
+        claimed &= ~confirming
+        turned, again = self.inner.recheck(state.inner, record.aim + record.noise)
         again &= claimed
-        record = select(again, stopping.forget_certificate(record), record)
+        record = record.without_certificate(again)
         stage = select(again, stage._replace(idle=0 * stage.idle, bound=record.latest), stage)
-        ending = (claimed | stuck) & ~again | goal.unbounded(record)
+        unbounded = goal.unbounded(record)
+        ending = (claimed | stuck) & ~again | unbounded
         # A step that is cut short, by the end of the solve or by a restart, counts as taken.
         counted = accepted | (state.nit < 0) | ending | (restart & (state.stage.steps == 0))
-        nit = state.nit + counted
-        status = stopping.verdict(
-            goal, record, claimed & ~again, stuck & ~again, nit >= self.max_steps
-        )
+        nit = state.nit + jnp.where(confirming, refuted, counted)
+        doubted = claimed & ~again & ~covered
+        converged = (claimed & ~again & covered) | (confirming & ~refuted)
+        status = stopping.verdict(converged, unbounded, stuck & ~again, nit >= self.max_steps)
+        status = jnp.where(doubted, RUNNING, status)
         probes = state.probes + NOISE_PROBES
         entry = History(
             fun=jnp.where((nit == 0) & (status == RUNNING), goal.first.fun, record.best.fun),
@@ -238,12 +249,14 @@ class Driver:
             gap=there.gap / state.lam,
             lam=state.lam,
             nfev=state.inner.nfev + probes,
-            bound=goal.certified(record).bound,
-            x=there.x,
+            bound=record.bound + record.noise,
+            x=self.inner.model.placed(there.x),
         )
         if self.report is not None:
             self.report(nit, record.best)
         unlimited = goal.first.gap
+        restart |= doubted  # The trial and the stage then keep the point that is in doubt.
+        stage = stage._replace(fun=jnp.where(doubted, record.best.fun, stage.fun))
         state = State(
             inner=select(again, turned, state.inner),
             effort=no_effort(there.x),
@@ -252,7 +265,8 @@ class Driver:
             trial=select(restart, Trial(record.best.x, unlimited, unlimited), method.trial),
             starting=restart,
             decided=state.decided,
-            opening=record.best.bound,
+            opening=record.bound,
+            confirmation=state.confirmation.restarted(doubted),
             rejections=jnp.where(restart, 0, rejections),
             lam=lam,
             regime=jnp.int32(self.inner.pace(state.inner).regime),
@@ -260,6 +274,6 @@ class Driver:
             nit=nit,
             probes=probes,
             status=status,
-            history=write(state.history, nit, entry, counted),
+            history=write(state.history, nit, entry, nit > state.nit),
         )
         return self._decide(state)

@@ -43,3 +43,10 @@ def write(history: History | None, k: Array, entry: History, condition: Array) -
     return jax.tree.map(
         lambda old, new: old.at[k].set(jnp.where(condition, new, old[k])), history, entry
     )
+
+
+def amend(history: History | None, k: Array, **fields: Array) -> History | None:
+    if history is None:
+        return None
+    new = {name: getattr(history, name).at[k].set(value) for name, value in fields.items()}
+    return history._replace(**new)

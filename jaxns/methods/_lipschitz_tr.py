@@ -13,17 +13,22 @@ from jax import Array
 from jaxns._arrays import norm, select
 from jaxns.inner import duals
 from jaxns.inner.base import NOISE_PROBES, Inner, Point, Request
-from jaxns.inner.prox import Effort, begin, exhausted, no_effort, prox_gap, work
+from jaxns.inner.prox import Effort, begin, exhausted, no_effort, prox_gap
 from jaxns.kinks import Model
+from jaxns.methods import _stages as stages
 from jaxns.methods import _stopping as stopping
 from jaxns.methods._base import Method
-from jaxns.methods._driver import Outcome, nested_loops
+from jaxns.methods._confirmation import Confirmation, work_or_confirm
+from jaxns.methods._driver import nested_loops
 from jaxns.methods._history import History, write
 from jaxns.methods._local_model import LocalModel
+from jaxns.methods._outcome import Outcome, Tally
 from jaxns.methods._stopping import RUNNING, Goal, Record
 
 # Steps in a row without progress that make a stall: enough to shrink the radius by 1e-12.
 _PATIENCE = 20
+# A bound has made progress once it has fallen by this factor.
+_FALL = 0.9
 # The ball's multiplier changes by at most this factor at a time, and at most this often in a step.
 _MAX_CHANGE = 30.0
 _MAX_CHANGES = 40
@@ -82,8 +87,9 @@ class State(NamedTuple):
     lam: Array  # The reciprocal of the ball's multiplier.
     changes: Array  # Of that multiplier, in this step.
     decided: Array
+    confirmation: Confirmation
     record: Record
-    least_bound: Array
+    least_bound: Array  # When it last made progress.
     idle: Array
     nit: Array
     nfev: Array  # Outside the inner solver.
@@ -109,10 +115,10 @@ class TrustRegion:
     max_steps: Array
     report: Callable[[Array, Point], None] | None = None
 
-    def run(self, history: History | None, lockstep: bool) -> Outcome:
+    def run(self, tally: Tally, lockstep: bool) -> Outcome:
         first, zero = self.goal.first, jnp.int32(0)
         x, model = first.x, self.f if self.local is None else self.local.linear(first.x)
-        inner = begin(self.solver(model), x)[0]
+        inner = begin(self.solver(model), first)
         if self.local is not None:
             model = self.local.at(x, [dual.slope for dual in duals(inner)[0]])[0]
         radius = (
@@ -121,28 +127,29 @@ class TrustRegion:
         slope = norm(first.subgradient)
         lam = jnp.where(slope > 0, radius / slope, 1)
         record, status = (
-            stopping.first_record(first),
+            self.goal.first_record(),
             stopping.first_status(self.goal, self.solver(self.f)),
         )
         state = State(
-            x,
-            first.fun,
-            radius,
-            model,
-            inner,
-            no_effort(x),
-            lam,
-            zero,
-            jnp.asarray(False),
-            record,
-            first.gap,
-            zero,
-            zero,
-            zero + 1,
-            status,
-            history,
+            x=x,
+            fun=first.fun,
+            radius=radius,
+            model=model,
+            inner=inner,
+            effort=no_effort(x),
+            lam=lam,
+            changes=zero,
+            decided=jnp.asarray(False),
+            confirmation=Confirmation.first(early=False),
+            record=record,
+            least_bound=first.gap,
+            idle=zero,
+            nit=jnp.maximum(tally.nit, 0),
+            nfev=tally.nfev + 1,
+            status=status,
+            history=tally.history,
         )
-        state = self._note(state, jnp.full_like(radius, jnp.nan))
+        state = self._note(state, jnp.full_like(radius, jnp.nan), tally.nit < 0)
         state = state._replace(
             status=jnp.where(
                 (status == RUNNING) & (self.max_steps == 0), int(stopping.Status.MAX_STEPS), status
@@ -151,14 +158,8 @@ class TrustRegion:
         state = nested_loops(
             state, lambda s: s.status == RUNNING, self._advance, self._conclude, lockstep
         )
-        return Outcome(
-            self.goal.certified(state.record),
-            state.status,
-            state.nit,
-            state.nfev + state.inner.nfev,
-            state.history,
-            None,
-        )
+        tally = Tally(state.nit, state.nfev + state.inner.nfev, state.history)
+        return Outcome.of(state.record, state.status, tally, None)
 
     def _candidate(self, state: State) -> _Candidate:
         """The inner solver's point, drawn back into the ball, and its test of (1.3)."""
@@ -172,28 +173,28 @@ class TrustRegion:
             + jnp.vdot(point.subgradient, d)
             + state.radius * norm(point.subgradient)
         )
-        aim = self.goal.aim(state.record)
-        enough = (shortening * fall >= self.method.c0 * most) & (
-            fall > self.goal.noise(state.record)
-        )
+        aim = state.record.aim
+        enough = (shortening * fall >= self.method.c0 * most) & (fall > state.record.noise)
         finished = (shortening == 1) & (box.absorb(state.inner.point).bound <= aim / 2)
         return _Candidate(shortening * d, most, enough | finished)
 
     def _request(self, state: State) -> Request:
-        aim = self.goal.aim(state.record)
+        aim = state.record.aim
         return Request(
             state.x,
             state.lam,
             aim / 8,
             relative=(1 - self.method.c0) / 20,
-            noise=4 * self.goal.noise(state.record) + aim / 100,
+            noise=4 * state.record.noise + aim / 100,
         )
 
     def _advance(self, state: State) -> State:
-        solver = self.solver(state.model)
-        inner, effort = work(solver, state.inner, state.effort, self._request(state))
-        state = state._replace(inner=inner, effort=effort)
-        request = self._request(state)
+        goal, solver, request = self.goal, self.solver(state.model), self._request(state)
+        active, record = state.confirmation.active, state.record
+        inner, effort, found = work_or_confirm(
+            solver, state.inner, state.effort, request, goal, record, state.confirmation
+        )
+        state = state._replace(inner=inner, effort=effort, confirmation=found)
         solved = prox_gap(solver, inner.point, request) <= request.floor(inner.point.x)
         # The ball's multiplier moves towards the value at which ‖d‖ = Δ.
         change = jnp.clip(
@@ -204,16 +205,21 @@ class TrustRegion:
             norm(inner.point.x - state.x) / state.lam * (1 + norm(state.x)) > request.least / 100
         )
         sufficient = self._candidate(state).sufficient
-        adjust = solved & ~sufficient & (pressing | (change < 1))
+        adjust = solved & ~active & ~sufficient & (pressing | (change < 1))
         decided = sufficient | exhausted(solver, inner, effort) | (state.changes >= _MAX_CHANGES)
+        decided = jnp.where(active, found.over(effort, solver.pace(inner)), decided)
         lam, effort = select(adjust, (lam, no_effort(lam)), (state.lam, effort))
         return state._replace(
             lam=lam, effort=effort, changes=state.changes + adjust, decided=decided
         )
 
     def _conclude(self, state: State) -> State:
+        """The step that is meant to confirm a claim has no radius, and counts only if it gains."""
+        (confirming, covered, refuted, _), best = state.confirmation, state.record.best
+        reached = jnp.maximum(norm(state.inner.point.x - state.x), state.radius)
+        state = state._replace(radius=jnp.where(confirming, reached, state.radius))
         goal, solver, candidate = self.goal, self.solver(state.model), self._candidate(state)
-        noise, trial = 4 * goal.noise(state.record), solver.box.clip(state.x + candidate.d)
+        noise, trial = 4 * state.record.noise, solver.box.clip(state.x + candidate.d)
         fun, predicted = self.f.value(trial), state.fun - state.model.value(trial)
         ratio = (state.fun - fun + noise) / (
             jnp.maximum(predicted, 0) + noise
@@ -229,18 +235,22 @@ class TrustRegion:
             model, passes = self.local.at(x, [dual.slope for dual in duals(inner)[0]])
             inner, nfev = self.solver(model).move(inner, x, fun), nfev + passes + 1
             point = inner.point
-        record = stopping.measure_noise(
-            self.solver(self.f), goal, stopping.observe(solver, goal, state.record, point)
-        )
-        progress = (state.record.best.fun - record.best.fun > noise) | (
-            record.best.bound < 0.7 * state.least_bound
-        )
-        idle = jnp.where(progress, 0, state.idle + 1)
-        claimed = goal.met(record) | ((idle >= _PATIENCE) & goal.settled(record))
-        turned, again = solver.recheck(inner, goal.aim(record) + noise)
+        confirmed = confirming & ~(refuted & (point.fun < best.fun - state.record.aim))
+        record = goal.observe(solver.box, state.record, point, ~confirmed)
+        record = goal.measure_noise(self.solver(self.f), record)
+        tighter = record.bound < _FALL * state.least_bound
+        idle = jnp.where((best.fun - record.best.fun > noise) | tighter, 0, state.idle + 1)
+        stuck = idle >= _PATIENCE
+        claimed = (record.met | (stuck & goal.settled(record))) & ~confirming
+        turned, again = solver.recheck(inner, record.aim + noise)
         again &= claimed
-        record = select(again, stopping.forget_certificate(record), record)
-        nit = state.nit + 1
+        record = record.without_certificate(again)
+        nit, doubted = state.nit + ~confirmed, claimed & ~again & ~covered
+        converged = (claimed & ~again & covered) | confirmed
+        status = stopping.verdict(
+            converged, goal.unbounded(record), stuck & ~again, nit >= self.max_steps
+        )
+        lam = state.lam * jnp.minimum(radius / state.radius, 1)
         state = State(
             x=x,
             fun=fun,
@@ -248,25 +258,24 @@ class TrustRegion:
             model=model,
             inner=select(again, turned, inner),
             effort=no_effort(x),
-            lam=state.lam * jnp.minimum(radius / state.radius, 1),
+            lam=jnp.where(
+                confirming, stages.lam_for_move(best.x, point.x, best.fun - point.fun), lam
+            ),
             changes=0 * state.changes,
             decided=jnp.asarray(False),
+            confirmation=state.confirmation.restarted(doubted),
             record=record,
-            least_bound=jnp.minimum(
-                record.best.bound, jnp.where(again, jnp.inf, state.least_bound)
-            ),
+            least_bound=jnp.where(tighter | again, record.bound, state.least_bound),
             idle=idle,
             nit=nit,
             nfev=state.nfev + nfev,
-            status=stopping.verdict(
-                goal, record, claimed & ~again, (idle >= _PATIENCE) & ~again, nit >= self.max_steps
-            ),
+            status=jnp.where(doubted, RUNNING, status),
             history=state.history,
         )
-        return self._note(state, jnp.maximum(candidate.most - predicted, 0))
+        return self._note(state, jnp.maximum(candidate.most - predicted, 0), ~confirmed)
 
-    def _note(self, state: State, gap: Array) -> State:
-        best = self.goal.certified(state.record)
+    def _note(self, state: State, gap: Array, wanted: Array) -> State:
+        best = state.record.certified
         if self.report is not None:
             self.report(state.nit, best)
         entry = History(
@@ -277,6 +286,6 @@ class TrustRegion:
             state.radius,
             state.nfev + state.inner.nfev,
             best.bound,
-            state.x,
+            self.f.placed(state.x),
         )
-        return state._replace(history=write(state.history, state.nit, entry, jnp.asarray(True)))
+        return state._replace(history=write(state.history, state.nit, entry, wanted))

@@ -20,14 +20,18 @@ FIXED_STEPS = 20
 _PATIENCE = 4
 # With automatic λ, a fall of f by less than this share of what may be left is no progress.
 _CRAWL = 1e-4
+# A bound has made progress once it has fallen by this factor, with automatic and with fixed λ.
+_FALL_AUTOMATIC, _FALL_FIXED = 0.7, 0.99
+# The proximal term should take only a small part of what a move gains.
+_SLACK = 100.0
 
 
 class Stage(NamedTuple):
     steps: Array
     hardest: Array  # The most passes that one prox took.
     failed: Array  # A prox stopped short of its accuracy.
-    fun: Array  # The best value and the least bound before the stage.
-    bound: Array
+    fun: Array  # The best value before the stage.
+    bound: Array  # The bound when it last made progress.
     idle: Array  # Earlier stages in a row without progress.
 
     @property
@@ -40,17 +44,23 @@ def new_stage(fun: Array, bound: Array, idle: Array) -> Stage:
 
 
 def review(stage: Stage, goal: Goal, record: Record, automatic: bool) -> Stage:
-    best, enough = record.best, 4 * goal.noise(record)
+    best, enough = record.best, 4 * record.noise
     if automatic:
-        enough += _CRAWL * jnp.minimum(best.bound, goal.first.fun - best.fun)
-    progress = (stage.fun - best.fun > enough) | (best.bound < 0.7 * stage.bound)
-    idle = jnp.where(progress, 0, stage.idle + 1)
-    return new_stage(best.fun, jnp.minimum(best.bound, stage.bound), idle)
+        enough += _CRAWL * jnp.minimum(record.bound, goal.first.fun - best.fun)
+    bound = record.bound if automatic else jnp.minimum(record.bound, record.latest)
+    tighter = bound < (_FALL_AUTOMATIC if automatic else _FALL_FIXED) * stage.bound
+    idle = jnp.where((stage.fun - best.fun > enough) | tighter, 0, stage.idle + 1)
+    return new_stage(best.fun, jnp.where(tighter, bound, stage.bound), idle)
 
 
 def first_lam(first: Point, pace: Pace) -> Array:
     slope = norm(first.subgradient)
     return jnp.where(slope > 0, pace.first * (1 + norm(first.x)) / slope, 1)
+
+
+def lam_for_move(start: Array, end: Array, gain: Array) -> Array:
+    """A λ that would not have held back this move."""
+    return _SLACK * norm(end - start) ** 2 / gain
 
 
 def next_lam(lam: Array, stage: Stage, pace: Pace, slope_matters: Array) -> Array:

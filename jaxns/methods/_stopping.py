@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxns._arrays import norm, select
-from jaxns.inner.base import Inner, Point, jitter
+from jaxns.inner.base import Box, Inner, Point, jitter
 
 # A bound within this many rounding errors of f counts as rounding.
 _ROUNDING_UNITS = 16
+# Rounding excuses no more than this power of the tolerance: about two of eight digits.
+_DIGITS = 0.7
 # Growth of x that counts as unbounded, where the dtype leaves room to square it.
 _FAR = 1e20
 RUNNING = -1
@@ -33,9 +35,34 @@ class Status(enum.IntEnum):
 
 
 class Record(NamedTuple):
+    """The best point, and what `Goal.assess` made of it."""
+
     best: Point
     latest: Array  # The bound of the latest point, which the rounding of f does not blur.
-    jitter: Array
+    jitter: Array  # How much f changes with the last digit of x.
+    bound: Array
+    noise: Array  # The rounding error of f.
+    promise: Array  # The bound that success needs.
+    aim: Array  # The bound to work for. It does not change when f is scaled down or shifted.
+
+    @property
+    def kept(self) -> Array:
+        return self.bound + self.noise <= self.promise
+
+    @property
+    def met(self) -> Array:
+        return self.kept & (self.latest <= self.aim)
+
+    @property
+    def certified(self) -> Point:
+        """The best point, with the rounding error of f in its gap."""
+        return self.best._replace(gap=self.best.gap + self.noise)
+
+    def without_certificate(self, condition: Array) -> Record:
+        gap, latest, bound = (
+            jnp.where(condition, jnp.inf, a) for a in (self.best.gap, self.latest, self.bound)
+        )
+        return self._replace(best=self.best._replace(gap=gap), latest=latest, bound=bound)
 
 
 class Goal(NamedTuple):
@@ -44,94 +71,85 @@ class Goal(NamedTuple):
     tol: Array
     lenient: bool
     eps: float
-    first: Point
+    first: Point  # Of this run.
+    initial: Array  # f at the start of the whole solve.
+    slope: Array  # The size of the gradient near the first point.
 
-    def noise(self, record: Record) -> Array:
-        """The rounding error of f."""
-        return record.jitter + self.eps * jnp.abs(record.best.fun)
-
-    def promise(self, record: Record) -> Array:
-        """The bound that success needs."""
-        promise = self.tol * (1 + jnp.abs(record.best.fun))
-        return (
-            jnp.maximum(promise, _ROUNDING_UNITS * self.noise(record)) if self.lenient else promise
-        )
-
-    def reach(self, record: Record) -> Array:
+    def _reach(self, best: Point) -> Array:
         """How much f would change over the size of x, at its first slope."""
-        return norm(self.first.subgradient) * (1 + norm(record.best.x))
+        return norm(self.first.subgradient) * (1 + norm(best.x))
 
-    def aim(self, record: Record) -> Array:
-        """The bound to work for. It does not change when f is scaled down or shifted."""
-        fun = record.best.fun
-        rounding = jnp.maximum(
-            record.jitter - 2 * self.eps * jnp.abs(fun), 2 * self.eps * self.reach(record)
+    def noise_from_x(self, best: Point, jitter: Array) -> Array:
+        """The part of the rounding error that a constant added to f would not change."""
+        return jnp.maximum(jitter - 2 * self.eps * jnp.abs(best.fun), 0)
+
+    def _promise(self, fun: Array, noise: Array) -> Array:
+        size, rounding = 1 + jnp.abs(fun), _ROUNDING_UNITS * noise
+        if not self.lenient:
+            return self.tol * size
+        vanished = (jnp.abs(fun) <= rounding) & (rounding <= self.tol * (self.initial - fun))
+        excused = jnp.where(vanished, rounding, jnp.minimum(rounding, self.tol**_DIGITS * size))
+        return jnp.maximum(self.tol * size, excused)
+
+    def assess(self, best: Point, bound: Array, latest: Array, jitter: Array) -> Record:
+        noise = jitter + self.eps * jnp.abs(best.fun)
+        promise = self._promise(best.fun, noise)
+        rounding = jnp.maximum(self.noise_from_x(best, jitter), 2 * self.eps * self._reach(best))
+        aim = jnp.minimum(
+            promise / 2, jnp.maximum(self.tol * (self.initial - best.fun), 4 * rounding)
         )
-        return jnp.minimum(
-            self.promise(record) / 2, jnp.maximum(self.tol * (self.first.fun - fun), 4 * rounding)
-        )
+        return Record(best, latest, jitter, bound, noise, promise, aim)
 
-    def _kept(self, record: Record) -> Array:
-        return record.best.bound + self.noise(record) <= self.promise(record)
-
-    def met(self, record: Record) -> Array:
-        return self._kept(record) & (record.latest <= self.aim(record))
+    def first_record(self) -> Record:
+        first = self.first
+        return self.assess(first, first.gap, first.gap, jnp.zeros_like(first.fun))
 
     def settled(self, record: Record) -> Array:
         """Whether a solve that can get no further has succeeded all the same."""
-        fun = record.best.fun
-        scale = jnp.abs(fun) + self.first.fun - fun + self.reach(record)
-        on_scale = record.best.bound <= self.tol * scale + _ROUNDING_UNITS * self.noise(record)
-        return self._kept(record) & on_scale
+        best = record.best
+        scale = jnp.abs(best.fun) + self.initial - best.fun + self._reach(best)
+        return record.kept & (record.bound <= self.tol * scale + _ROUNDING_UNITS * record.noise)
 
     def unbounded(self, record: Record) -> Array:
-        """Whether descent has carried x, or f, so far that the start is lost in rounding."""
-        limit = min(_FAR, float(jnp.finfo(record.best.x.dtype).max) ** 0.35)
-        far = norm(record.best.x) / limit > 1 + norm(self.first.x)
-        return far | (record.best.fun < -(jnp.finfo(record.best.fun.dtype).max ** 0.75))
+        return is_unbounded(record.best, self.first.x)
 
-    def certified(self, record: Record) -> Point:
-        """The best point, with the rounding error of f in its gap."""
-        return record.best._replace(gap=record.best.gap + self.noise(record))
+    def observe(self, box: Box, record: Record, point: Point, heeded: Any = True) -> Record:
+        """Keeps the lower point, with the better of its own certificate and the new one."""
+        best = record.best
+        drift = best.fun - point.fun - jnp.vdot(point.subgradient, best.x - point.x)
+        carried = best._replace(
+            gap=jnp.maximum(point.gap + drift, 0), subgradient=point.subgradient
+        )
+        # A negative gap shows that f is not convex between the two, so that nothing carries over.
+        valid = point.gap + drift >= -4 * record.noise - record.aim / 8
+        point, carried = box.absorb(point), box.absorb(carried)
+        own, other = point.bound, carried.bound
+        lower = (point.fun < best.fun) | ((point.fun == best.fun) & (own <= record.bound))
+        kept = select(
+            heeded & valid & (other < record.bound), (carried, other), (best, record.bound)
+        )
+        best, bound = select(heeded & lower, (point, own), kept)
+        return self.assess(best, bound, jnp.where(heeded, own, record.latest), record.jitter)
 
-
-def first_record(first: Point) -> Record:
-    return Record(first, first.gap, jnp.zeros_like(first.fun))
-
-
-def observe(inner: Inner, goal: Goal, record: Record, point: Point) -> Record:
-    """Keeps the lower point, with the better of its own certificate and the new one."""
-    best = record.best
-    drift = best.fun - point.fun - jnp.vdot(point.subgradient, best.x - point.x)
-    carried = inner.box.absorb(
-        Point(best.x, best.fun, jnp.maximum(point.gap + drift, 0), point.subgradient)
-    )
-    # A negative gap shows that f is not convex between the two, so that nothing carries over.
-    valid = point.gap + drift >= -4 * goal.noise(record) - goal.aim(record) / 8
-    point = inner.box.absorb(point)
-    lower = (point.fun < best.fun) | ((point.fun == best.fun) & (point.bound <= best.bound))
-    best = select(lower, point, select(valid & (carried.bound < best.bound), carried, best))
-    return record._replace(best=best, latest=point.bound)
-
-
-def measure_noise(inner: Inner, goal: Goal, record: Record) -> Record:
-    """A change too large for rounding is a jump in f, which excuses nothing."""
-    best = record.best
-    change = jitter(inner.model, inner.box, best.x, best.fun)
-    scale = jnp.abs(best.fun) + jnp.abs(goal.first.fun) + goal.reach(record)
-    return record._replace(jitter=jnp.where(change <= goal.eps**0.5 * scale, change, 0))
+    def measure_noise(self, inner: Inner, record: Record) -> Record:
+        """A change too large for rounding is a jump in f, which excuses nothing."""
+        best = record.best
+        change = jitter(inner.model, inner.box, best.x, best.fun)
+        scale = jnp.abs(best.fun) + jnp.abs(self.initial) + self._reach(best)
+        change = jnp.where(change <= self.eps**0.5 * scale, change, 0)
+        return self.assess(best, record.bound, record.latest, change)
 
 
-def forget_certificate(record: Record) -> Record:
-    unknown = jnp.full_like(record.latest, jnp.inf)
-    return record._replace(best=record.best._replace(gap=unknown), latest=unknown)
+def is_unbounded(point: Point, x0: Array) -> Array:
+    """Whether descent has carried x, or f, so far that the start is lost in rounding."""
+    largest = float(jnp.finfo(point.x.dtype).max)
+    far = norm(point.x) / min(_FAR, largest**0.35) > 1 + norm(x0)
+    return far | (point.fun < -(largest**0.75))
 
 
-def verdict(
-    goal: Goal, record: Record, converged: Array, stuck: Array, out_of_steps: Array
-) -> Array:
+def verdict(converged: Array, unbounded: Array, stuck: Array, out_of_steps: Array) -> Array:
     """The status, or `RUNNING`."""
-    conditions = [converged, goal.unbounded(record), stuck, out_of_steps]
+    conditions = [converged, unbounded, stuck, out_of_steps]
     statuses = [Status.CONVERGED, Status.UNBOUNDED, Status.STALLED, Status.MAX_STEPS]
     status = jnp.int32(RUNNING)
     for condition, value in zip(reversed(conditions), reversed(statuses), strict=True):

@@ -44,6 +44,10 @@ class State(NamedTuple):
         return self.smooth.nfev
 
     @property
+    def stride(self) -> Array:
+        return self.smooth.stride
+
+    @property
     def gaining(self) -> Array:
         return self.smooth.gaining
 
@@ -84,7 +88,7 @@ class Handover:
         return lax.cond(state.following, self._follow, self._finish, state, request)
 
     def _follow(self, state: State, request: Request) -> State:
-        new, gaining, convex, nfev = self.cold.step(state.interior, request)
+        new, gaining, convex, stride, nfev = self.cold.step(state.interior, request)
         narrowing = jnp.clip(jnp.sqrt(new.left), _NARROWEST, 1)
         parts = zip(state.smooth.kinks, self.cold.slopes(new.blocks), new.first.slacks, strict=True)
         kinks = [
@@ -95,7 +99,9 @@ class Handover:
         smooth = select(convex & (new.phase > method.Phase.FITTING), followed, state.smooth)
         strikes = jnp.where(gaining, 0, state.strikes + 1)
         following = convex & (strikes < _STRIKES)
-        smooth = smooth._replace(nfev=smooth.nfev + nfev, gaining=gaining | ~following)
+        smooth = smooth._replace(
+            nfev=smooth.nfev + nfev, gaining=gaining | ~following, stride=stride
+        )
         usable = following | (convex & (new.left < _NARROWEST))
         return State(smooth, new, following, usable, jnp.where(following, strikes, 0))
 
@@ -105,7 +111,7 @@ class Handover:
         unsolved = point.gap + residual(point, request, self.box)[1] > request.floor(point.x)
         strikes = jnp.where(unsolved, state.strikes + 1, 0)
         far = point.gap > jnp.maximum(request.noise, self.model.form.eps**0.5 * abs(point.fun))
-        called_for = on_trial | (far & (strikes >= _STRUGGLE))
+        called_for = (on_trial | (far & (strikes >= _STRUGGLE))) & ~jnp.asarray(request.far)
         again = state.usable & (smooth.memory.trial <= 0) & called_for
         interior = lax.cond(again, lambda: self._start(smooth), lambda: state.interior)
         return State(smooth, interior, again, state.usable, jnp.where(again, 0, strikes))

@@ -92,6 +92,7 @@ class Step(NamedTuple):
     state: State
     gaining: Array
     convex: Array  # Nothing was seen that a convex model would not show.
+    stride: Array
     nfev: Array
 
 
@@ -236,4 +237,5 @@ class Interior:
             bound=bound,
         )
         convex = (bound + gap < _HUGE) & ~new.too_high & (matrix.positive | (old.left < _STIFF))
-        return Step(state, gaining, convex, d.products + new.tries + 2)
+        stride = jnp.where(convex & ~afresh, norm(d.z), jnp.inf)
+        return Step(state, gaining, convex, stride, d.products + new.tries + 2)

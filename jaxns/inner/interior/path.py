@@ -23,6 +23,8 @@ from jaxns.linalg.matrix import invert_semidefinite
 _TO_BOUNDARY = 0.99
 # A solve may leave this share of the gradient, or what would add this share to the gap.
 _FORCING = 0.1
+# A lone solve leaves only this share, to find any valley too narrow for the factorisation.
+_EXACT = 1e-13
 # The gap is never aimed below this share of what the prox asks for: a point too near the edge of
 # the cones cannot follow the next centre.
 _ASKED = 0.1
@@ -169,9 +171,10 @@ class Path:
             allowed = _FORCING * jnp.maximum(
                 norm(jnp.where(i == 0, b, hessian.free(gradient))), guess.target / (1 + norm(z))
             )
-            found = self.solver.refine(
-                product, inverse, b, allowed / norm(b), rough=(i == 0) | ~stiff
-            )
+            exactly = _EXACT * jnp.maximum(norm(b), gap / (1 + norm(z)))
+            wanted = jnp.where(solves == 1, jnp.minimum(exactly, allowed), allowed)
+            rough = (solves > 1) & ((i == 0) | ~stiff)
+            found = self.solver.refine(product, inverse, b, wanted / norm(b), rough)
             cones = steps(found.aux, guess)
             length = self._length(blocks, cones).astype(z.dtype)
             centring = jnp.minimum(self.gap(self.moved(blocks, cones, length)) / gap, 1) ** 3

@@ -76,7 +76,6 @@ def looks_convex(program: Program) -> bool:
     bends: dict[Node, _Bend] = {}
     exponentials = _sums_of_exponentials(program)
     for node in filter(moves, program.nodes):
-        if node.name != "stop_gradient":  # As in `logsumexp`, whose value it does not change.
-            inputs = [bends.get(child, _Bend.AFFINE) for child in node.inputs]
-            bends[node] = _bend(node, inputs, exponentials)
+        inputs = [bends.get(child, _Bend.AFFINE) for child in node.inputs]
+        bends[node] = _bend(node, inputs, exponentials)
     return not any(_Bend.DOWN in bends.get(node, _Bend.AFFINE) for node in program.outputs)

@@ -14,16 +14,20 @@ from scipy import sparse
 
 from jaxns.kinks.graph import Node
 from jaxns.kinks.structure import routing
-from jaxns.kinks.structure.linearity import ENTRYWISE, MOVES, SCATTER_SUMS, curved, moves
+from jaxns.kinks.structure.linearity import (
+    ELEMENTARY,
+    ENTRYWISE,
+    MOVES,
+    SCATTER_SUMS,
+    curved,
+    moves,
+)
 
 # Sparse matrix products of more steps than this would take seconds, to find a pattern of no use.
 _MAX_STEPS = 2e8
-_CURVED_ENTRYWISE = {
-    *("mul", "div", "pow", "integer_pow", "square", "sqrt", "rsqrt", "cbrt", "exp", "exp2"),
-    *("expm1", "log", "log1p", "logistic", "tanh", "sin", "cos", "tan", "sinh", "cosh", "asin"),
-    *("acos", "atan", "atan2", "asinh", "acosh", "atanh", "erf", "erfc", "erf_inv", "lgamma"),
-    *("digamma", "abs", "max", "min", "clamp", "sign", "elementwise", "real", "imag", "conj"),
-    "complex",
+_BY_ENTRY = {
+    *ENTRYWISE | ELEMENTARY,
+    *("abs", "max", "min", "clamp", "sign", "real", "imag", "conj", "complex"),
 }
 
 Pair = tuple[np.ndarray, np.ndarray]
@@ -120,7 +124,7 @@ def propagate(sets: Sets, node: Node, operands: list[np.ndarray]) -> tuple[np.nd
         group = operands[0]
         result = group[node.params["index"]] if isinstance(group, list) else group
         result = np.broadcast_to(result, node.shape)
-    elif node.name in ENTRYWISE | _CURVED_ENTRYWISE:
+    elif node.name in _BY_ENTRY:
         live = [a for a, child in zip(operands, node.inputs, strict=True) if moves(child)]
         shape = np.broadcast_shapes(*(a.shape for a in operands))
         result = sets.union(np.stack([np.broadcast_to(a, shape) for a in live]), [0])

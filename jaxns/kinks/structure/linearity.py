@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import jax
-import numpy as np
-
 from jaxns.kinks.graph import Node, Program
 
 # Each entry of the result is one entry of an operand.
@@ -19,12 +16,20 @@ SUMS = {"reduce_sum", "cumsum", "reduce_window_sum", *SCATTER_SUMS}
 SPARSE_PRODUCTS = {"sparse_product", "bcoo_dot_general", "bcsr_dot_general"}
 # Linear in each operand while the others are held.
 PRODUCTS = {"mul", "dot_general", "conv_general_dilated", *SPARSE_PRODUCTS}
-_LINEAR = {*MOVES, *ENTRYWISE, *SUMS, "pick", "fft", "real", "imag", "conj", "complex"}
+LINEAR = {*MOVES, *ENTRYWISE, *SUMS, "pick", "fft", "real", "imag", "conj", "complex"}
+# Curved, entry by entry.
+ELEMENTARY = {
+    *("mul", "div", "pow", "integer_pow", "square", "one_minus_square", "sqrt", "rsqrt", "cbrt"),
+    *("exp", "exp2", "expm1", "log", "log2", "log1p", "logistic", "tanh", "sin", "cos", "tan"),
+    *("sinh", "cosh", "asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh", "erf", "erfc"),
+    *("erf_inv", "lgamma", "digamma", "polygamma", "igamma", "igammac", "sinpi", "cospi", "fma"),
+    *("fmuladd", "polynomial", "elementwise"),
+}
 
 
 def moves(node: Node) -> bool:
     """Whether the node has a derivative in x."""
-    return node.live and (node.dtype is None or jax.dtypes.issubdtype(node.dtype, np.inexact))
+    return node.live and node.name != "stop_gradient" and (node.dtype is None or node.inexact)
 
 
 def curved(node: Node) -> bool:
@@ -34,7 +39,7 @@ def curved(node: Node) -> bool:
         return sum(live) > 1
     if node.name == "div":
         return live[1]
-    return node.name not in {*_LINEAR, "reduce_max", "reduce_min"}
+    return node.name not in {*LINEAR, "reduce_max", "reduce_min"}
 
 
 def _differentiated(program: Program) -> list[Node]:

@@ -35,7 +35,7 @@ def _broadcast(node: Node, a: np.ndarray) -> np.ndarray:
 _IN_NUMPY: dict[str, Callable[..., np.ndarray]] = {
     "slice": _slice,
     "broadcast_in_dim": _broadcast,
-    "reshape": lambda n, a: a.transpose(n.params["dimensions"] or range(a.ndim)).reshape(n.shape),
+    "reshape": lambda n, a: a.reshape(n.shape),
     "squeeze": lambda n, a: a.reshape(n.shape),
     "transpose": lambda n, a: a.transpose(n.params["permutation"]),
     "rev": lambda n, a: np.flip(a, n.params["dimensions"]),

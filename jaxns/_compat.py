@@ -1,0 +1,134 @@
+"""Everything that depends on JAX's version, or on a part of JAX that is not public."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+from jax._src.state.discharge import discharge_state
+from jax.extend import core, source_info_util
+
+# Before JAX 0.11, XLA's product with the transpose of a tall, thin matrix is several times slower
+# if that is stored by rows. Since then, it is if that is stored by columns.
+PREFERS_COLUMNS = jax.__version_info__ < (0, 11)
+
+
+def no_variance_check() -> contextlib.AbstractContextManager[Any]:
+    """`shard_map`'s `check_vma=False` for a block. JAX has no public switch for it."""
+    switch = getattr(jax._src.config, "_check_vma", None)
+    return contextlib.nullcontext() if switch is None else switch(False)
+
+
+def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """`jax.jit`. Before JAX 0.11, XLA's older CPU emitters compile a solve a third sooner.
+
+    The solve runs as fast with them, but only an outermost `jit` may ask for them.
+    """
+    plain = jax.jit(function, **options)
+    if jax.__version_info__ >= (0, 11):
+        return plain
+    quick = jax.jit(function, compiler_options={"xla_cpu_use_fusion_emitters": False}, **options)
+
+    def call(*arguments: Any) -> Any:
+        outermost = type(core.find_top_trace(())).__name__ == "EvalTrace"
+        return (quick if outermost else plain)(*arguments)
+
+    return call
+
+
+@contextlib.contextmanager
+def standard_semantics() -> Iterator[None]:
+    """Traces with NumPy's usual promotions, and with matrix products at full precision."""
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
+def opened(jaxpr: Any) -> Any:
+    """A jaxpr without its constants."""
+    return getattr(jaxpr, "jaxpr", jaxpr)
+
+
+def is_jaxpr(value: Any) -> bool:
+    return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Its own, and those of the jaxprs inside it."""
+    for eqn in opened(jaxpr).eqns:
+        yield from nested(eqn)
+
+
+def nested(eqn: Any) -> Iterator[Any]:
+    """An equation, and those inside it."""
+    yield eqn
+    for inner in core.jaxprs_in_params(eqn.params):
+        yield from equations(inner)
+
+
+def binder(eqn: Any) -> Callable[..., Any]:
+    """The operation of an equation, as a function."""
+    primitive = eqn.primitive
+    # The solver leaves the placement of what it computes to the compiler.
+    params = {k: None if k in ("sharding", "out_sharding") else v for k, v in eqn.params.items()}
+
+    def bind(*values: Any) -> Any:
+        bound = primitive.get_bind_params(params)
+        functions, bound = bound if isinstance(bound, tuple) else ((), bound)
+        result = primitive.bind(*functions, *values, **bound)
+        return list(result) if primitive.multiple_results else result
+
+    return bind
+
+
+def scan_operands(params: Any) -> tuple[int, int]:
+    """How many of a scan's operands are constants, and how many are carries."""
+    if "ft_in" in params:
+        consts, carries, _ = (len(group) for group in params["ft_in"].unpack())
+        return consts, carries
+    return params["num_consts"], params["num_carry"]
+
+
+def function_name(body: Any) -> tuple[str, bool]:
+    """The name of the function behind a jaxpr, and whether it is one of JAX's own."""
+    name, _, place = (opened(body).debug_info.func_src_info or "").partition(" at ")
+    return name, place.startswith(os.path.dirname(jax.__file__) + os.sep)
+
+
+def origin(eqn: Any) -> str:
+    """The user's file and line."""
+    return source_info_util.summarize(eqn.source_info)
+
+
+def has_effect(item: Any, *kinds: str) -> bool:
+    """Whether an equation or a jaxpr has an effect whose class has one of these in its name."""
+    return any(kind in type(effect).__name__ for effect in item.effects for kind in kinds)
+
+
+def without_refs(traced: Any) -> Any:
+    """The same function on plain arrays. A ref from outside stands for its present value."""
+    if not has_effect(traced, "MutableArray", "Read", "Write", "Accum"):
+        return traced
+    jaxpr = opened(traced)
+    constants = dict(zip(jaxpr.constvars, traced.consts, strict=True))
+    outer = {var: value[...] for var, value in constants.items() if isinstance(value, jax.Ref)}
+    if has_effect(traced, "Write", "Accum"):
+        writes = (e for e in jaxpr.eqns if has_effect(e, "Write", "Accum"))
+        eqn = next(e for e in writes if any(var is ref for var in e.invars for ref in outer))
+        raise TypeError(
+            f"`f` writes to a ref from outside it (`{eqn.primitive.name}` at {origin(eqn)}), so "
+            "it is not a function of x. Create the ref inside `f`, or return the value as `aux`."
+        )
+
+    def with_own_refs(*inputs: Any) -> Any:
+        values = [jax.new_ref(outer[v]) if v in outer else c for v, c in constants.items()]
+        return jax.core.eval_jaxpr(jaxpr, values, *inputs)
+
+    avals = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in jaxpr.invars]
+    return discharge_state(jax.make_jaxpr(with_own_refs)(*avals) if outer else traced)
