@@ -25,6 +25,8 @@ _BISECTIONS = 40
 _LOCALITY = 0.25
 # Without a proximal term, a trial goes at most this many times the size of x.
 _FARTHEST = 4.0
+# Such a step magnifies the rounding in the weights, which this many more solves take out.
+_REFINEMENTS = 3
 
 
 class Cuts(NamedTuple):
@@ -47,30 +49,29 @@ class State(NamedTuple):
 
 class _Dual(NamedTuple):
     weights: Array
+    free: Array  # The step without bounds. It keeps changes too small for the weights to hold.
     support: Array
     tries: Array
     running: Array
 
 
-def _solve_dual(cuts: Cuts, errors: Array, z: Array, request: Request, box: Box) -> Array:
+def _solve_dual(cuts: Cuts, errors: Array, z: Array, request: Request, box: Box) -> _Dual:
     """Weights on the simplex that maximise the lower bound on F, by an active-set method."""
     slopes, lam, eps = cuts.slopes, request.lam, jnp.finfo(z.dtype).eps
     filled = jnp.isfinite(errors)
     errors = jnp.where(filled, errors, 0)
     gram = lam * slopes @ slopes.T
 
-    def move(v: Array) -> Array:
-        free = request.centre - z - lam * v
+    def move(free: Array) -> Array:
         return free if box.lower is None else jnp.clip(free, box.lower - z, box.upper - z)
 
     def step(old: _Dual) -> _Dual:
-        w, support = old.weights, old.support
-        v = w @ slopes
-        gradient = errors - slopes @ move(v)
+        w, free, support = old.weights, old.free, old.support
+        gradient = errors - slopes @ move(free)
         gradient -= w @ gradient
         curvature = gram
         if box.lower is not None:
-            inside = slopes * (move(v) == request.centre - z - lam * v)
+            inside = slopes * (move(free) == free)
             curvature = lam * inside @ inside.T
         # Adding a multiple of 11ᵀ changes nothing on the simplex, and makes the matrix definite.
         sizes = jnp.diag(gram)
@@ -87,29 +88,33 @@ def _solve_dual(cuts: Cuts, errors: Array, z: Array, request: Request, box: Box)
 
         room = jnp.where(p < 0, -w / p, jnp.inf)
         length = jnp.minimum(jnp.min(room), 1)
+        dv = p @ slopes
         if box.lower is not None:
-            dv = p @ slopes
 
             def bisect(_: int, ends: Array) -> Array:
                 middle = jnp.mean(ends)
-                return ends.at[(p @ errors > dv @ move(v + middle * dv)).astype(int)].set(middle)
+                beyond = p @ errors > dv @ move(free - lam * middle * dv)
+                return ends.at[beyond.astype(int)].set(middle)
 
             length = lax.fori_loop(0, _BISECTIONS, bisect, jnp.stack([0 * length, length]))[1]
         dropped = room <= length
         w = jnp.where(dropped, 0, jnp.maximum(w + length * p, 0))
         w /= jnp.sum(w)
 
-        d = move(w @ slopes)
+        free -= lam * length * dv
+        d = move(free)
         gradient = errors - slopes @ d
         rounding = 8 * eps * (errors + jnp.abs(slopes) @ jnp.abs(d))
         violation = jnp.where(filled & ~support, w @ gradient - gradient - rounding, 0)
         enters = ~jnp.any(dropped) & (violation > 0) & (violation == jnp.max(violation))
         stuck = jnp.any(dropped) & (length == 0)
         running = (jnp.any(dropped | enters) | (length < 0.9)) & ~stuck & (old.tries < w.size)
-        return _Dual(w, support & ~dropped | enters, old.tries + 1, running)
+        running |= request.far & (old.tries < _REFINEMENTS)
+        return _Dual(w, free, support & ~dropped | enters, old.tries + 1, running)
 
-    first = _Dual(cuts.weights, cuts.weights > 0, jnp.int32(0), jnp.asarray(True))
-    return lax.while_loop(lambda dual: dual.running, step, first).weights
+    free = request.centre - z - lam * (cuts.weights @ slopes)
+    first = _Dual(cuts.weights, free, cuts.weights > 0, jnp.int32(0), jnp.asarray(True))
+    return lax.while_loop(lambda dual: dual.running, step, first)
 
 
 def _make_room(cuts: Cuts) -> tuple[Cuts, Array]:
@@ -178,11 +183,9 @@ class Bundle:
 
     def advance(self, state: State, request: Request) -> State:
         z, fun, cuts, eps = state.point.x, state.point.fun, state.cuts, self.model.form.eps
-        weights = _solve_dual(
-            cuts, _local(cuts, jnp.where(request.far, 0, state.bend)), z, request, self.box
-        )
-        v = weights @ cuts.slopes
-        step = self.box.clip(request.centre - request.lam * v) - z
+        errors = _local(cuts, jnp.where(request.far, 0, state.bend))
+        weights, free, *_ = _solve_dual(cuts, errors, z, request, self.box)
+        v, step = weights @ cuts.slopes, self.box.clip(z + free) - z
         most = jnp.where(request.far, _FARTHEST * (1 + norm(z)) / norm(step), 1)
         y = self.box.clip(z + state.reach * jnp.minimum(most, 1) * step)
         value, slope = self.model.value_and_subgradient(y)

@@ -55,11 +55,13 @@ def line_search(
     noise: Array,
     skip: Array,
     picky: bool = True,
+    corner: Array | None = None,
 ) -> tuple[Array, Array, Array]:
     """A step length for `line` (a value and a slope), whether it is flat there, and the trials.
 
     Values are trusted only to within `noise`; below that the slopes decide. `skip` takes the
     full step unseen. A `picky` search never settles for less, and so fails at a true kink.
+    At a `corner` the line first bends along a bound. That is tried if the full step is too long.
     """
 
     def trial(old: _Search) -> _Search:
@@ -77,6 +79,9 @@ def line_search(
             MAX_LENGTH,
         )
         length = jnp.where(jnp.isinf(high.length), further, _interpolate(low, high, noise))
+        if corner is not None:
+            found |= lower & ~descending & (new.length == corner)
+            length = jnp.where((old.trials == 0) & ~descending & (corner < 1), corner, length)
         return _Search(low, high, jnp.where(found, new.length, length), old.trials + 1, found)
 
     zero = jnp.zeros_like(value)

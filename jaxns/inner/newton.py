@@ -22,6 +22,8 @@ _FORCING = 0.05
 _FORCING_AT_THE_END = 0.003
 # How many times a step is solved again after pinning the entries that it pushes out of the box.
 _MAX_PINNINGS = 4
+# A step is stretched by up to this factor to reach a bound.
+_CORNER = 1.01
 
 
 class Subproblem(NamedTuple):
@@ -71,15 +73,21 @@ class _Pinning(NamedTuple):
     again: Array
 
 
+def _corners(box: Box, z: Array, d: Array) -> Array | None:
+    """The lengths along d at which each entry has just met its bound."""
+    if box.lower is None:
+        return None
+    corners = (jnp.where(d < 0, box.lower, box.upper) - z) / d * (1 + 4 * jnp.finfo(z.dtype).eps)
+    return jnp.where(corners > 0, corners, jnp.inf)
+
+
 def _take(box: Box, z: Array, move: Array) -> tuple[Array, Array]:
     """z + move within the box, and what rounding lost of it."""
     new = lax.optimization_barrier(z + move)
     remainder = (z - new) + move
     if box.lower is None:
         return new, remainder
-    corner = box.clip(z + 1.01 * move)  # A search that ends at a corner ends just short of it.
-    stopped = box.blocks(corner, move)
-    return jnp.where(stopped, corner, new), jnp.where(stopped, 0, remainder)
+    return box.clip(new), jnp.where(box.blocks(new, move), 0, remainder)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,7 +140,11 @@ class Newton:
         negligible = -slope <= form.eps * jnp.abs(value) + form.eps**0.5 * problem.request.least
         negligible &= norm(d) <= form.eps**0.5 * norm(z)
         skip = below_rounding | ~usable | (negligible & ~jnp.asarray(problem.request.far))
-        length, found, trials = line_search(line, value, slope, noise, skip, picky=form.suspect)
+        corners = _corners(box, z, d)
+        first = None if corners is None else jnp.min(corners)
+        length, found, trials = line_search(line, value, slope, noise, skip, form.suspect, first)
+        if corners is not None:  # A search that ends at a later corner ends just short of it.
+            length = jnp.max(jnp.where(corners <= _CORNER * length, corners, 0), initial=length)
         length, d = jnp.where(usable, length, 0), jnp.where(usable, d, 0)
         new, remainder = _take(box, z, length * d)
         # The slopes follow the linearised arguments, which spares them the rounding of z + step.

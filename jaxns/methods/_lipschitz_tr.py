@@ -234,7 +234,7 @@ class TrustRegion:
         if self.local is not None:
             model, passes = self.local.at(x, [dual.slope for dual in duals(inner)[0]])
             inner, nfev = self.solver(model).move(inner, x, fun), nfev + passes + 1
-            point = inner.point
+            point = self._sharper(inner.point, state)
         confirmed = confirming & ~(refuted & (point.fun < best.fun - state.record.aim))
         record = goal.observe(solver.box, state.record, point, ~confirmed)
         record = goal.measure_noise(self.solver(self.f), record)
@@ -273,6 +273,15 @@ class TrustRegion:
             history=state.history,
         )
         return self._note(state, jnp.maximum(candidate.most - predicted, 0), ~confirmed)
+
+    def _sharper(self, point: Point, state: State) -> Point:
+        """Over a step too small to show in f, Q is f, and its slope has no fresh rounding in it."""
+        of_model, eps = state.inner.point, self.goal.eps
+        negligible = jnp.abs(state.fun - of_model.fun) <= state.record.noise
+        apart = norm(of_model.x - state.x) + norm(point.x - state.x)
+        negligible &= apart <= eps**0.5 * norm(state.x)
+        other = point._replace(gap=of_model.gap, subgradient=of_model.subgradient)
+        return select(negligible & (other.bound < point.bound), other, point)
 
     def _note(self, state: State, gap: Array, wanted: Array) -> State:
         best = state.record.certified

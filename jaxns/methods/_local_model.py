@@ -27,7 +27,7 @@ class _Bound(NamedTuple):
 
 
 def least_eigenvalue(product: Callable[[Array], Array], like: Array) -> Array:
-    """An estimate from above, which is NaN if the product is not finite."""
+    """An estimate from above, by more than its rounding. It is NaN if the product is not finite."""
 
     def step(carry: tuple[Array, Array, Array], _: None) -> Any:
         before, q, beta = carry
@@ -39,9 +39,10 @@ def least_eigenvalue(product: Callable[[Array], Array], like: Array) -> Array:
 
     q = hashed_uniform(like.shape, 3, like.dtype)
     alphas, betas = lax.scan(step, (0 * q, q / norm(q), 0 * q[0]), length=_LANCZOS_STEPS)[1]
-    return jnp.linalg.eigvalsh(
+    values = jnp.linalg.eigvalsh(
         jnp.diag(alphas) + jnp.diag(betas[:-1], 1) + jnp.diag(betas[:-1], -1)
-    )[0]
+    )
+    return values[0] + 64 * jnp.finfo(values.dtype).eps * jnp.abs(values[-1])
 
 
 class LocalModel:
