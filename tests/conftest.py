@@ -5,6 +5,7 @@ import hypothesis
 import jax
 import pytest
 
+from jaxns.kinks import form
 from jaxns.linalg import banded
 
 # Nearly all the time goes to compiling, so the tests ask XLA for less polish.
@@ -35,3 +36,11 @@ def accelerator_path(monkeypatch):
     jax.clear_caches()
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def fresh_forms():
+    """For a test that breaks a rewrite: no model passes into it or out of it."""
+    form._mark.cache_clear()
+    yield
+    form._mark.cache_clear()

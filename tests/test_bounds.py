@@ -3,6 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import Bounds
 
 import jaxns
 from jaxns import Status
@@ -67,3 +68,29 @@ def test_traced_crossed_bounds_fail_alone():
 def test_float32_stays_inside_bounds_that_it_cannot_represent():
     result = jaxns.solve(lambda x: -x, np.float32(0), bounds=(None, 0.1))
     assert 0.1 - 1e-7 < float(result.x) <= 0.1
+
+
+def off_centre(x):
+    return jnp.abs(x - np.array([3.0, -3.0])).sum()
+
+
+def test_scipys_pairs_are_not_misread_in_silence():
+    with pytest.raises(ValueError, match="SciPy's list"):
+        jaxns.solve(off_centre, np.zeros(2), bounds=[(-1, 1), (-1, 1)])
+    with pytest.raises(ValueError, match="SciPy's list"):
+        jaxns.solve(off_centre, np.zeros(2), bounds=[(0, 5), (1, 2)])
+    with pytest.raises(TypeError, match="SciPy's list"):
+        jaxns.solve(jnp.sum, np.zeros(3), bounds=[(0, None)] * 3)
+    with pytest.warns(UserWarning, match="read as") as caught:
+        result = jaxns.solve(off_centre, np.zeros(2), bounds=[(-1, -2), (1, 2)])
+    assert caught[0].filename == __file__
+    np.testing.assert_array_equal(result.x, [1, -2])
+
+
+@pytest.mark.filterwarnings("error")
+def test_scipys_bounds_object():
+    for bounds in (Bounds([-1, -2], [1, 2]), ((-1, -2), (1, 2))):
+        np.testing.assert_array_equal(
+            jaxns.solve(off_centre, np.zeros(2), bounds=bounds).x, [1, -2]
+        )
+    np.testing.assert_array_equal(jaxns.solve(off_centre, np.zeros(2), bounds=Bounds(0)).x[1], 0)

@@ -105,3 +105,45 @@ def test_a_kink_that_only_the_bundle_method_saw_gives_nan_not_zero():
     x, change = jax.jvp(lambda c: jaxns.solve(f, [0.0, 5.0], args=(c,)).x, (1.0,), (1.0,))
     np.testing.assert_allclose(x, 1, atol=1e-7)
     assert np.all(np.isnan(change))
+
+
+def group_shrinkage(y):
+    rows = y.reshape(2, 2)
+    return (rows * jnp.maximum(1 - 1 / jnp.linalg.norm(rows, axis=1, keepdims=True), 0)).ravel()
+
+
+def singular_value_shrinkage(y):
+    left, values, right = jnp.linalg.svd(y.reshape(2, 2), full_matrices=False)
+    return ((left * jnp.maximum(values - 1, 0)) @ right).ravel()
+
+
+def norms_by_scan(x):
+    return jax.lax.scan(
+        lambda total, row: (total + jnp.linalg.norm(row), None), 0.0, x.reshape(2, 2)
+    )[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("penalty", "exact"),
+    [
+        (lambda x: jnp.linalg.norm(x.reshape(2, 2), axis=1).sum(), group_shrinkage),
+        (norms_by_scan, group_shrinkage),
+        (
+            lambda x: jnp.maximum(jnp.linalg.norm(x.reshape(2, 2), axis=1), -1).sum(),
+            group_shrinkage,
+        ),
+        (lambda x: jnp.linalg.norm(x.reshape(2, 2), "nuc"), singular_value_shrinkage),
+    ],
+    ids=["norms", "in a scan", "nested", "nuclear"],
+)
+def test_second_derivatives_of_x(penalty, exact):
+    y, d = np.array([2.0, -1.0, 0.3, 0.2]), np.array([0.5, 1.0, -0.4, 0.7])
+    solved = lambda y: (
+        jaxns.solve(lambda x: jnp.sum((x - y) ** 2) / 2 + penalty(x), 0 * d, tol=1e-13).x
+    )
+    ours, theirs = (
+        jax.jacfwd(jax.jacfwd(lambda t, g=g: g(y + t * d)))(0.0) for g in (solved, exact)
+    )
+    assert np.abs(theirs).max() > 0.05
+    np.testing.assert_allclose(ours, theirs, atol=1e-5)

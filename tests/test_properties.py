@@ -79,6 +79,27 @@ def test_random_convex_programs(seed):
     assert not form.suspect
 
 
+@pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 2, 3))])
+def test_no_change_of_scale_or_origin_brings_a_false_success(seed):
+    program, rng = compose(seed), np.random.default_rng(seed)
+    f = lambda z, a, b, matrix, origin: program(matrix @ z - origin, a, b)
+    successes = 0
+    for trial in range(30):
+        if trial % 6 == 0:
+            a, b = rng.normal(size=(3, ROWS, SIZE)), rng.normal(size=(3, ROWS))
+            x = cp.Variable(SIZE)
+            cp.Problem(cp.Minimize(program(x, a, b, side=1))).solve(cp.CLARABEL)
+            least = float(program(x.value, a, b))
+        matrix = np.eye(SIZE)
+        matrix[0, 1:] = rng.normal(size=SIZE - 1) * 10 ** rng.uniform(0, 6) * (trial % 2)
+        matrix *= 10 ** rng.uniform(-14, 12, SIZE)
+        origin = rng.normal(size=SIZE) * 10 ** rng.uniform(0, 6) * (trial % 3 == 0)
+        result = jaxns.solve(f, np.zeros(SIZE), args=(a, b, matrix, origin))
+        assert not result.success or error(result.fun, least) < 1e-8
+        successes += result.success
+    assert successes >= 20
+
+
 def test_every_direction_of_a_real_run_meets_lemma_1():
     program, rng = compose(0), np.random.default_rng(0)
     for _ in range(3):

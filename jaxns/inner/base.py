@@ -30,6 +30,10 @@ class Point(NamedTuple):
         bound = self.gap + norm(self.subgradient) * (1 + norm(self.x))
         return jnp.where(jnp.isnan(bound), jnp.inf, bound)
 
+    def gap_at(self, other: Point) -> Array:
+        """The gap that this subgradient has at another point. If negative, f is not convex."""
+        return self.gap + (other.fun - self.fun - jnp.vdot(self.subgradient, other.x - self.x))
+
 
 class Box(NamedTuple):
     """Bounds on x, or None for both."""
@@ -39,6 +43,14 @@ class Box(NamedTuple):
 
     def clip(self, x: Array) -> Array:
         return x if self.lower is None else jnp.clip(x, self.lower, self.upper)
+
+    def divided(self, units: Array) -> Box:
+        """The box of x/units. A bound that underflows is rounded inwards."""
+        if self.lower is None:
+            return self
+        lower, upper, tiny = self.lower / units, self.upper / units, jnp.finfo(units.dtype).tiny
+        lower = jnp.where((lower == 0) & (self.lower > 0), tiny, lower)
+        return Box(lower, jnp.where((upper == 0) & (self.upper < 0), -tiny, upper))
 
     def blocks(self, x: Array, d: Array) -> Array:
         """Which entries of x cannot move along d."""

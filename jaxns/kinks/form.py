@@ -53,8 +53,9 @@ class Form:
     @functools.cached_property
     def tied(self) -> bool:
         """Whether f has an unproved branch, whose gradient on a tie need not be a subgradient."""
-        tests = (n.live and (is_test(n) or n.name == "custom") for n in self.main.walk())
-        return self.suspect and any(tests)
+        tests = (n.live and is_test(n) for n in self.main.walk())
+        custom = (n.live and n.name == "custom" and not self.opaque for n in self.main.walk())
+        return self.suspect and (any(tests) or any(custom))
 
     @functools.cached_property
     def sites(self) -> list[Site]:

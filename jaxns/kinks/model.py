@@ -107,8 +107,16 @@ class Model:
             return self._run(x, kinked)[0]
 
         if self.form.mode is Mode.FORWARD:
-            return value(x), jax.jacfwd(value)(x)
-        return jax.value_and_grad(value)(x)
+            return self._at(x, value(x), jax.jacfwd(value)(x))
+        return self._at(x, *jax.value_and_grad(value)(x))
+
+    def _at(self, x: Array, nearby: Array, gradient: Array) -> tuple[Array, Array]:
+        """f at x, and a gradient taken just off it. That is infinite if f jumps in between."""
+        if self.clear is None:
+            return nearby, gradient
+        fun = self.value(x)
+        size = jnp.abs(fun) + jnp.vdot(jnp.abs(gradient), 1 + jnp.abs(x))
+        return fun, jnp.where(jnp.abs(nearby - fun) > self.form.eps**0.5 * size, jnp.inf, gradient)
 
     def smoothed(
         self, x: Array, smoothings: Sequence[Any], held: Held = FREE
@@ -137,7 +145,7 @@ class Model:
 
         offsets = [jnp.zeros(site.count_shape, site.dtype) for site in self.form.sites]
         (fun, arguments), grads = jax.value_and_grad(value, (0, 1), has_aux=True)(x, offsets)
-        return Linearisation(fun, grads[0], arguments, grads[1])
+        return Linearisation(*self._at(x, fun, grads[0]), arguments, grads[1])
 
     def iteration_function(self, x: Array, d: Array) -> Array:
         """f(x + d) − f(x), with the smooth operations linearised at x. It is only for `analyse`."""

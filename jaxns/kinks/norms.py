@@ -88,6 +88,9 @@ def _pieces(node: Node) -> list[_Piece] | None:
         axes = (*node.params.get("axes", ()), len(inputs[0].shape))
         pieces = _pieces(inputs[0]) or []
         return [p.then(lambda a: fold(a, axes).reshape(*node.shape, -1)) for p in pieces] or None
+    if name == "transpose":
+        axes = (*node.params["permutation"], len(node.shape))
+        return [p.then(lambda a: a.transpose(axes)) for p in _pieces(inputs[0]) or []] or None
     if name == "broadcast_in_dim" and node.size == inputs[0].size:
         pieces = _pieces(inputs[0]) or []
         return [p.then(lambda a: a.reshape(*node.shape, -1)) for p in pieces] or None

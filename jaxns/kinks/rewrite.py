@@ -38,6 +38,7 @@ def rewrite(program: Program, lifted: bool = False, nested: bool = False) -> Rew
     exact = dict(new)
     doubts: set[Node] = set()
     tested: set[Node] = set()  # Discontinuous values, and the branches that they choose between.
+    masks: set[Node] = set()  # These only follow where values are missing, or a switch.
     feeds_restricted = sites.reaching_restricted(program)
     for node in program.nodes:
         inputs = node.inputs
@@ -46,6 +47,10 @@ def rewrite(program: Program, lifted: bool = False, nested: bool = False) -> Rew
             exact[inputs[0]] if frozen else graph.rebuild(node, (exact[n] for n in inputs))
         )
         reads_test = any(child in tested for child in inputs)
+        if node.live and not reads_test and _is_mask(node, masks):
+            masks.add(node)
+            new[node] = graph.rebuild(node, (new[n] for n in inputs))
+            continue
         if node.live and (is_test(node) or (reads_test and _is_constant(node, tested))):
             tested.add(node)
         if not node.live or frozen:
@@ -72,6 +77,12 @@ def rewrite(program: Program, lifted: bool = False, nested: bool = False) -> Rew
         sites.gather(graph, sites.flag(graph, marked_program, lifted, nested)),
         not doubts.isdisjoint(visible),
     )
+
+
+def _is_mask(node: Node, masks: set[Node]) -> bool:
+    if node.dtype == bool and not is_test(node) and any(child.inexact for child in node.inputs):
+        return True
+    return node.name != "loop" and all(child in masks or not child.live for child in node.inputs)
 
 
 def _is_constant(node: Node, tested: set[Node]) -> bool:

@@ -2,7 +2,7 @@
 
 A minimiser far down a gentle valley lies outside it, and the proximal term hides that. So the inner
 solver is asked for a step without one. If the step stays in the ball, the claim stands. If it
-leaves, it is followed for a few passes, and the claim falls if f does.
+leaves, it is followed for a few passes, and the claim falls if f does, or if the slope stays.
 """
 
 from __future__ import annotations
@@ -15,10 +15,12 @@ from jax import Array
 from jaxns._arrays import norm
 from jaxns.inner.base import Inner, Pace, Request
 from jaxns.inner.prox import Effort, work
-from jaxns.methods._stopping import Goal, Record
+from jaxns.methods._stopping import ROUNDING_UNITS, Goal, Record
 
 # A slope that changes f by fewer units in its last place, over the whole ball, may be rounding.
 _FLAT = 256
+# A slope this many times that is real, unless the passes cut it to this share.
+_STEEP, _CANCELLED = 100.0, 0.5
 # Early passes begin when only the slope holds the bound up, by at most this factor.
 _EARLY_PASSES, _NEARLY = 3, 1e4
 
@@ -27,17 +29,18 @@ class Confirmation(NamedTuple):
     active: Array  # The passes now serve it, and not the method.
     covered: Array  # The last pass showed no way out of the ball.
     refuted: Array  # It found a lower point.
+    unresolved: Array  # It pointed out of the ball, down a slope that it could not cancel.
     early: Array  # Passes that may still do without the proximal term before there is a claim.
 
     @staticmethod
     def first(early: bool) -> Confirmation:
         """With `early`, the last passes of a solve usually confirm it at no extra cost."""
         no = jnp.asarray(False)
-        return Confirmation(no, no, no, jnp.int32(_EARLY_PASSES if early else 0))
+        return Confirmation(no, no, no, no, jnp.int32(_EARLY_PASSES if early else 0))
 
     def restarted(self, active: Array) -> Confirmation:
         no = jnp.asarray(False)
-        return Confirmation(active, no, no, self.early)
+        return Confirmation(active, no, no, no, self.early)
 
     def over(self, effort: Effort, pace: Pace) -> Array:
         return self.covered | self.refuted | (effort.passes >= pace.patience)
@@ -54,7 +57,9 @@ def work_or_confirm(
 ) -> tuple[Any, Effort, Confirmation]:
     """One pass at the request, or one without a proximal term."""
     best, x, aim = record.best, state.point.x, record.aim
-    flat = _FLAT * goal.eps * aim / goal.tol + 16 * goal.noise_from_x(best, record.jitter)
+    flat = _FLAT * goal.eps * aim / goal.tol + ROUNDING_UNITS * goal.noise_from_x(
+        best, record.jitter
+    )
     flat, radius = jnp.minimum(flat, aim), 1 + norm(best.x)
     # At this λ, any slope that is not flat sends a step out of the ball.
     lam = jnp.minimum((1 + norm(x)) ** 2 / flat, jnp.finfo(x.dtype).max ** 0.5)
@@ -70,7 +75,10 @@ def work_or_confirm(
 
     point = state.point
     covered = (request.lam >= lam) & (state.stride <= radius)
-    covered |= (norm(point.subgradient) * radius <= flat) & (point.gap <= aim)
+    slope = norm(point.subgradient)
+    covered |= (slope * radius <= flat) & (point.gap <= aim)
     rounding = 4 * record.noise + 8 * goal.eps * goal.slope * norm(point.x - best.x)
     refuted = old.active & (point.fun < best.fun - record.bound - aim - rounding)
-    return state, effort, Confirmation(old.active, covered, refuted, old.early - early)
+    unresolved = old.active & ~covered & ~refuted & jnp.isfinite(state.stride)
+    unresolved &= slope > jnp.maximum(_CANCELLED * norm(best.subgradient), _STEEP * flat / radius)
+    return state, effort, Confirmation(old.active, covered, refuted, unresolved, old.early - early)

@@ -197,10 +197,22 @@ class Driver:
         stage = select(over, stages.review(stage, self.goal, state.record, automatic), stage)
         return stage, lam, over & (automatic | ~accepted)
 
+    def _entry(self, state: State, there: Sample, fun: Array) -> History:
+        return History(
+            fun=fun,
+            envelope=state.inner.point.fun + jnp.vdot(there.g, there.g) / (2 * state.lam),
+            grad_norm=norm(there.g) / state.lam,
+            gap=there.gap / state.lam,
+            lam=state.lam,
+            nfev=state.inner.nfev + state.probes,
+            bound=state.record.bound + state.record.noise,
+            x=self.inner.model.placed(there.x),
+        )
+
     def _conclude(self, state: State) -> State:
         """Shows the method its trial, and moves on to the next."""
         goal, automatic = self.goal, self.fixed_lam is None
-        confirming, covered, refuted, _ = state.confirmation
+        confirming, covered, refuted, unresolved, _ = state.confirmation
         there = self._sample(state, self._request(state))
         record = goal.measure_noise(self.inner, state.record)
         method, accepted = self.method.update(state.method, there)
@@ -212,16 +224,10 @@ class Driver:
             state._replace(record=record, rejections=rejections), accepted, lost
         )
         if automatic:
-            lam = jnp.where(
-                refuted,
-                stages.lam_for_move(
-                    state.trial.x, record.best.x, state.stage.fun - record.best.fun
-                ),
-                lam,
-            )
-        stage = select(
-            confirming, stages.new_stage(record.best.fun, goal.first.gap, jnp.int32(0)), stage
-        )
+            gain = state.stage.fun - record.best.fun
+            lam = jnp.where(refuted, stages.lam_for_move(state.trial.x, record.best.x, gain), lam)
+        afresh = stages.new_stage(record.best.fun, goal.first.gap, jnp.int32(0))
+        stage = select(confirming, afresh, stage)
         restart |= refuted
 
         stuck = stage.stuck
@@ -238,20 +244,13 @@ class Driver:
         counted = accepted | (state.nit < 0) | ending | (restart & (state.stage.steps == 0))
         nit = state.nit + jnp.where(confirming, refuted, counted)
         doubted = claimed & ~again & ~covered
-        converged = (claimed & ~again & covered) | (confirming & ~refuted)
-        status = stopping.verdict(converged, unbounded, stuck & ~again, nit >= self.max_steps)
+        converged = (claimed & ~again & covered) | (confirming & ~refuted & ~unresolved)
+        stuck = (stuck & ~again) | unresolved
+        status = stopping.verdict(converged, unbounded, stuck, nit >= self.max_steps)
         status = jnp.where(doubted, RUNNING, status)
         probes = state.probes + NOISE_PROBES
-        entry = History(
-            fun=jnp.where((nit == 0) & (status == RUNNING), goal.first.fun, record.best.fun),
-            envelope=state.inner.point.fun + jnp.vdot(there.g, there.g) / (2 * state.lam),
-            grad_norm=norm(there.g) / state.lam,
-            gap=there.gap / state.lam,
-            lam=state.lam,
-            nfev=state.inner.nfev + probes,
-            bound=record.bound + record.noise,
-            x=self.inner.model.placed(there.x),
-        )
+        fun = jnp.where((nit == 0) & (status == RUNNING), goal.first.fun, record.best.fun)
+        entry = self._entry(state._replace(record=record, probes=probes), there, fun)
         if self.report is not None:
             self.report(nit, record.best)
         unlimited = goal.first.gap

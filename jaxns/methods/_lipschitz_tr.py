@@ -215,7 +215,7 @@ class TrustRegion:
 
     def _conclude(self, state: State) -> State:
         """The step that is meant to confirm a claim has no radius, and counts only if it gains."""
-        (confirming, covered, refuted, _), best = state.confirmation, state.record.best
+        (confirming, covered, refuted, unresolved, _), best = state.confirmation, state.record.best
         reached = jnp.maximum(norm(state.inner.point.x - state.x), state.radius)
         state = state._replace(radius=jnp.where(confirming, reached, state.radius))
         goal, solver, candidate = self.goal, self.solver(state.model), self._candidate(state)
@@ -246,10 +246,9 @@ class TrustRegion:
         again &= claimed
         record = record.without_certificate(again)
         nit, doubted = state.nit + ~confirmed, claimed & ~again & ~covered
-        converged = (claimed & ~again & covered) | confirmed
-        status = stopping.verdict(
-            converged, goal.unbounded(record), stuck & ~again, nit >= self.max_steps
-        )
+        converged = (claimed & ~again & covered) | (confirmed & ~unresolved)
+        stuck = (stuck & ~again) | unresolved
+        status = stopping.verdict(converged, goal.unbounded(record), stuck, nit >= self.max_steps)
         lam = state.lam * jnp.minimum(radius / state.radius, 1)
         state = State(
             x=x,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,8 +21,8 @@ from jaxns.methods._history import History, amend
 from jaxns.methods._lipschitz_tr import LipschitzTr, TrustRegion
 from jaxns.methods._local_model import LocalModel
 from jaxns.methods._outcome import Cause, Outcome, Tally
-from jaxns.methods._stopping import Goal, Status, is_unbounded
-from jaxns.methods._units import survey
+from jaxns.methods._stopping import ROUNDING_UNITS, Goal, Status, is_unbounded
+from jaxns.methods._units import Survey, survey
 from jaxns.methods._verification import verify
 
 # Proximal steps allowed for certifying the point that a user's iteration function led to.
@@ -41,6 +42,13 @@ class Task(NamedTuple):
     history: History | None
     report: Callable[[Array, Point], None] | None
     lockstep: bool
+
+
+class _Start(NamedTuple):
+    x: Array
+    units: Array
+    tally: Tally
+    initial: Array
 
 
 class _Leg(NamedTuple):
@@ -73,65 +81,85 @@ def run(method: Method, task: Task, trust_phi: bool) -> Outcome:
     return found._replace(tally=Tally(nit, nfev, history))
 
 
-def _legs(method: Method, task: Task, trust_phi: bool) -> _Leg:
+def _leg(method: Method, task: Task, trust_phi: bool, last: _Start) -> _Leg:
+    first, start = last.tally.nit < 0, first_point(task.model, last.x)
+    seen = survey(task.model, task.box, start, last.units, thorough=~first)
     # A λ or a radius that the user gives is in the user's units, so the first leg keeps them.
-    as_given = task.lam is not None if isinstance(method, EnvelopeMethod) else _has_radius(method)
+    given = method.radius if isinstance(method, LipschitzTr) else task.lam
+    units = seen.units if given is None else jnp.where(first, 1, seen.units)
+    box = task.box.divided(units)
+    model = dataclasses.replace(
+        task.model, units=units, clear=box if task.model.form.tied else None
+    )
 
-    @jax.jit
-    def leg(x: Array, guess: Array, tally: Tally, initial: Array) -> _Leg:
-        first = tally.nit < 0
-        start = first_point(task.model, x)
-        seen = survey(task.model, task.box, start, guess, thorough=~first)
-        units = jnp.where(first & as_given, 1, seen.units)
-        model, box = _in_units(task.model, task.box, units)
-        slopes = seen.slopes * units
-        # A singular point, or a flat branch on a tie, says nothing of the slopes around it.
-        v = start.subgradient * units
-        v = jnp.where(jnp.isfinite(norm(v)) & (norm(v) > 0), v, slopes)
-        start = start._replace(x=x / units, subgradient=v)
-        initial = jnp.where(first, start.fun, initial)
-        blind = (seen.nan_share == 1) & (seen.nfev > 0)
-        tol = jnp.where(blind, jnp.nan, task.tol)  # Which ends the run at once.
-        goal = Goal(tol, task.lenient, model.form.eps, start, initial, norm(slopes))
-        tally = tally._replace(nfev=tally.nfev + seen.nfev)
-        found = _iterate(method, task._replace(model=model, box=box), trust_phi, goal, tally)
+    # A singular point, or a flat branch on a tie, says nothing of the slopes around it.
+    v, slopes = start.subgradient * units, seen.slopes * units
+    v = jnp.where(jnp.isfinite(norm(v)) & (norm(v) > 0), v, slopes)
+    goal = Goal(
+        tol=jnp.where(seen.no_gradient, jnp.nan, task.tol),  # That ends the run at once.
+        lenient=task.lenient,
+        eps=model.form.eps,
+        first=start._replace(x=box.clip(start.x / units), subgradient=v),
+        initial=jnp.where(first, start.fun, last.initial),
+        slope=norm(slopes),
+    )
+    tally = last.tally._replace(nfev=last.tally.nfev + seen.nfev)
+    found = _iterate(method, task._replace(model=model, box=box), trust_phi, goal, tally)
+    point = found.point._replace(
+        x=found.point.x * units, subgradient=found.point.subgradient / units
+    )
+    found, again = _review(task, found._replace(point=point, units=units), seen, start, first)
+    return _Leg(found, goal.initial, again)
 
-        point = found.point
-        point = point._replace(x=point.x * units, subgradient=point.subgradient / units)
-        outgrown = (found.status == Status.UNBOUNDED) & ~is_unbounded(point, task.x0)
-        stalled = (found.status == Status.STALLED) | outgrown
-        unchecked = (found.status == Status.CONVERGED) & jnp.any(units != seen.units)
-        gained = start.fun - point.fun > found.promise + 16 * found.noise
-        wanted = unchecked | (stalled & (first | gained))
-        again = wanted & (found.tally.nit < task.max_steps)
-        status = jnp.where(wanted & (unchecked | gained), int(Status.MAX_STEPS), found.status)
-        status = jnp.where(outgrown & ~gained, int(Status.STALLED), status)
-        far_off = ~(found.bound <= task.tol**0.5 * (1 + jnp.abs(point.fun)))
-        blind |= stalled & ~gained & (seen.nan_share > 0) & far_off
-        found = found._replace(
-            point=point,
-            units=units,
-            status=jnp.where(blind, int(Status.NONFINITE), status),
-            cause=jnp.where(blind, int(Cause.NAN_GRADIENT), found.cause),
-        )
-        return _Leg(found, initial, again)
+
+def _review(
+    task: Task, found: Outcome, seen: Survey, start: Point, first: Array
+) -> tuple[Outcome, Array]:
+    """The outcome of a leg should it be the last, and whether another follows."""
+    fun, status = found.point.fun, found.status
+    outgrown = (status == Status.UNBOUNDED) & ~is_unbounded(found.point, task.x0)
+    stalled = (status == Status.STALLED) | outgrown
+    gained = start.fun - fun > found.promise + ROUNDING_UNITS * found.noise
+    unchecked = (status == Status.CONVERGED) & jnp.any(found.units != seen.units)
+    unfinished = unchecked | (stalled & gained)
+    again = (unfinished | (stalled & first)) & (found.tally.nit < task.max_steps)
+
+    far_off = ~(found.bound <= task.tol**0.5 * (1 + jnp.abs(fun)))
+    blind = seen.no_gradient | (stalled & ~gained & far_off & (seen.nan_share > 0))
+    status = jnp.where(stalled, int(Status.STALLED), status)
+    status = jnp.where(unfinished, int(Status.MAX_STEPS), status)
+    status = jnp.where(blind, int(Status.NONFINITE), status)
+    cause = jnp.where(blind, int(Cause.NAN_GRADIENT), found.cause)
+    return found._replace(status=status, cause=cause), again
+
+
+def _legs(method: Method, task: Task, trust_phi: bool) -> _Leg:
+    leg = jax.jit(functools.partial(_leg, method, task, trust_phi))  # Traced once for both uses.
 
     def body(last: _Leg) -> _Leg:
-        return leg(last.outcome.point.x, last.outcome.units, last.outcome.tally, last.initial)
+        old = last.outcome
+        new = leg(_Start(old.point.x, old.units, old.tally, last.initial))
+        return new._replace(outcome=_better_certified(old, new.outcome))
 
     tally, ones = Tally(jnp.int32(-1), jnp.int32(0), task.history), jnp.ones_like(task.x0)
-    outcome, initial, _ = blank(leg, task.x0, ones, tally, ones[0])
+    outcome, initial, _ = blank(leg, _Start(task.x0, ones, tally, ones[0]))
     outcome = outcome._replace(point=outcome.point._replace(x=task.x0), units=ones, tally=tally)
     return lax.while_loop(lambda last: last.again, body, _Leg(outcome, initial, jnp.asarray(True)))
 
 
-def _has_radius(method: Method) -> bool:
-    return isinstance(method, LipschitzTr) and method.radius is not None
-
-
-def _in_units(model: Model, box: Box, units: Array) -> tuple[Model, Box]:
-    box = jax.tree.map(lambda side: side / units, box)
-    return dataclasses.replace(model, units=units, clear=box if model.form.tied else None), box
+def _better_certified(old: Outcome, new: Outcome) -> Outcome:
+    """A leg that stalls where the last one did may have a worse certificate than that had."""
+    gap = old.point.gap_at(new.point)
+    point = new.point._replace(
+        gap=jnp.maximum(gap, old.point.gap), subgradient=old.point.subgradient
+    )
+    bound = point._replace(x=point.x / old.units, subgradient=point.subgradient * old.units).bound
+    stalled_again = (old.tally.nit >= 0) & (new.status == Status.STALLED)
+    better = stalled_again & (gap >= 0) & (bound < new.bound)
+    point, bound, units = select(
+        better, (point, bound, old.units), (new.point, new.bound, new.units)
+    )
+    return new._replace(point=point, bound=bound, units=units)
 
 
 def _iterate(method: Method, task: Task, trust_phi: bool, goal: Goal, tally: Tally) -> Outcome:

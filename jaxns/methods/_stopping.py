@@ -12,7 +12,7 @@ from jaxns._arrays import norm, select
 from jaxns.inner.base import Box, Inner, Point, jitter
 
 # A bound within this many rounding errors of f counts as rounding.
-_ROUNDING_UNITS = 16
+ROUNDING_UNITS = 16
 # Rounding excuses no more than this power of the tolerance: about two of eight digits.
 _DIGITS = 0.7
 # Growth of x that counts as unbounded, where the dtype leaves room to square it.
@@ -84,7 +84,7 @@ class Goal(NamedTuple):
         return jnp.maximum(jitter - 2 * self.eps * jnp.abs(best.fun), 0)
 
     def _promise(self, fun: Array, noise: Array) -> Array:
-        size, rounding = 1 + jnp.abs(fun), _ROUNDING_UNITS * noise
+        size, rounding = 1 + jnp.abs(fun), ROUNDING_UNITS * noise
         if not self.lenient:
             return self.tol * size
         vanished = (jnp.abs(fun) <= rounding) & (rounding <= self.tol * (self.initial - fun))
@@ -108,7 +108,7 @@ class Goal(NamedTuple):
         """Whether a solve that can get no further has succeeded all the same."""
         best = record.best
         scale = jnp.abs(best.fun) + self.initial - best.fun + self._reach(best)
-        return record.kept & (record.bound <= self.tol * scale + _ROUNDING_UNITS * record.noise)
+        return record.kept & (record.bound <= self.tol * scale + ROUNDING_UNITS * record.noise)
 
     def unbounded(self, record: Record) -> Array:
         return is_unbounded(record.best, self.first.x)
@@ -116,12 +116,10 @@ class Goal(NamedTuple):
     def observe(self, box: Box, record: Record, point: Point, heeded: Any = True) -> Record:
         """Keeps the lower point, with the better of its own certificate and the new one."""
         best = record.best
-        drift = best.fun - point.fun - jnp.vdot(point.subgradient, best.x - point.x)
-        carried = best._replace(
-            gap=jnp.maximum(point.gap + drift, 0), subgradient=point.subgradient
-        )
+        gap = point.gap_at(best)
+        carried = best._replace(gap=jnp.maximum(gap, 0), subgradient=point.subgradient)
         # A negative gap shows that f is not convex between the two, so that nothing carries over.
-        valid = point.gap + drift >= -4 * record.noise - record.aim / 8
+        valid = gap >= -4 * record.noise - record.aim / 8
         point, carried = box.absorb(point), box.absorb(carried)
         own, other = point.bound, carried.bound
         lower = (point.fun < best.fun) | ((point.fun == best.fun) & (own <= record.bound))

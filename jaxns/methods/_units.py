@@ -33,6 +33,10 @@ class Survey(NamedTuple):
     nan_share: Array  # Of the points tried at which f is finite, those where its gradient is NaN.
     nfev: Array
 
+    @property
+    def no_gradient(self) -> Array:
+        return (self.nan_share == 1) & (self.nfev > 0)
+
 
 class _Round(NamedTuple):
     exponents: Array

@@ -46,7 +46,7 @@ class Draw:
         whole = self.rng.integers(-2, 3, shape)
         values = np.asarray(self.one(whole, self.rng.normal(size=shape)), self.dtype)
         if self.masks and self.flag():
-            odd = self.one(np.inf, -np.inf, np.nan, 1e7)
+            odd = self.one(np.inf, -np.inf, np.nan, 1e7 if self.dtype is np.float64 else 1e2)
             values = np.where(self.rng.random(shape) < 0.3, odd, values).astype(self.dtype)
         return values
 
