@@ -25,7 +25,7 @@ _SPARE_STEPS = 8
 # ...and for one that stiff kinks have spoilt by rounding, in up to these.
 _MAX_REFINEMENTS = 100
 # A factorisation's margin has hidden a valley if it makes up this share of the step's curvature.
-_HIDDEN = 0.05
+_HIDDEN = 1e-3
 # They are tried for the price of this many factorised steps: a seventh of a whole interior solve,
 # or a start on semismooth steps, which are as many either way and so are compared one by one.
 _BEFORE_INTERIOR, _BEFORE_SEMISMOOTH = 2.4, 2

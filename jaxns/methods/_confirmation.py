@@ -15,14 +15,17 @@ from jax import Array
 from jaxns._arrays import norm
 from jaxns.inner.base import Inner, Pace, Request
 from jaxns.inner.prox import Effort, work
-from jaxns.methods._stopping import ROUNDING_UNITS, Goal, Record
+from jaxns.methods._stopping import Goal, Record
 
 # A slope that changes f by fewer units in its last place, over the whole ball, may be rounding.
-_FLAT = 256
-# A slope this many times that is real, unless the passes cut it to this share.
-_STEEP, _CANCELLED = 100.0, 0.5
-# Early passes begin when only the slope holds the bound up, by at most this factor.
-_EARLY_PASSES, _NEARLY = 3, 1e4
+_FLAT = 4
+# One of this many times that is real, unless the passes cut it to this share of the claim's.
+_STEEP, _CANCELLED = 4.0, 0.5
+# A long step would drown a valley's slope. One counts only if it starts from a bound that is
+# within this power of the rounding unit of the aim.
+_NEARLY = -0.25
+# From there on, this many passes do without the proximal term if only the slope is left to cut.
+_EARLY_PASSES = 3
 
 
 class Confirmation(NamedTuple):
@@ -57,13 +60,12 @@ def work_or_confirm(
 ) -> tuple[Any, Effort, Confirmation]:
     """One pass at the request, or one without a proximal term."""
     best, x, aim = record.best, state.point.x, record.aim
-    flat = _FLAT * goal.eps * aim / goal.tol + ROUNDING_UNITS * goal.noise_from_x(
-        best, record.jitter
-    )
+    flat = _FLAT * goal.eps * aim / goal.tol + goal.noise_from_x(best, record.jitter)
     flat, radius = jnp.minimum(flat, aim), 1 + norm(best.x)
     # At this λ, any slope that is not flat sends a step out of the ball.
     lam = jnp.minimum((1 + norm(x)) ** 2 / flat, jnp.finfo(x.dtype).max ** 0.5)
-    early = (old.early > 0) & (state.point.gap <= aim) & (record.latest <= _NEARLY * aim)
+    nearly = old.active | (record.latest <= goal.eps**_NEARLY * aim)
+    early = (old.early > 0) & nearly & (state.point.gap <= aim)
     early &= (state.stride <= radius) & (request.lam < lam)
     far = old.active | early
     request = request._replace(
@@ -74,10 +76,10 @@ def work_or_confirm(
     state, effort = work(inner, state, effort, request)
 
     point = state.point
-    covered = (request.lam >= lam) & (state.stride <= radius)
+    covered = nearly & (request.lam >= lam) & (state.stride <= radius)
     slope = norm(point.subgradient)
     covered |= (slope * radius <= flat) & (point.gap <= aim)
-    rounding = 4 * record.noise + 8 * goal.eps * goal.slope * norm(point.x - best.x)
+    rounding = 4 * record.noise + goal.eps * goal.slope * norm(point.x - best.x)
     refuted = old.active & (point.fun < best.fun - record.bound - aim - rounding)
     unresolved = old.active & ~covered & ~refuted & jnp.isfinite(state.stride)
     unresolved &= slope > jnp.maximum(_CANCELLED * norm(best.subgradient), _STEEP * flat / radius)
