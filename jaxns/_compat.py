@@ -50,6 +50,15 @@ def standard_semantics() -> Iterator[None]:
         yield
 
 
+def uncounted(running: Any, counter: Any) -> Any:
+    """A large loop's test, made to read a counter too, which is never below −1.
+
+    If the test reads one value of the state, XLA copies the loop at each pass to look for its trip
+    count. That takes up to a third of the compile time.
+    """
+    return running & (counter >= -1)
+
+
 def opened(jaxpr: Any) -> Any:
     """A jaxpr without its constants."""
     return getattr(jaxpr, "jaxpr", jaxpr)

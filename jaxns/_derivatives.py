@@ -66,9 +66,9 @@ def differentiable(
     def rule(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Minimum, Minimum]:
         if form.opaque:
             raise TypeError(
-                "No derivative is available: `f` uses jaxns.oracle, a callback or a while loop, "
-                "which give only values and subgradients. Write `f` in jax.numpy, or wrap the "
-                "inputs in jax.lax.stop_gradient."
+                "No derivative is available: `f` uses jaxns.oracle, a callback, a while loop or a "
+                "custom_vjp, which give only values and subgradients. Write `f` in jax.numpy, or "
+                "wrap the inputs in jax.lax.stop_gradient."
             )
         point, moves, rebuild = moving_part(primals[0], tangents[0])
         found = wrapped(primals[0])

@@ -65,7 +65,15 @@ def entropy_by_hand(x, q):
     return jnp.where(x > 0, x * jnp.log(jnp.where(x > 0, x, 1) / q), 0)
 
 
-@pytest.mark.parametrize("entropy", [rel_entr, pytest.param(entropy_by_hand, marks=slow)])
+def entropy_where_finite(x, q):
+    finite = jnp.isfinite(jnp.log(x))
+    return jnp.where(finite, x * jnp.log(jnp.where(finite, x, 1) / q), 0)
+
+
+@pytest.mark.parametrize(
+    "entropy",
+    [rel_entr, *(pytest.param(f, marks=slow) for f in (entropy_by_hand, entropy_where_finite))],
+)
 def test_a_tie_on_a_bound(entropy):
     for start in (5.0, 0.0):
         f = lambda x: entropy(x, np.array([1.0, 2, 3])).sum()

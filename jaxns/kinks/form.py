@@ -20,7 +20,7 @@ from jaxns.kinks.interpret import Site, sites
 from jaxns.kinks.keys import Known, LeakedRule
 from jaxns.kinks.modes import Mode, first_order_mode, suits_newton
 from jaxns.kinks.rewrite import rewrite
-from jaxns.kinks.smoothness import is_test
+from jaxns.kinks.smoothness import guards_domain, is_test
 from jaxns.kinks.structure import linearity, squares
 from jaxns.kinks.structure.convexity import looks_convex
 from jaxns.kinks.structure.hessian import Structure, structures
@@ -55,7 +55,7 @@ class Form:
         """Whether f has an unproved branch, whose gradient on a tie need not be a subgradient."""
         tests = (n.live and is_test(n) for n in self.main.walk())
         custom = (n.live and n.name == "custom" and not self.opaque for n in self.main.walk())
-        return self.suspect and (any(tests) or any(custom))
+        return (self.suspect and (any(tests) or any(custom))) or guards_domain(self.source)
 
     @functools.cached_property
     def sites(self) -> list[Site]:

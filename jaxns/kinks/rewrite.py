@@ -15,7 +15,7 @@ from jaxns.kinks.hypot import mark_hypot
 from jaxns.kinks.idioms import simplify
 from jaxns.kinks.piecewise import mark_switches, with_kink
 from jaxns.kinks.rules import Ball, Interval
-from jaxns.kinks.smoothness import is_smooth, is_test
+from jaxns.kinks.smoothness import is_smooth, is_test, tests_for_mask
 from jaxns.kinks.trace import emit, kink
 
 _MOVES = {"reduce_sum", "broadcast_in_dim", "reshape", "squeeze", "slice", "transpose"}
@@ -80,9 +80,8 @@ def rewrite(program: Program, lifted: bool = False, nested: bool = False) -> Rew
 
 
 def _is_mask(node: Node, masks: set[Node]) -> bool:
-    if node.dtype == bool and not is_test(node) and any(child.inexact for child in node.inputs):
-        return True
-    return node.name != "loop" and all(child in masks or not child.live for child in node.inputs)
+    follows = node.name != "loop" and all(n in masks or not n.live for n in node.inputs)
+    return follows or tests_for_mask(node)
 
 
 def _is_constant(node: Node, tested: set[Node]) -> bool:

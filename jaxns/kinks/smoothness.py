@@ -14,6 +14,7 @@ _SMOOTH = {
     *("custom_linear_solve", "ragged_dot_general", "bcoo_todense", "bcoo_transpose"),
     *("bcoo_extract", "bcoo_dot_general_sampled", "bcsr_todense"),
 }
+_PARTIAL = {"log", "log2", "log1p", "div", "sqrt", "rsqrt", "pow", "elementwise"}
 _STEPS = {"sign", "floor", "ceil", "round", "rem"}
 # Tests in a row, each on what the last one chose, that make a search.
 _SEARCH = 3
@@ -31,6 +32,24 @@ def is_test(node: Node) -> bool:
         infinite = any(math.isinf(child.number or 0) for child in node.inputs)
         return not infinite and node.inputs[0] is not node.inputs[1]
     return node.name in _STEPS or not (node.inexact or node.name in ("is_finite", "switch"))
+
+
+def tests_for_mask(node: Node) -> bool:
+    """Whether it is a test for NaN or infinity, or a switch."""
+    return node.dtype == bool and not is_test(node) and any(child.inexact for child in node.inputs)
+
+
+def guards_domain(program: Program) -> bool:
+    """Whether it tests for NaN or infinity a value that can become so at the edge of its domain."""
+    partial: set[Node] = set()
+    for node in program.walk():
+        operands = node.inputs[1:] if node.name == "div" else node.inputs
+        own = node.name in _PARTIAL and any(child.live for child in operands)
+        if own or (node.inexact and any(child in partial for child in node.inputs)):
+            partial.add(node)
+        elif tests_for_mask(node) and any(child in partial for child in node.inputs):
+            return True
+    return False
 
 
 def is_smooth(node: Node) -> bool:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns._arrays import norm, select
+from jaxns._compat import uncounted
 from jaxns.inner.base import NOISE_PROBES, Inner, Point, Request, residual
 from jaxns.inner.prox import Effort, exhausted, no_effort, prox_gap
 from jaxns.methods import _stages as stages
@@ -48,7 +49,6 @@ class State(NamedTuple):
 
 def nested_loops(
     state: Any,
-    running: Callable[..., Array],
     advance: Callable[..., Any],
     conclude: Callable[..., Any],
     lockstep: bool,
@@ -59,13 +59,16 @@ def nested_loops(
     at the end of each prox.
     """
 
+    def undecided(state: Any) -> Array:
+        return uncounted(~state.decided, state.effort.passes)
+
     def body(state: Any) -> Any:
         if lockstep:
             state = select(state.decided, state, advance(state))
             return select(state.decided, conclude(state), state)
-        return conclude(lax.while_loop(lambda s: ~s.decided, advance, state))
+        return conclude(lax.while_loop(undecided, advance, state))
 
-    return lax.while_loop(running, body, state)
+    return lax.while_loop(lambda s: uncounted(s.status == RUNNING, s.nit), body, state)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,9 +104,7 @@ class Driver:
             status=stopping.first_status(self.goal, self.inner),
             history=tally.history,
         )
-        state = nested_loops(
-            state, lambda s: s.status == RUNNING, self._advance, self._conclude, lockstep
-        )
+        state = nested_loops(state, self._advance, self._conclude, lockstep)
         tally = Tally(jnp.maximum(state.nit, 0), state.inner.nfev + state.probes, state.history)
         return Outcome.of(state.record, state.status, tally, state.inner)
 

@@ -155,9 +155,7 @@ class TrustRegion:
                 (status == RUNNING) & (self.max_steps == 0), int(stopping.Status.MAX_STEPS), status
             )
         )
-        state = nested_loops(
-            state, lambda s: s.status == RUNNING, self._advance, self._conclude, lockstep
-        )
+        state = nested_loops(state, self._advance, self._conclude, lockstep)
         tally = Tally(state.nit, state.nfev + state.inner.nfev, state.history)
         return Outcome.of(state.record, state.status, tally, None)
 

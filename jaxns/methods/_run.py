@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns._arrays import blank, norm, select
+from jaxns._compat import uncounted
 from jaxns.inner.base import Box, Inner, Point
 from jaxns.inner.prox import begin, first_point
 from jaxns.kinks import Model
@@ -95,11 +96,12 @@ def _leg(method: Method, task: Task, trust_phi: bool, last: _Start) -> _Leg:
     # A singular point, or a flat branch on a tie, says nothing of the slopes around it.
     v, slopes = start.subgradient * units, seen.slopes * units
     v = jnp.where(jnp.isfinite(norm(v)) & (norm(v) > 0), v, slopes)
+    z = jnp.where(jnp.isfinite(start.x), box.clip(start.x / units), start.x)
     goal = Goal(
         tol=jnp.where(seen.no_gradient, jnp.nan, task.tol),  # That ends the run at once.
         lenient=task.lenient,
         eps=model.form.eps,
-        first=start._replace(x=box.clip(start.x / units), subgradient=v),
+        first=start._replace(x=z, subgradient=v),
         initial=jnp.where(first, start.fun, last.initial),
         slope=norm(slopes),
     )
@@ -144,7 +146,8 @@ def _legs(method: Method, task: Task, trust_phi: bool) -> _Leg:
     tally, ones = Tally(jnp.int32(-1), jnp.int32(0), task.history), jnp.ones_like(task.x0)
     outcome, initial, _ = blank(leg, _Start(task.x0, ones, tally, ones[0]))
     outcome = outcome._replace(point=outcome.point._replace(x=task.x0), units=ones, tally=tally)
-    return lax.while_loop(lambda last: last.again, body, _Leg(outcome, initial, jnp.asarray(True)))
+    start = _Leg(outcome, initial, jnp.asarray(True))
+    return lax.while_loop(lambda last: uncounted(last.again, last.outcome.tally.nit), body, start)
 
 
 def _better_certified(old: Outcome, new: Outcome) -> Outcome:

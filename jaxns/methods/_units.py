@@ -58,16 +58,15 @@ def survey(model: Model, box: Box, start: Point, guess: Array, thorough: Array) 
     x, size = start.x, jnp.abs(start.fun)
     share, widest = math.log2(x.size), jnp.finfo(x.dtype).maxexp // 2 - 8
     luck = 0.75 * share  # Among so many slopes, cancellation makes some smaller by this much.
-    room = jnp.inf if box.lower is None else jnp.maximum(jnp.log2(box.upper - box.lower), 0)
+    room = jnp.inf if box.lower is None else jnp.maximum(_exponents(box.upper - box.lower), 0)
     low, high = jnp.log2(size) - _IMPERCEPTIBLE - share, jnp.log2(1 + size) - share
     # A unit must show in the digits of x. One that the slope at x rules out need not be tried.
-    finest = jnp.clip(jnp.log2(jnp.abs(x) * model.form.eps**0.75), -widest, 0)
+    finest = jnp.clip(_exponents(jnp.abs(x) * model.form.eps**0.75), -widest, 0)
     steepness = jnp.where(jnp.isfinite(start.subgradient), jnp.abs(start.subgradient), 0)
-    coarsest = jnp.maximum(high + share + _ORDINARY - jnp.log2(steepness), finest)
+    coarsest = jnp.maximum(jnp.floor(high + share) + _ORDINARY - _exponents(steepness), finest)
 
     def refine(old: _Round) -> _Round:
-        first, units = old.number == 0, jnp.exp2(old.exponents)
-
+        first, units = old.number == 0, _power_of_two(old.exponents)
         u = hashed_uniform(x.shape, old.number, x.dtype)
         steps = jnp.stack([units, -units]) * (u + jnp.sign(u)) / 4
         steps = jnp.where(box.blocks(x, steps), -steps / 2, steps)
@@ -76,16 +75,16 @@ def survey(model: Model, box: Box, start: Point, guess: Array, thorough: Array) 
         slopes = jnp.max(jnp.where(inside & jnp.isfinite(gradients), jnp.abs(gradients), 0), axis=0)
         slopes = jnp.where(jnp.any(inside), slopes, old.slopes)
         slopes = jnp.where(first, jnp.maximum(slopes, old.slopes), slopes)
-        effects = jnp.where(slopes > 0, jnp.log2(slopes) + old.exponents, jnp.nan)
+        effects = jnp.where(slopes > 0, _exponents(slopes) + old.exponents, jnp.nan)
 
         largest = jnp.nanmax(effects)
         target = jnp.where(first, jnp.clip(largest, low, high), old.target)
         errors = jnp.minimum(target - effects, room - old.exponents)
         errors -= jnp.clip(errors, 0, luck)
         limit = jnp.asarray(_LIMITS, x.dtype)[old.number]
-        moves = jnp.clip(jnp.nan_to_num(errors) / 2, -limit, limit)
+        moves = jnp.clip(jnp.round(jnp.nan_to_num(errors) / 2), -limit, limit)
 
-        ordinary = first & ~thorough & (largest >= low) & (largest < high + share + _ORDINARY - 1)
+        ordinary = first & ~thorough & (largest >= low) & (largest < high + share + _ORDINARY - 2)
         ordinary &= _spread(effects) <= max(_ORDINARY, share + _CLOSE)
         return _Round(
             exponents=jnp.where(ordinary, 0, jnp.clip(old.exponents + moves, finest, widest)),
@@ -100,7 +99,7 @@ def survey(model: Model, box: Box, start: Point, guess: Array, thorough: Array) 
 
     zeros, zero = jnp.zeros_like(x), jnp.zeros_like(size)
     blank = _Round(
-        exponents=jnp.minimum(jnp.log2(guess), coarsest),
+        exponents=jnp.minimum(_exponents(guess), coarsest),
         errors=zeros,
         slopes=steepness,
         target=zero,
@@ -118,6 +117,13 @@ def survey(model: Model, box: Box, start: Point, guess: Array, thorough: Array) 
     exponents = jnp.where(ordinary & ~thorough, 0, jnp.round(exponents))
     units = _power_of_two(exponents)
     return Survey(units, found.slopes, found.nans / found.tried, 2 * found.number)
+
+
+def _exponents(a: Array) -> Array:
+    """The whole part of log₂|a|, many times faster."""
+    info = jnp.finfo(a.dtype)
+    bits = lax.bitcast_convert_type(jnp.abs(a), f"int{info.bits}")
+    return ((bits >> info.nmant) - (info.maxexp - 1)).astype(a.dtype)
 
 
 def _power_of_two(exponents: Array) -> Array:

@@ -60,16 +60,16 @@ def verify(model: Model, box: Box, found: Outcome, x0: Array, initial: Array) ->
     falls = success & jnp.any(jnp.array(nearby, fun.dtype) < fun - found.promise - rounding)
 
     void = wrong_model | falls | ~jnp.isfinite(start)
-    extra = jnp.where(void, jnp.inf, jnp.nan_to_num(excess))
-    back = point._replace(
-        x=x0, fun=start, gap=point.gap + jnp.abs(jnp.vdot(point.subgradient, point.x - x0))
-    )
-    point = select((fun <= start) & jnp.isfinite(start), point._replace(fun=fun), back)
+    # The model may prefer a point where f is higher than at the start, if only by rounding.
+    back = ~((fun <= start) & jnp.isfinite(start))
+    extra = excess + jnp.where(back, jnp.abs(jnp.vdot(point.subgradient, point.x - x0)), 0)
+    extra = jnp.where(void | jnp.isnan(extra), jnp.inf, extra)
+    x, fun = select(back, (x0, start), (point.x, fun))
     unproved = wrong_model | (success & (extra > 0) & ~(found.bound + extra <= found.promise))
     status = jnp.where(unproved, int(Status.STALLED), found.status)
     cause = jnp.where(falls, int(Cause.WRONG_DERIVATIVE), found.cause)
     return found._replace(
-        point=point._replace(gap=point.gap + extra),
+        point=point._replace(x=x, fun=fun, gap=point.gap + extra),
         bound=found.bound + extra,
         status=jnp.where(jnp.isfinite(start), status, int(Status.NONFINITE)),
         cause=jnp.where(wrong_model, int(Cause.WRONG_MODEL), cause),
