@@ -1,4 +1,5 @@
 import math
+import pickle
 
 import jax
 import jax.numpy as jnp
@@ -122,3 +123,13 @@ def test_mistakes_name_the_argument_and_the_remedy(options, kind, words):
 def test_parameters_outside_their_ranges(kind, parameters):
     with pytest.raises(ValueError, match=f"`{next(iter(parameters))}` must lie in"):
         kind(**parameters)
+
+
+def test_a_result_stored_without_units_or_cause_still_opens():
+    result = jaxns.solve(lambda x: jnp.abs(x - 2).sum(), np.zeros(2))
+    for name in ("units", "cause"):
+        del vars(result)[name]
+    opened = pickle.loads(pickle.dumps(result))
+    assert (opened.units, opened.cause) == (None, None)
+    assert opened.message.startswith("Converged")
+    np.testing.assert_array_equal(jax.tree.map(jnp.negative, opened).x, -result.x)
