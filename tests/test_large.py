@@ -47,6 +47,7 @@ def assert_solved(name, scale, **options):
         ("sparse_svm", 0.1),
     ],
 )
+@slow
 def test_a_model_of_each_route(name, scale):
     assert_solved(name, scale)
 

@@ -22,6 +22,7 @@ def test_large_problems_from_the_papers_start_and_shifted(name):
 
 
 @pytest.mark.parametrize("name", problems.names("classic"))
+@pytest.mark.slow
 def test_classic_problems_reach_their_published_minima(name):
     problem = problems.get(name)
     result = jaxns.solve(problem.f, problem.x0)

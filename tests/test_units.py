@@ -160,3 +160,15 @@ def test_derivatives_in_any_units():
     (a, b), scale = fit_data(), SCALES[2]
     fit = lambda b: jaxns.solve(squares, np.zeros(4), args=(a * scale, b)).x * scale
     np.testing.assert_allclose(jax.jacfwd(fit)(b), np.linalg.pinv(a), atol=1e-9)
+
+
+@slow
+def test_float32_in_any_units():
+    a, b = fit_data()
+    least = lad_reference(a, b)[1]
+    with jax.enable_x64(False):
+        for size in (0, 1e2, 1e4):
+            design = (a + size * np.array([0, 1, 0, 0])) * np.logspace(-10, 10, 4)
+            result = jaxns.solve(lad, np.zeros(4), args=(design, b))
+            assert result.success or size > 1e3
+            assert not result.success or error(result.fun, least) < (1e-4 if size < 1e3 else 1.6e-3)

@@ -71,6 +71,7 @@ CONES = {
 
 
 @pytest.mark.parametrize("name", CONES)
+@pytest.mark.slow
 def test_each_cone_finishes_in_tens_of_steps(name, steps):
     f, conic = CONES[name]
     result = jaxns.solve(f, np.zeros(N), history=True, max_steps=20)

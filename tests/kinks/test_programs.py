@@ -17,13 +17,14 @@ def model_of(f, x):
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(100), pytest.param(range(100, 450), marks=pytest.mark.slow)], ids=str
+    "seeds", [range(60), pytest.param(range(60, 450), marks=pytest.mark.slow)], ids=str
 )
 def test_random_programs(seeds):
     forms = [programs.check(seed) for seed in seeds]
     assert sum(bool(form.sites) and not form.suspect for form in forms) > len(forms) / 2
 
 
+@pytest.mark.slow
 def test_the_random_programs_notice_a_wrong_rewrite(monkeypatch, fresh_forms):
     monkeypatch.setattr(
         order, "_windows", lambda a, params, f=order._windows: f(a, params)[..., :1]
