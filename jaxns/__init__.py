@@ -6,6 +6,7 @@ True [3. 3.]
 """
 
 from jaxns import methods, problems
+from jaxns._constraints import Constraint
 from jaxns._objectives import composite, oracle
 from jaxns._prox import envelope, prox
 from jaxns._result import Certificate, Prox, Result
@@ -18,6 +19,7 @@ from jaxns import plot  # isort: skip  # It is built on the names above.
 __version__ = "0.1.0"
 __all__ = [
     "Certificate",
+    "Constraint",
     "History",
     "Prox",
     "Result",

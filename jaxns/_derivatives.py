@@ -56,7 +56,7 @@ def moving_part(
 
 def differentiable(
     minimise: Callable[[Any], Minimum],
-    setting: Callable[[Any], Setting],
+    setting: Callable[[Any, Minimum], Setting],
     form: Form,
     with_duals: Callable[[Any, Minimum], Minimum] | None = None,
 ) -> Callable[[Any], Minimum]:
@@ -75,7 +75,7 @@ def differentiable(
         known = found if with_duals is None else with_duals(primals[0], found)
         with standard_semantics():
             dx, dvalue, dslopes = sensitivity.tangents(
-                lambda point: setting(rebuild(point)),
+                lambda point: setting(rebuild(point), known),
                 point,
                 moves,
                 found.x,

@@ -45,22 +45,26 @@ def split_args(args: Any) -> tuple[list[Any], Callable[..., tuple[Any, ...]]]:
     return [leaf for leaf, on in zip(leaves, traced, strict=True) if on], merge
 
 
+def traced_call(f: Any, x: Any, args: tuple[Any, ...], name: str, remedy: str = "") -> Any:
+    try:
+        return f(x, *args)
+    except (*_NOT_TRACEABLE, ValueError) as error:
+        if not any(isinstance(e, _NOT_TRACEABLE) for e in (error, error.__cause__)):
+            raise
+        raise TypeError(
+            f"{name} cannot be traced: it uses NumPy, `math` or a Python `if` on an array. "
+            f"Write it with jax.numpy (jnp.where for `if`, jnp.maximum for `max`){remedy}."
+        ) from error
+
+
 def scalar_value(
     f: Any, x: Any, args: tuple[Any, ...], has_aux: bool = False, name: str = "f"
 ) -> Array:
     """`f(x, *args)`, with the usual mistakes explained."""
     if not callable(f):
         raise TypeError(f"`{name}` must be a function {name}(x, *args), not {type(f).__name__}.")
-    try:
-        value = f(x, *args)
-    except (*_NOT_TRACEABLE, ValueError) as error:
-        if not any(isinstance(e, _NOT_TRACEABLE) for e in (error, error.__cause__)):
-            raise
-        raise TypeError(
-            f"`{name}` cannot be traced: it uses NumPy, `math` or a Python `if` on an array. "
-            "Write it with jax.numpy (jnp.where for `if`, jnp.maximum for `max`), or wrap a "
-            "function that returns (value, subgradient) in jaxns.oracle."
-        ) from error
+    remedy = ", or wrap a function that returns (value, subgradient) in jaxns.oracle"
+    value = traced_call(f, x, args, f"`{name}`", remedy)
     if has_aux:
         if not isinstance(value, tuple | list) or len(value) != 2:
             raise TypeError("With `has_aux=True`, `f` must return a pair (value, aux).")
@@ -80,13 +84,21 @@ def scalar_value(
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
 
 
-def model_of(f: Any, layout: Layout, args: Any, has_aux: bool = False) -> tuple[Form, list[Any]]:
-    """The form and numbers of `f`, as a function of the flat x."""
+def flat_function(
+    f: Any, layout: Layout, args: Any, has_aux: bool = False
+) -> tuple[Callable[..., Array], list[Any]]:
+    """`f` as a function of the flat x and of the arrays in `args`, and those arrays."""
     arrays, merge = split_args(args)
 
     def flat_f(x: Array, *arrays: Array) -> Array:
         return scalar_value(f, layout.unravel(x), merge(*arrays), has_aux)
 
+    return flat_f, arrays
+
+
+def model_of(f: Any, layout: Layout, args: Any, has_aux: bool = False) -> tuple[Form, list[Any]]:
+    """The form and numbers of `f`, as a function of the flat x."""
+    flat_f, arrays = flat_function(f, layout, args, has_aux)
     return analyse(flat_f, layout.flat, *arrays)
 
 

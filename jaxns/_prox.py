@@ -93,7 +93,7 @@ def _compiled(form: Form, layout: Layout) -> Callable[..., Prox]:
                 state.point.x, value, *inner.duals(state), jnp.where(jnp.isnan(gap), jnp.inf, gap)
             )
 
-    def setting(inputs: _Inputs) -> Setting:
+    def setting(inputs: _Inputs, _: Minimum) -> Setting:
         return Model.of(form, inputs.numbers), Box(), Request(inputs.x, inputs.lam)
 
     core = differentiable(batchable(minimise, "auto"), setting, form)

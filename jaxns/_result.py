@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxns._constraints import label
 from jaxns.methods._history import History
 from jaxns.methods._outcome import Cause
 from jaxns.methods._stopping import Status
@@ -32,6 +33,10 @@ _MESSAGES = {
         "f appears to be unbounded below, or to have no minimum: it kept falling as x grew. "
         "Check its signs, or add a penalty or `bounds`."
     ),
+    Status.INFEASIBLE: (
+        "Infeasible: no point was found that satisfies {names}, given any `bounds`, and no nearby "
+        "point comes closer than `x`. If they are convex, none exists. Relax them."
+    ),
 }
 _CAUSES = {
     Cause.NAN_GRADIENT: (
@@ -47,6 +52,14 @@ _CAUSES = {
     Cause.WRONG_DERIVATIVE: (
         "f falls next to `x` although its derivative says that it cannot, so nothing is "
         "certified. Check any custom rule or oracle, and give a search inside f a `jax.custom_jvp`."
+    ),
+    Cause.NAN_CONSTRAINT: (
+        "NaN or infinity in {names} at `x0`, or traced limits that are crossed. Check the data, "
+        "and start where each `fun` is finite. The start need not be feasible."
+    ),
+    Cause.VIOLATED: (
+        "Stalled at a point that is not feasible, without a proof that none is; see `violation`. "
+        "Try another start, use float64, or leave some room between limits that only just meet."
     ),
 }
 
@@ -70,7 +83,7 @@ class Result:
 
     Attributes:
       x: The best point found, in the structure of `x0`.
-      fun: f at `x`, never above f(x0).
+      fun: f at `x`, never above f(x0) if that start was feasible.
       status: A `Status`, as an integer array.
       nit: Outer steps.
       nfev: Passes through f: values, gradients and Hessian products.
@@ -80,6 +93,9 @@ class Result:
       aux: What f returned beside its value at `x`.
       units: The scale that the solve found for each entry of `x`; 1 if they need none.
       cause: A code, 0 for none, from which `message` tells some failures apart.
+      multipliers: In the structure of `constraints`, with 0 ∈ ∂f + Σ multiplier·∂fun. If the
+        problem is infeasible, they weigh the limits that conflict.
+      violation: The most by which any limit is exceeded at `x`.
 
     >>> result = jaxns.solve(lambda x: jnp.abs(x - 2).sum() + 1, [0.0])
     >>> print(result.success, result.fun.round(3), result.message)
@@ -97,6 +113,8 @@ class Result:
     aux: Any = None
     units: Any = None
     cause: Any = None
+    multipliers: Any = None
+    violation: Any = 0.0
 
     @property
     def success(self) -> Array:
@@ -116,11 +134,18 @@ class Result:
             raise TypeError(
                 "`message` can only be read outside jit. Inside, use `status` or `success`."
             )
-        codes = np.broadcast(self.status, 0 if self.cause is None else self.cause)
-        counts = collections.Counter(_CAUSES.get(c) or _MESSAGES[s] for s, c in sorted(codes))
-        if not codes.ndim:
+        status = np.asarray(self.status)
+        cause = np.broadcast_to(0 if self.cause is None else self.cause, status.shape)
+        order = sorted(np.ndindex(status.shape), key=lambda i: (status[i], cause[i]))
+        texts = (_CAUSES.get(cause[i]) or _MESSAGES[status[i]] for i in order)
+        named = jax.tree.leaves_with_path(jax.tree.map(np.asarray, self.multipliers))
+        counts = collections.Counter(
+            text.format(names=" and ".join(label(path) for path, m in named if m[i].any()))
+            for i, text in zip(order, texts, strict=True)
+        )
+        if not status.ndim:
             return next(iter(counts))
-        return "\n".join(f"{n} of {codes.size}: {text}" for text, n in counts.items())
+        return "\n".join(f"{n} of {status.size}: {text}" for text, n in counts.items())
 
     def __repr__(self) -> str:
         if isinstance(self.fun, jax.core.Tracer) or not isinstance(
@@ -139,8 +164,9 @@ class Result:
             else f"<{size} values>"
         )
         status = Status(int(self.status)).name
+        violation = "" if self.multipliers is None else f"violation={self.violation:.1e}, "
         return (
-            f"Result(status={status}, fun={self.fun:.10g}, bound={self.bound:.1e}, "
+            f"Result(status={status}, fun={self.fun:.10g}, bound={self.bound:.1e}, {violation}"
             f"nit={self.nit}, nfev={self.nfev}, x={x})"
         )
 

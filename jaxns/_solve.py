@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxns import _inputs, _progress, inner, methods
+from jaxns import _constraints, _inputs, _progress, inner, methods
 from jaxns._batching import BATCHING, batchable, placed_by_compiler
 from jaxns._bounds import box_leaves
 from jaxns._compat import quick_jit, standard_semantics
@@ -20,15 +20,18 @@ from jaxns._derivatives import Minimum, differentiable
 from jaxns._layout import Layout, flatten, is_sharded
 from jaxns._objectives import Composite
 from jaxns._result import Certificate, Result
+from jaxns._rows import Rows, penalised
 from jaxns.inner.base import Box, Request
 from jaxns.inner.sensitivity import Setting
 from jaxns.kinks import Form, Model, Traced
 from jaxns.methods._history import blank_history
-from jaxns.methods._run import Task, run
+from jaxns.methods._leg import Task
+from jaxns.methods._run import run
 from jaxns.methods._stopping import Status
 
 # A fixed λ can need thousands of steps, where an automatic one needs dozens.
 _DEFAULT_STEPS, _DEFAULT_STEPS_FIXED_LAM = 2000, 10_000
+_NO_MINIMISER = Status.NONFINITE, Status.UNBOUNDED, Status.INFEASIBLE
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +40,7 @@ class _Plan:
 
     form: Form
     layout: Layout
+    rows: Rows | None
     method: methods.Method
     trust_phi: bool
     optimiser: Any
@@ -72,6 +76,7 @@ def solve(
     history: bool | str = False,
     progress: bool = False,
     batching: str = "auto",
+    constraints: Any = None,
 ) -> Result:
     """Minimises a function with kinks, and certifies the answer.
 
@@ -93,6 +98,8 @@ def solve(
       progress: Whether to show a live line on stderr.
       batching: How `vmap` runs a batch: `"sequential"`, `"lockstep"`, or `"auto"`, which is the
         first on a CPU and the second elsewhere.
+      constraints: A `Constraint`, or a list, tuple or dict of them. SciPy's `LinearConstraint`,
+        `NonlinearConstraint` and dicts will do in their place.
 
     Raises:
       TypeError, ValueError: For mistakes in shapes, dtypes and names. Trouble in the values
@@ -113,7 +120,11 @@ def solve(
         for v, name in ((tol, "tol"), (lam, "lam"))
     )
     box = box_leaves(bounds, layout)
-    form, numbers = _inputs.model_of(f, layout, args, has_aux)
+    if constraints is None:
+        (form, numbers), rows = _inputs.model_of(f, layout, args, has_aux), None
+    else:
+        objective = _inputs.flat_function(f, layout, args, has_aux)
+        form, numbers, rows = penalised(*objective, *_constraints.flatten(constraints), layout)
     phi, trust_phi = None, True
     if isinstance(method, methods.LipschitzTr):
         trust_phi = method.phi is None
@@ -128,6 +139,7 @@ def solve(
     plan = _Plan(
         form,
         layout,
+        rows,
         method,
         trust_phi,
         inner,
@@ -194,14 +206,16 @@ def _minimise(plan: _Plan, inputs: _Inputs, lockstep: bool) -> Minimum:
             lockstep=lockstep,
         )
         outcome = run(plan.method, task, plan.trust_phi)
-        lost = (outcome.status == Status.NONFINITE) | (outcome.status == Status.UNBOUNDED)
+        lost = functools.reduce(jnp.logical_or, (outcome.status == s for s in _NO_MINIMISER))
         point, regular = outcome.point, outcome.regular & ~lost
         return Minimum(point.x, point.fun, outcome.duals, regular, outcome._replace(duals=[]))
 
 
-def _setting(plan: _Plan, inputs: _Inputs) -> Setting:
-    zero = jnp.zeros((), plan.layout.flat.dtype)
-    return Model.of(plan.form, inputs.numbers), _box(plan, inputs), Request(zero, zero + np.inf)
+def _setting(plan: _Plan, inputs: _Inputs, found: Minimum) -> Setting:
+    zero, model = jnp.zeros((), plan.layout.flat.dtype), Model.of(plan.form, inputs.numbers)
+    if found.rest.feasibility is not None:
+        model = model.weighted(found.rest.feasibility.weights)
+    return model, _box(plan, inputs), Request(zero, zero + np.inf)
 
 
 @functools.lru_cache(maxsize=128)
@@ -236,6 +250,9 @@ def _compiled(plan: _Plan) -> Callable[[_Inputs], Result]:
         if plan.iterates:
             history = history._replace(x=unravel(history.x))
         certificate = Certificate(outcome.point.gap, unravel(outcome.point.subgradient))
+        rows, violation = jnp.zeros(0, found.x.dtype), jnp.zeros_like(found.value)
+        if outcome.feasibility is not None:
+            _, rows, violation = outcome.feasibility
         return Result(
             x=unravel(found.x),
             fun=found.value,
@@ -247,6 +264,8 @@ def _compiled(plan: _Plan) -> Callable[[_Inputs], Result]:
             history=history,
             units=unravel(outcome.units),
             cause=outcome.cause,
+            multipliers=None if plan.rows is None else plan.rows.multipliers(rows),
+            violation=violation,
         )
 
     @quick_jit
@@ -256,7 +275,8 @@ def _compiled(plan: _Plan) -> Callable[[_Inputs], Result]:
         whole: Any = jax.P()
         history = None if plan.history is None else whole
         report = Certificate(whole, x), whole, history
-        placement = Result(x, whole, whole, whole, whole, *report, units=x, cause=whole)
+        later = dict(units=x, cause=whole, multipliers=plan.rows and whole, violation=whole)
+        placement = Result(x, whole, whole, whole, whole, *report, **later)
         return placed_by_compiler(solve, inputs, placement)
 
     return placed

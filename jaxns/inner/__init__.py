@@ -6,8 +6,9 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 
-from jaxns.inner import fallback, interior, linear, multipliers
+from jaxns.inner import bundle, fallback, interior, linear, multipliers
 from jaxns.inner.base import Box, Inner
 from jaxns.inner.bundle import Bundle
 from jaxns.inner.gradient import Gradient
@@ -17,11 +18,14 @@ from jaxns.kinks import Form, Model
 
 # With fewer variables and kinks than this, semismooth steps are few too, and they compile sooner.
 _LARGE = 1200
+# Constraints and bounds make many more corners.
+_LARGE_WITH_CONSTRAINTS = 40
 
 
 def _suits_interior_steps(form: Form) -> bool:
     """Their matrices are too ill-conditioned for float32."""
-    large = max(form.size, sum(math.prod(site.shape) for site in form.sites)) > _LARGE
+    size = max(form.size, sum(math.prod(site.shape) for site in form.sites))
+    large = size > (_LARGE_WITH_CONSTRAINTS if form.rows else _LARGE)
     return large and form.looks_convex and form.eps < 1e-10 and interior.has_cones(form)
 
 
@@ -54,3 +58,15 @@ def duals(state: Any) -> tuple[list[Dual], Any]:
     if isinstance(state, multipliers.State):
         return [Dual(k.slope, k.width, k.scale, k.width) for k in state.kinks], jnp.asarray(True)
     return [], jnp.asarray(False)
+
+
+def row_slopes(model: Model, state: Any) -> Array | None:
+    """The slopes of the constraints' rows in an inner solver's certificate."""
+    if not model.form.rows:
+        return None
+    if isinstance(state, bundle.State):
+        return state.row_slopes
+    found = model.row_slopes(state.point.x, [dual.slope for dual in duals(state)[0]])
+    if isinstance(state, fallback.State):
+        return jnp.where(state.switched, state.cuts.row_slopes, found)
+    return found

@@ -16,6 +16,7 @@ from jax.scipy.linalg import cho_solve
 from jaxns._arrays import norm, select
 from jaxns.inner.base import Box, Pace, Point, Request
 from jaxns.kinks import Model
+from jaxns.kinks.limits import joined
 
 # A minimum in n dimensions can take n + 1 cuts to describe, but the dual costs their cube.
 _MAX_CUTS = 128
@@ -35,6 +36,7 @@ class Cuts(NamedTuple):
     distances: Array  # At least how far from z each cut was taken.
     weights: Array
     ages: Array  # Passes since each cut last had weight.
+    rows: Array  # The slopes that the constraints' rows have in each cut.
 
 
 class State(NamedTuple):
@@ -45,6 +47,7 @@ class State(NamedTuple):
     cuts: Cuts
     bend: Array  # How far from convex f has been seen to be.
     reach: Array  # The fraction of the step to take, below 1 after a trial that taught nothing.
+    row_slopes: Array  # In the point's certificate.
 
 
 class _Dual(NamedTuple):
@@ -131,9 +134,8 @@ def _make_room(cuts: Cuts) -> tuple[Cuts, Array]:
         )
 
     weights = cuts.weights.at[heir].set(total).at[freed].set(0)
-    return Cuts(
-        merge(cuts.slopes), merge(cuts.errors), merge(cuts.distances), weights, cuts.ages
-    ), freed
+    merged = map(merge, (cuts.slopes, cuts.errors, cuts.distances))
+    return Cuts(*merged, weights, cuts.ages, merge(cuts.rows)), freed
 
 
 @dataclasses.dataclass(frozen=True)
@@ -153,18 +155,27 @@ class Bundle:
             first=1.0,
         )
 
+    def _row_slopes(self, x: Array) -> Array:
+        sites, arguments = self.model.form.sites, self.model.arguments
+        if not self.model.form.rows:
+            return x[:0]
+        return joined(
+            sites, [site.rule.slope(a) for site, a in zip(sites, arguments(x), strict=True)]
+        )
+
     def init(self, start: Point) -> State:
         x = start.x
         fun, slope = self.model.value_and_subgradient(x)
         size = min(2 * x.size + 16, _MAX_CUTS)
         zeros = jnp.zeros(size, x.dtype)
-        sound = jnp.isfinite(fun + norm(slope))
+        sound, rows = jnp.isfinite(fun + norm(slope)), self._row_slopes(x)
         cuts = Cuts(
             slopes=jnp.zeros((size, x.size), x.dtype).at[0].set(jnp.where(sound, slope, 0)),
             errors=(zeros + jnp.inf).at[0].set(jnp.where(sound, 0, jnp.finfo(x.dtype).max ** 0.5)),
             distances=zeros,
             weights=zeros.at[0].set(1),
             ages=jnp.full(size, size, jnp.int32),
+            rows=jnp.zeros((size, rows.size), x.dtype).at[0].set(jnp.where(sound, rows, 0)),
         )
         return State(
             point=start._replace(fun=fun),
@@ -174,6 +185,7 @@ class Bundle:
             cuts=cuts,
             bend=zeros[0],
             reach=zeros[0] + 1,
+            row_slopes=rows,
         )
 
     def move(self, state: State, x: Array, fun: Array) -> State:
@@ -186,6 +198,7 @@ class Bundle:
         errors = _local(cuts, jnp.where(request.far, 0, state.bend))
         weights, free, *_ = _solve_dual(cuts, errors, z, request, self.box)
         v, step = weights @ cuts.slopes, self.box.clip(z + free) - z
+        rows = weights @ cuts.rows
         most = jnp.where(request.far, _FARTHEST * (1 + norm(z)) / norm(step), 1)
         y = self.box.clip(z + state.reach * jnp.minimum(most, 1) * step)
         value, slope = self.model.value_and_subgradient(y)
@@ -206,6 +219,7 @@ class Bundle:
             norm(y - z),
             0,
             0,
+            jnp.where(sound, self._row_slopes(y), 0),
         )
         cuts = Cuts(
             *(column.at[freed].set(entry) for column, entry in zip(cuts, fresh, strict=True))
@@ -231,7 +245,8 @@ class Bundle:
         useful = sound & (request.far | (fall > 0) | (lifted > 0.1 * gap))
         reach = jnp.where(useful, jnp.minimum(4 * state.reach, 1), state.reach / 4)
         gaining = fall > request.floor(z)
-        return State(Point(z, fun, gap, v), state.nfev + 1, gaining, norm(step), cuts, bend, reach)
+        point = Point(z, fun, gap, v)
+        return State(point, state.nfev + 1, gaining, norm(step), cuts, bend, reach, rows)
 
     def recheck(self, state: State, tolerance: Array) -> tuple[State, Array]:
         """Distant cuts can agree by chance on a nonconvex function. Only near ones certify."""

@@ -18,6 +18,7 @@ from jaxns.kinks.graph import Node, Program, placeholder
 from jaxns.kinks.indices import index_inputs, with_indices
 from jaxns.kinks.interpret import Site, sites
 from jaxns.kinks.keys import Known, LeakedRule
+from jaxns.kinks.limits import Limit
 from jaxns.kinks.modes import Mode, first_order_mode, suits_newton
 from jaxns.kinks.rewrite import rewrite
 from jaxns.kinks.smoothness import guards_domain, is_test
@@ -60,6 +61,11 @@ class Form:
     @functools.cached_property
     def sites(self) -> list[Site]:
         return sites(self.main)
+
+    @functools.cached_property
+    def rows(self) -> int:
+        """Those of the constraints, or 0 if there are none."""
+        return sum(site.shape[0] for site in self.sites if isinstance(site.rule, Limit))
 
     @property
     def size(self) -> int:

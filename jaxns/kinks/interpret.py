@@ -71,14 +71,14 @@ def _cut(a: Array) -> Array:
 _cut.defvjp(lambda a: (lax.stop_gradient(a), None), lambda _, ct: (lax.stop_gradient(ct),))
 
 
-def _true_value(site: Site, a: Array, _: Any) -> tuple[Array, None]:
+def true_value(site: Site, a: Array, _: Any) -> tuple[Array, None]:
     return site.value(a), None
 
 
 def run(
     program: Program,
     inputs: Sequence[Any],
-    kink: KinkFn = _true_value,
+    kink: KinkFn = true_value,
     settings: Sequence[Any] | None = None,
     held: Held = FREE,
 ) -> tuple[list[Array], list[Any]]:

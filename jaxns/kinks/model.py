@@ -11,10 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import change
+from jaxns._arrays import change, hashed_uniform
+from jaxns.kinks import limits
 from jaxns.kinks.form import Form
 from jaxns.kinks.graph import Program
-from jaxns.kinks.interpret import FREE, Held, Site, run
+from jaxns.kinks.interpret import FREE, Held, KinkFn, Site, run, sites, true_value
+from jaxns.kinks.limits import Limit, Weights
 from jaxns.kinks.modes import Mode
 from jaxns.kinks.smoothing import Reading, keep_kink, smooth, with_slope
 from jaxns.kinks.structure import squares
@@ -31,6 +33,19 @@ class Linearisation(NamedTuple):
     gradient: Array
     arguments: list[Array]
     adjoints: list[Array]
+
+
+class Parts(NamedTuple):
+    """f, and for each row of the constraints its residual and how far that exceeds its limit."""
+
+    fun: Array
+    residuals: Array
+    violations: Array
+
+
+def _with_own_slope(site: Site, a: Array, _: None) -> tuple[Array, None]:
+    slope = site.rule.slope(lax.stop_gradient(a))
+    return with_slope(site, a, (jnp.where(jnp.isnan(slope), 0, slope), None))[0], None
 
 
 @functools.partial(
@@ -57,7 +72,9 @@ class Region(Protocol):
 
 
 @functools.partial(
-    jax.tree_util.register_dataclass, data_fields=["data", "units", "clear"], meta_fields=["form"]
+    jax.tree_util.register_dataclass,
+    data_fields=["data", "units", "clear", "weights"],
+    meta_fields=["form"],
 )
 @dataclasses.dataclass(frozen=True)
 class Model:
@@ -67,6 +84,7 @@ class Model:
     data: list[Array]
     units: Array | None = None  # f is taken at units·x.
     clear: Region | None = None  # Derivatives are taken just off x, inside this and clear of ties.
+    weights: Weights | None = None  # Of a penalty function.
 
     @staticmethod
     def of(form: Form, numbers: Sequence[Any]) -> Model:
@@ -80,35 +98,76 @@ class Model:
         """x in the user's units."""
         return x if self.units is None else self.units * x
 
-    def _run(self, x: Array, *how: Any) -> tuple[Array, list[Any]]:
-        if how and self.clear is not None:
-            fixed = lax.stop_gradient(x)
-            x = lax.stop_gradient(self.clear.perturb(fixed, _OFF_TIE * self.form.eps)) + change(x)
-        (value,), records = run(self.form.main, [self.placed(x), *self.data], *how)
+    def weighted(self, weights: Weights) -> Model:
+        """The penalty function with these weights. That of f is its first datum."""
+        return dataclasses.replace(self, data=[weights.objective, *self.data[1:]], weights=weights)
+
+    def _evaluate(
+        self, program: Program, x: Array, kink: KinkFn = true_value, *how: Any
+    ) -> tuple[Array, list[Any]]:
+        kink = kink if self.weights is None else limits.weighted(kink, self.weights)
+        (value, *_), records = run(program, [self.placed(x), *self.data], kink, *how)
         return jnp.asarray(value).astype(x.dtype), records
 
+    def _run(self, x: Array, *how: Any) -> tuple[Array, list[Any]]:
+        if self.clear is not None:
+            fixed = lax.stop_gradient(x)
+            x = lax.stop_gradient(self.clear.perturb(fixed, _OFF_TIE * self.form.eps)) + change(x)
+        return self._evaluate(self.form.main, x, *how)
+
     def value(self, x: Array) -> Array:
-        return self._run(x)[0]
+        return self._evaluate(self.form.main, x)[0]
 
     def source_value(self, x: Array) -> Array:
         """f as the user wrote it."""
-        value = run(self.form.source, [self.placed(x), *self.data])[0][0]
-        return jnp.asarray(value).astype(x.dtype)
+        return self._evaluate(self.form.source, x)[0]
+
+    def parts(self, x: Array, source: bool = False) -> Parts:
+        """Of a penalty function without weights, or of its `source`."""
+
+        def apart(site: Site, a: Array, _: None) -> tuple[Array, Any]:
+            if isinstance(site.rule, Limit):
+                return jnp.zeros_like(a), (a, site.rule.violation(a))
+            return site.value(a), (None, None)
+
+        form = self.form
+        program = Program(form.source.inputs, form.source.outputs[:1]) if source else form.main
+        fun, records = self._evaluate(program, x, apart)
+        return Parts(fun, *(limits.joined(sites(program), r) for r in zip(*records, strict=True)))
+
+    def row_slopes(self, x: Array, slopes: Sequence[Array]) -> Array | None:
+        """Those of the constraints' rows, with 0 where a row is masked."""
+        if not self.form.rows:
+            return None
+        parts = zip(self.form.sites, slopes, self.linearise(x, slopes).adjoints, strict=True)
+        used = [s * (w != 0) if isinstance(site.rule, Limit) else None for site, s, w in parts]
+        return limits.joined(self.form.sites, used)
 
     def arguments(self, x: Array) -> list[Array]:
         return self._run(x, lambda site, a, _: (site.value(a), a))[1]
 
     def value_and_subgradient(self, x: Array) -> tuple[Array, Array]:
-        def kinked(site: Site, a: Array, _: None) -> tuple[Array, None]:
-            slope = site.rule.slope(lax.stop_gradient(a))
-            return with_slope(site, a, (jnp.where(jnp.isnan(slope), 0, slope), None))[0], None
+        return self._first_order(x, _with_own_slope)
 
+    def sensitivities(self, x: Array) -> tuple[Array, Array]:
+        """`value_and_subgradient`, with a slope of about ±1 in every row, even one that is slack."""
+
+        def ordinary(site: Site, a: Array, _: None) -> tuple[Array, None]:
+            if not isinstance(site.rule, Limit):
+                return _with_own_slope(site, a, None)
+            seed = lax.bitcast_convert_type(jnp.sum(x).astype(jnp.float32), jnp.uint32)
+            u = hashed_uniform(a.shape, seed + site.rule.start, a.dtype)
+            return site.rule.violation(lax.stop_gradient(a)) + (u + jnp.sign(u)) * change(a), None
+
+        return self._first_order(x, ordinary)
+
+    def _first_order(self, x: Array, kink: KinkFn) -> tuple[Array, Array]:
         def value(x: Array) -> Array:
-            return self._run(x, kinked)[0]
+            return self._run(x, kink)[0]
 
-        if self.form.mode is Mode.FORWARD:
-            return self._at(x, value(x), jax.jacfwd(value)(x))
-        return self._at(x, *jax.value_and_grad(value)(x))
+        forward = self.form.mode is Mode.FORWARD
+        found = (value(x), jax.jacfwd(value)(x)) if forward else jax.value_and_grad(value)(x)
+        return self._at(x, *found) if kink is _with_own_slope else found
 
     def _at(self, x: Array, nearby: Array, gradient: Array) -> tuple[Array, Array]:
         """f at x, and a gradient taken just off it. That is infinite if f jumps in between."""

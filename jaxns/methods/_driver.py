@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxns._arrays import norm, select
 from jaxns._compat import uncounted
+from jaxns.inner import row_slopes
 from jaxns.inner.base import NOISE_PROBES, Inner, Point, Request, residual
 from jaxns.inner.prox import Effort, exhausted, no_effort, prox_gap
 from jaxns.methods import _stages as stages
@@ -106,7 +107,8 @@ class Driver:
         )
         state = nested_loops(state, self._advance, self._conclude, lockstep)
         tally = Tally(jnp.maximum(state.nit, 0), state.inner.nfev + state.probes, state.history)
-        return Outcome.of(state.record, state.status, tally, state.inner)
+        slopes = row_slopes(self.inner.model, state.inner)
+        return Outcome.of(state.record, state.status, tally, state.inner, slopes)
 
     def _request(self, state: State) -> Request:
         return Request(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxns._arrays import norm, select
-from jaxns.inner import duals
+from jaxns.inner import duals, row_slopes
 from jaxns.inner.base import NOISE_PROBES, Inner, Point, Request
 from jaxns.inner.prox import Effort, begin, exhausted, no_effort, prox_gap
 from jaxns.kinks import Model
@@ -157,7 +157,9 @@ class TrustRegion:
         )
         state = nested_loops(state, self._advance, self._conclude, lockstep)
         tally = Tally(state.nit, state.nfev + state.inner.nfev, state.history)
-        return Outcome.of(state.record, state.status, tally, None)
+        return Outcome.of(
+            state.record, state.status, tally, None, row_slopes(state.model, state.inner)
+        )
 
     def _candidate(self, state: State) -> _Candidate:
         """The inner solver's point, drawn back into the ball, and its test of (1.3)."""

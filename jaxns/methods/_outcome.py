@@ -11,6 +11,7 @@ from jax import Array
 from jaxns import inner
 from jaxns.inner.base import Point
 from jaxns.inner.sensitivity import Dual
+from jaxns.kinks import Weights
 from jaxns.methods._history import History
 from jaxns.methods._stopping import Record
 
@@ -22,12 +23,22 @@ class Cause(enum.IntEnum):
     NAN_GRADIENT = 1
     WRONG_MODEL = 2
     WRONG_DERIVATIVE = 3
+    NAN_CONSTRAINT = 4
+    VIOLATED = 5
 
 
 class Tally(NamedTuple):
     nit: Array  # It is −1 before the first run.
     nfev: Array
     history: History | None
+
+
+class Feasibility(NamedTuple):
+    """How the answer stands with its constraints."""
+
+    weights: Weights  # Those of the penalty function that it minimises.
+    multipliers: Array  # One for each row.
+    violation: Array
 
 
 class Outcome(NamedTuple):
@@ -41,9 +52,11 @@ class Outcome(NamedTuple):
     tally: Tally
     duals: list[Dual]
     regular: Array  # The duals account for every kink.
+    slopes: Array | None  # Of the constraints' rows.
+    feasibility: Feasibility | None = None
 
     @staticmethod
-    def of(record: Record, status: Array, tally: Tally, inner_state: Any) -> Outcome:
+    def of(record: Record, status: Array, tally: Tally, inner_state: Any, slopes: Any) -> Outcome:
         point, (duals, regular) = record.certified, inner.duals(inner_state)
         return Outcome(
             point=point,
@@ -56,4 +69,5 @@ class Outcome(NamedTuple):
             tally=tally,
             duals=duals,
             regular=regular,
+            slopes=slopes,
         )

@@ -32,6 +32,7 @@ class Status(enum.IntEnum):
     STALLED = 2
     NONFINITE = 3
     UNBOUNDED = 4
+    INFEASIBLE = 5
 
 
 class Record(NamedTuple):
@@ -75,6 +76,10 @@ class Goal(NamedTuple):
     initial: Array  # f at the start of the whole solve.
     slope: Array  # The size of the gradient near the first point.
 
+    def _fall(self, fun: Array) -> Array:
+        """From an infeasible start, f may have to rise."""
+        return jnp.abs(self.initial - fun)
+
     def _reach(self, best: Point) -> Array:
         """How much f would change over the size of x, at its first slope."""
         return norm(self.first.subgradient) * (1 + norm(best.x))
@@ -87,7 +92,7 @@ class Goal(NamedTuple):
         size, rounding = 1 + jnp.abs(fun), ROUNDING_UNITS * noise
         if not self.lenient:
             return self.tol * size
-        vanished = (jnp.abs(fun) <= rounding) & (rounding <= self.tol * (self.initial - fun))
+        vanished = (jnp.abs(fun) <= rounding) & (rounding <= self.tol * self._fall(fun))
         excused = jnp.where(vanished, rounding, jnp.minimum(rounding, self.tol**_DIGITS * size))
         return jnp.maximum(self.tol * size, excused)
 
@@ -95,9 +100,7 @@ class Goal(NamedTuple):
         noise = jitter + self.eps * jnp.abs(best.fun)
         promise = self._promise(best.fun, noise)
         rounding = jnp.maximum(self.noise_from_x(best, jitter), 2 * self.eps * self._reach(best))
-        aim = jnp.minimum(
-            promise / 2, jnp.maximum(self.tol * (self.initial - best.fun), 4 * rounding)
-        )
+        aim = jnp.minimum(promise / 2, jnp.maximum(self.tol * self._fall(best.fun), 4 * rounding))
         return Record(best, latest, jitter, bound, noise, promise, aim)
 
     def first_record(self) -> Record:
@@ -107,7 +110,7 @@ class Goal(NamedTuple):
     def settled(self, record: Record) -> Array:
         """Whether a solve that can get no further has succeeded all the same."""
         best = record.best
-        scale = jnp.abs(best.fun) + self.initial - best.fun + self._reach(best)
+        scale = jnp.abs(best.fun) + self._fall(best.fun) + self._reach(best)
         return record.kept & (record.bound <= self.tol * scale + ROUNDING_UNITS * record.noise)
 
     def unbounded(self, record: Record) -> Array:

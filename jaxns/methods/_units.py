@@ -70,7 +70,10 @@ def survey(model: Model, box: Box, start: Point, guess: Array, thorough: Array) 
         u = hashed_uniform(x.shape, old.number, x.dtype)
         steps = jnp.stack([units, -units]) * (u + jnp.sign(u)) / 4
         steps = jnp.where(box.blocks(x, steps), -steps / 2, steps)
-        values, gradients = lax.map(model.value_and_subgradient, box.clip(x + steps))
+        values, gradients = lax.map(
+            model.sensitivities if model.form.rows else model.value_and_subgradient,
+            box.clip(x + steps),
+        )
         inside = jnp.isfinite(values)[:, None]
         slopes = jnp.max(jnp.where(inside & jnp.isfinite(gradients), jnp.abs(gradients), 0), axis=0)
         slopes = jnp.where(jnp.any(inside), slopes, old.slopes)

@@ -19,9 +19,9 @@ from jaxns.inner.base import Box, Point, Request, residual
 from jaxns.inner.interior.bounds import BoxCone
 from jaxns.inner.interior.cone import Cone
 from jaxns.inner.interior.path import Block, Direction, Path, Verdict, standstill
-from jaxns.inner.interior.polyhedral import IntervalCone, SimplexCone
+from jaxns.inner.interior.polyhedral import IntervalCone, LimitCone, SimplexCone
 from jaxns.inner.interior.second_order import BallCone
-from jaxns.kinks import Form, Model, Site
+from jaxns.kinks import Form, Limit, Model, Site
 from jaxns.kinks.ranking import Top
 from jaxns.kinks.rules import Ball, Interval
 
@@ -46,6 +46,8 @@ def _cone(site: Site) -> Cone | None:
         return None
     if isinstance(site.rule, Interval):
         return IntervalCone()
+    if isinstance(site.rule, Limit):
+        return LimitCone(site.rule)
     if isinstance(site.rule, Top):
         # A kink passes on its value and not its cone's slack. With many entries, they differ much.
         return None if site.nested else SimplexCone(site.rule, site.shape[-1])

@@ -9,6 +9,7 @@ from __future__ import annotations
 import enum
 
 from jaxns.kinks.graph import Node, Program
+from jaxns.kinks.limits import Limit
 from jaxns.kinks.structure.linearity import curved, moves
 
 
@@ -55,6 +56,8 @@ def _bend(node: Node, inputs: list[_Bend], exponentials: set[Node]) -> _Bend:
     joined, first = _Bend(0), node.inputs[0]
     for bend in inputs:
         joined |= bend
+    if node.name == "kink" and isinstance(rule := node.params["rule"], Limit):
+        return _NEITHER if rule.equation and joined else joined | _Bend.UP
     if node.name in _RISING | _FALLING:
         return joined | (_Bend.UP if node.name in _RISING else _Bend.DOWN)
     if node.name in _KEEPING:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import collections
+
 from jaxns.kinks.graph import Node, Program
 
 # Each entry of the result is one entry of an operand.
@@ -80,4 +82,14 @@ def last_affine(program: Program) -> list[Node]:
     """The affine nodes through which x reaches all curvature: H = JᵀGJ, and J is theirs."""
     straight = affine(program)
     bending = [node for node in shaping_hessian(program) if node not in straight]
-    return list(dict.fromkeys(n for node in bending for n in node.inputs if n in straight))
+    last = dict.fromkeys(n for node in bending for n in node.inputs if n in straight)
+    origins = {node: _origin(node) for node in last}
+    copies = collections.Counter(origin for origin in origins.values() if origin.inputs)
+    return list(dict.fromkeys(o if copies[o] > 1 else node for node, o in origins.items()))
+
+
+def _origin(node: Node) -> Node:
+    """What an affine node only shifts, scales or masks, as both limits on some rows do."""
+    live = [child for child in node.inputs if child.live]
+    by_entry = node.name in (*ENTRYWISE, "mul", "div") and len(live) == 1
+    return _origin(live[0]) if by_entry and live[0].shape == node.shape else node

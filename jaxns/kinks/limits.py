@@ -1,0 +1,93 @@
+"""Constraints as kinks: an exact penalty, whose slopes are the multipliers.
+
+The indicator of a ≤ 0 is the support function of [0, ∞), and that of a = 0 of the whole line. Here
+those sets are cut off far above the multipliers that are expected, so that every point has a value.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxns.kinks.interpret import KinkFn, Site
+from jaxns.kinks.rules import Projection, Rule, activity
+
+# The cap is this power of the rounding unit: 8,192 in float64. It multiplies the rows' rounding.
+_CAP = -0.25
+# A row's first μ, for each unit of its scale. A stiffer one makes a narrow valley of a curved row.
+_WIDTH = 0.2
+
+
+def cap(dtype: Any) -> float:
+    """The largest slope of a row."""
+    return float(jnp.finfo(dtype).eps) ** _CAP
+
+
+class Weights(NamedTuple):
+    """The penalty function is objective·f + Σ rows·k(a/scales), for the residuals a of all rows."""
+
+    objective: Array
+    rows: Array
+    scales: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Limit(Rule):
+    """The penalty on a ≤ 0, or on a = 0 for an `equation`, in the rows from `start` on."""
+
+    start: int
+    equation: bool
+    ndim = 0
+
+    def violation(self, a: Array) -> Array:
+        return jnp.abs(a) if self.equation else jnp.maximum(a, 0)
+
+    def value(self, a: Array) -> Array:
+        return cap(a.dtype) * self.violation(a)
+
+    def slope(self, a: Array) -> Array:
+        return cap(a.dtype) * jnp.sign(a if self.equation else jnp.maximum(a, 0))
+
+    def project(
+        self, u: Array, a: Array, stiffness: Array, extra: Any = 0, caution: Any = None
+    ) -> Projection:
+        y, high = u + stiffness * (a + extra), cap(a.dtype)
+        low = -high if self.equation else 0
+        s = jnp.clip(y, low, high)
+        inside = activity((y > low) & (y < high), jnp.abs(y - s), caution)
+        return Projection(s, lambda t: inside * t, inside)
+
+    def width(self, a: Array) -> Array:
+        return _WIDTH * (1 + self.violation(a))
+
+    def surcharge(self, a: Array, s: Array) -> Array:
+        return jnp.maximum(cap(a.dtype) - 2 * jnp.abs(s) - 1, 0) * self.violation(a)
+
+
+def rows_of(site: Site, values: Array) -> Array:
+    """A site's part of an array with an entry for every row."""
+    assert isinstance(site.rule, Limit)
+    return values[site.rule.start : site.rule.start + site.shape[0]]
+
+
+def joined(sites: list[Site], values: Sequence[Any]) -> Array:
+    """An array with an entry for every row, from one array for each site of any kind."""
+    parts = zip(sites, values, strict=True)
+    found = {site.rule.start: value for site, value in parts if isinstance(site.rule, Limit)}
+    return jnp.concatenate([found[start] for start in sorted(found)])
+
+
+def weighted(kink: KinkFn, weights: Weights) -> KinkFn:
+    """`kink`, with each row scaled before it and weighted after it."""
+
+    def apply(site: Site, a: Array, setting: Any) -> tuple[Array, Any]:
+        if not isinstance(site.rule, Limit):
+            return kink(site, a, setting)
+        value, record = kink(site, a * rows_of(site, 1 / weights.scales), setting)
+        return rows_of(site, weights.rows) * value, record
+
+    return apply

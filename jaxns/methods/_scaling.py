@@ -1,0 +1,62 @@
+"""Finds the scale of each row of the constraints, and the units that suit them and f together."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxns._arrays import hashed_uniform, norm
+from jaxns.inner.base import Box, Point
+from jaxns.kinks import Model, Weights
+from jaxns.methods._units import Survey, survey
+
+# Enough steps to find the norm of nearly every row's gradient within a factor of three.
+PROBES = 8
+# A row's scale is measured over this share of a unit, so that it is not 0 where its gradient is.
+_RADIUS = 0.3
+
+
+class Scaling(NamedTuple):
+    start: Point  # With the value and gradient of `Model.sensitivities`.
+    seen: Survey
+    slope: Array  # Of f, in a typical variable, for each unit.
+    rows: Array  # How much each changes over one unit.
+
+
+def row_changes(model: Model, box: Box, x: Array, steps: Array) -> Array:
+    """How much each row changes, in the mean, when x moves by about `steps`."""
+    here = model.parts(x).residuals
+
+    def add(i: Array, squares: Array) -> Array:
+        u = hashed_uniform(x.shape, i, x.dtype)
+        step = steps * (u + jnp.sign(u) / 2)
+        change = model.parts(box.clip(x + jnp.where(box.blocks(x, step), -step, step))).residuals
+        return jnp.where(jnp.isfinite(change), jnp.hypot(squares, change - here), squares)
+
+    return lax.fori_loop(0, PROBES, add, jnp.zeros_like(here)) / PROBES**0.5
+
+
+def equilibrate(model: Model, box: Box, x: Array, guess: Array, thorough: Array) -> Scaling:
+    """Units from f alone give the rows their scales. Then both are found again, from f and rows."""
+
+    def refine(i: Array, old: tuple[Scaling, Array]) -> tuple[Scaling, Array]:
+        last, slopes = old
+        alone, ones = i == 0, jnp.ones_like(last.rows)
+        both = model.weighted(Weights(ones[0], last.slope * ones, jnp.where(alone, 1, last.rows)))
+        fun, gradient = both.sensitivities(x)
+        start = Point(x, fun, jnp.full_like(fun, jnp.inf), gradient)
+        seen = survey(both, box, start, guess, thorough)
+        slopes = jnp.where(alone, seen.slopes, slopes)
+        slope = norm(slopes * seen.units) / x.size**0.5
+        rows = row_changes(model, box, x, _RADIUS * seen.units) / _RADIUS
+        seen = seen._replace(nfev=last.seen.nfev + seen.nfev + PROBES + 2)
+        usable = (slope > 0) & jnp.isfinite(slope)
+        return Scaling(
+            start, seen, jnp.where(usable, slope, 1), jnp.where(rows > 0, rows, 1)
+        ), slopes
+
+    zero, rows = jnp.zeros_like(x[0]), jnp.zeros(model.form.rows, x.dtype)
+    nothing = Scaling(Point(x, zero, zero, x), Survey(x, x, zero, jnp.int32(0)), zero, rows)
+    return lax.fori_loop(0, 2, refine, (nothing, x))[0]
