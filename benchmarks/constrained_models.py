@@ -102,7 +102,9 @@ def basis_pursuit(scale: float = 1) -> Constrained:
         return cp.Problem(cp.Maximize(b @ u), [a.T @ u == c])
 
     fit = {"fit": Constraint(lambda x: on_device @ x, b, b)}
-    return Constrained(lambda x: jnp.abs(x).sum(), np.zeros(a.shape[1]), fit, primal, {"dual": dual})
+    return Constrained(
+        lambda x: jnp.abs(x).sum(), np.zeros(a.shape[1]), fit, primal, {"dual": dual}
+    )
 
 
 @_constrained
@@ -119,7 +121,9 @@ def basis_pursuit_with_noise(scale: float = 1) -> Constrained:
         return cp.Problem(cp.Maximize(b @ u - noise * cp.norm2(u)), [a.T @ u == c])
 
     fit = {"fit": Constraint(lambda x: jnp.linalg.norm(on_device @ x - b), upper=noise)}
-    return Constrained(lambda x: jnp.abs(x).sum(), np.zeros(a.shape[1]), fit, primal, {"dual": dual})
+    return Constrained(
+        lambda x: jnp.abs(x).sum(), np.zeros(a.shape[1]), fit, primal, {"dual": dual}
+    )
 
 
 @_constrained

@@ -18,6 +18,10 @@ def norm(x: Array) -> Array:
     return jnp.sqrt(jnp.vdot(x, x))
 
 
+def rms(x: Array) -> Array:
+    return norm(x) / x.size**0.5
+
+
 def select(condition: Array, yes: T, no: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 

@@ -110,7 +110,7 @@ def _converted(item: Any, name: str) -> Constraint:
         return Constraint(item.fun if hasattr(item, "fun") else _linear(item.A), item.lb, item.ub)
     if hasattr(item, "lb"):
         raise TypeError(f"{name} is a `Bounds`. Pass it as `bounds=`.")
-    if isinstance(item, bool) or getattr(item, "dtype", None) == bool:
+    if isinstance(item, bool) or getattr(item, "dtype", None) == np.bool_:
         raise TypeError(
             f"{name} is a comparison such as `x.sum() <= 1`, which has already been made, and not "
             f"a Constraint. {_EXAMPLE}"

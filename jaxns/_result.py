@@ -137,7 +137,7 @@ class Result:
         status = np.asarray(self.status)
         cause = np.broadcast_to(0 if self.cause is None else self.cause, status.shape)
         order = sorted(np.ndindex(status.shape), key=lambda i: (status[i], cause[i]))
-        texts = (_CAUSES.get(cause[i]) or _MESSAGES[status[i]] for i in order)
+        texts = (_CAUSES.get(cause.item(i)) or _MESSAGES[status.item(i)] for i in order)
         named = jax.tree.leaves_with_path(jax.tree.map(np.asarray, self.multipliers))
         counts = collections.Counter(
             text.format(names=" and ".join(label(path) for path, m in named if m[i].any()))

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import enum
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -21,12 +23,17 @@ _APART = 3
 _FEW = 4
 
 
-class _Side(NamedTuple):
-    """Rows that hold one side of some constraints, or their equations."""
+class _Kind(enum.IntEnum):
+    EQUAL = 0
+    UPPER = 1
+    LOWER = 2
 
+
+class _Side(NamedTuple):
+    """Rows that hold one kind of limit on some constraints."""
+
+    kind: _Kind
     members: tuple[int, ...]
-    start: int
-    sign: int
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,64 +44,60 @@ class Rows:
 
     def multipliers(self, rows: Array) -> Any:
         """From those of the rows, in the structure of the constraints."""
-        found = [jnp.zeros(shape, rows.dtype) for shape in self.shapes]
-        for members, start, sign in self.sides:
+        found, start = [jnp.zeros(shape, rows.dtype) for shape in self.shapes], 0
+        for kind, members in self.sides:
             for i in members:
-                found[i] += sign * rows[start : start + found[i].size].reshape(self.shapes[i])
-                start += found[i].size
+                own = rows[start : (start := start + found[i].size)].reshape(self.shapes[i])
+                found[i] += -own if kind is _Kind.LOWER else own
         return self.tree.unflatten(found)
 
 
-def _groups(sizes: list[int]) -> list[tuple[int, ...]]:
-    order = sorted((i for i, size in enumerate(sizes) if size), key=lambda i: -sizes[i])
-    apart = [i for i in order[:_APART] if sizes[i] > _FEW]
-    return [group for group in (*((i,) for i in apart), tuple(order[len(apart) :])) if group]
+def _is_known(mask: Any, value: bool) -> bool:
+    """Whether every entry is `value`, as far as can be told while tracing."""
+    return isinstance(mask, np.ndarray | np.generic) and bool(np.all(mask == value))
 
 
-def _kinds(constraint: Constraint) -> tuple[Any, Any, Any]:
-    """Where it is an equation, and where else it has an upper and a lower limit.
-
-    Each is a NumPy array if that is known while tracing.
-    """
+def _mask(constraint: Constraint, kind: _Kind) -> Any:
+    """Where it has this kind of limit."""
     lower, upper = constraint.lower, constraint.upper
-    closed = upper != np.inf, lower != -np.inf
-    if lower is upper:
-        return np.True_, np.False_, np.False_
-    if any(_is_none(side) for side in closed):
-        return np.False_, *closed
-    return lower == upper, closed[0] & (lower != upper), closed[1] & (lower != upper)
+    closed = {_Kind.UPPER: upper != np.inf, _Kind.LOWER: lower != -np.inf}
+    if lower is upper or any(_is_known(side, False) for side in closed.values()):
+        equal = np.bool_(lower is upper)
+    else:
+        equal = lower == upper
+    if kind is _Kind.EQUAL:
+        return equal
+    return np.False_ if _is_known(equal, True) else closed[kind] & ~equal
 
 
-def _is_none(mask: Any) -> bool:
-    return isinstance(mask, np.ndarray | np.generic) and not mask.any()
+def _sides(constraints: list[Constraint], sizes: list[int]) -> Iterator[_Side]:
+    order = sorted((i for i, size in enumerate(sizes) if size), key=lambda i: -sizes[i])
+    apart = [[i] for i in order[:_APART] if sizes[i] > _FEW]
+    for group, kind in itertools.product([*apart, order[len(apart) :]], _Kind):
+        if members := tuple(i for i in group if not _is_known(_mask(constraints[i], kind), False)):
+            yield _Side(kind, members)
 
 
-def _is_all(mask: Any) -> bool:
-    return isinstance(mask, np.ndarray | np.generic) and bool(mask.all())
+def _penalty(kind: _Kind, start: int, constraints: list[Constraint], values: list[Array]) -> Array:
+    """Of each row of a side. Traced limits that are crossed or NaN make it NaN."""
 
-
-def _residuals(
-    constraints: list[Constraint], values: list[Array]
-) -> Iterator[tuple[int, bool, Array, Any]]:
-    """For each side that a group has: its sign, whether it is equations, its rows and a mask."""
-
-    def flat(arrays: Any) -> Array:
+    def flat(arrays: list[Any]) -> Array:
         parts = zip(arrays, values, strict=True)
-        return jnp.concatenate(
-            [jnp.broadcast_to(a, (1,) * (jnp.ndim(a) - v.ndim) + v.shape).ravel() for a, v in parts]
-        )
+        return jnp.concatenate([jnp.ravel(jnp.broadcast_arrays(a, v)[0]) for a, v in parts])
 
-    value = flat(values)
-    lower = flat(jnp.asarray(c.lower, value.dtype) for c in constraints)
-    upper = flat(jnp.asarray(c.upper, value.dtype) for c in constraints)
-    spoilt = jnp.where(are_sound(lower, upper), 0, jnp.nan)
-    limits = lower + (upper - lower) / 2, upper, lower
-    for kind, masks in enumerate(zip(*map(_kinds, constraints), strict=True)):
-        if all(map(_is_none, masks)):
-            continue
-        limit, mask = limits[kind] + spoilt, None if all(map(_is_all, masks)) else flat(masks)
-        a = limit - value if kind == 2 else value - limit
-        yield -1 if kind == 2 else 1, kind == 0, a if mask is None else jnp.where(mask, a, 0), mask
+    value, masks = flat(values), [_mask(c, kind) for c in constraints]
+    lower = flat([jnp.asarray(c.lower, value.dtype) for c in constraints])
+    upper = flat([jnp.asarray(c.upper, value.dtype) for c in constraints])
+    limit = (lower / 2 + upper / 2, upper, lower)[kind] + jnp.where(
+        are_sound(lower, upper), 0, jnp.nan
+    )
+    a, rule = (
+        limit - value if kind is _Kind.LOWER else value - limit,
+        Limit(start, kind is _Kind.EQUAL),
+    )
+    if all(_is_known(mask, True) for mask in masks):
+        return kink(rule, a)
+    return jnp.where(mask := flat(masks), kink(rule, jnp.where(mask, a, 0)), 0)
 
 
 def penalised(
@@ -105,28 +108,27 @@ def penalised(
     layout: Layout,
 ) -> tuple[Form, list[Any], Rows]:
     """The model of the penalty function. Its first array is the weight of f."""
-    dtype, found = layout.flat.dtype, {}
+    dtype = layout.flat.dtype
 
-    def function(x: Array, weight: Array, *arrays: Array) -> Array:
-        # A part that ignored x would be worked out once, before there are any weights.
-        nothing = 0 * x[0]
-        total = weight * (f(x, *arrays).astype(dtype) + nothing)
-        values = [c.fun(layout.unravel(x)).astype(dtype) for c in constraints]
-        sides, start = [], 0
-        for group in _groups([value.size for value in values]):
-            own = [values[i] + nothing if group in constant else values[i] for i in group]
-            for sign, equation, a, mask in _residuals([constraints[i] for i in group], own):
-                penalty = kink(Limit(start, equation), a)
-                total += jnp.sum(penalty if mask is None else jnp.where(mask, penalty, 0))
-                sides.append(_Side(group, start, sign))
-                start += a.size
-        found["rows"] = Rows(tree, tuple(value.shape for value in values), tuple(sides))
-        return total
+    def trace(constant: set[_Side]) -> tuple[Form, list[Any], Rows]:
+        shapes: list[tuple[int, ...]] = []
+        starts: dict[_Side, int] = {}
 
-    constant: set[tuple[int, ...]] = set()
-    while True:
+        def function(x: Array, weight: Array, *arrays: Array) -> Array:
+            nothing = 0 * x[0]  # What ignores x is worked out once, before there are any weights.
+            total, start = weight * (f(x, *arrays).astype(dtype) + nothing), 0
+            values = [c.fun(layout.unravel(x)).astype(dtype) for c in constraints]
+            shapes[:] = [value.shape for value in values]
+            for side in _sides(constraints, [value.size for value in values]):
+                own = [values[i] + nothing if side in constant else values[i] for i in side.members]
+                rows = _penalty(side.kind, start, [constraints[i] for i in side.members], own)
+                starts[side], start, total = start, start + rows.size, total + jnp.sum(rows)
+            return total
+
         form, numbers = analyse(function, layout.flat, np.ones((), dtype), *arrays)
         seen = {site.rule.start for site in form.sites if isinstance(site.rule, Limit)}
-        constant = {side.members for side in found["rows"].sides if side.start not in seen}
-        if not constant:
-            return form, numbers, found["rows"]
+        if missing := {side for side, start in starts.items() if start not in seen}:
+            return trace(missing)
+        return form, numbers, Rows(tree, tuple(shapes), tuple(starts))
+
+    return trace(set())

@@ -60,10 +60,10 @@ def duals(state: Any) -> tuple[list[Dual], Any]:
     return [], jnp.asarray(False)
 
 
-def row_slopes(model: Model, state: Any) -> Array | None:
+def row_slopes(model: Model, state: Any) -> Array:
     """The slopes of the constraints' rows in an inner solver's certificate."""
     if not model.form.rows:
-        return None
+        return state.point.x[:0]
     if isinstance(state, bundle.State):
         return state.row_slopes
     found = model.row_slopes(state.point.x, [dual.slope for dual in duals(state)[0]])

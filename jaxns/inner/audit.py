@@ -5,6 +5,7 @@ That gives v, and ε = Σ adjoint·(k(a) − s·a). Every term is nonnegative, s
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jax import Array, lax
 
 from jaxns._arrays import hashed_uniform, select
 from jaxns.inner.base import Point
-from jaxns.kinks import Model, Site
+from jaxns.kinks import Limit, Model, Site
 
 # A concave kink is within reach at this power of the rounding unit, relative to its scale: well
 # above the distance at which a converged point lies from a kink that it is on.
@@ -35,6 +36,8 @@ class Audit(NamedTuple):
 
     argument: Array
     error: Array  # Its share of ε.
+    surcharge: Array | None  # The part of that which is due to a constraint's cap.
+    own_error: Array  # Without that part, nor what is due to the kinks that feed a constraint.
     bias: Array  # What lifting it adds to the smoothed f.
     moved: Array  # The dual gain from moving its multipliers to its slopes.
     concave: Array
@@ -42,8 +45,10 @@ class Audit(NamedTuple):
     on_concave_kink: Array
 
 
-def total(like: Array, terms: list[Array]) -> Array:
-    return sum((term.astype(like.dtype) for term in terms), start=jnp.zeros((), like.dtype))
+def total(like: Array, terms: Sequence[Array | None]) -> Array:
+    return sum(
+        (t.astype(like.dtype) for t in terms if t is not None), start=jnp.zeros((), like.dtype)
+    )
 
 
 def certify(
@@ -82,6 +87,10 @@ def weighted(weights: Array, terms: Array) -> Array:
     return jnp.sum(jnp.where(weights == 0, 0, weights * terms))
 
 
+def surcharge(site: Site, a: Array, s: Array, weights: Array) -> Array | None:
+    return weighted(weights, site.rule.surcharge(a, s)) if isinstance(site.rule, Limit) else None
+
+
 def _audit(
     site: Site,
     kinks: Kinks,
@@ -111,9 +120,14 @@ def _audit(
     true_slope, penalty, on_kink = lax.cond(
         jnp.any(concave), against_true_slope, lambda: (s, zero, jnp.asarray(False))
     )
+    own_error = error = weighted(weight, rule.excess(a, s)) + penalty
+    if isinstance(rule, Limit):  # The smoothed row misses its limit by μ times its slope's move.
+        own_error = kinks.width * weighted(weight, (1 + jnp.abs(s)) * jnp.abs(s - kinks.multiplier))
     return Audit(
         argument=a,
-        error=weighted(weight, rule.excess(a, s)) + penalty,
+        error=error,
+        own_error=own_error,
+        surcharge=surcharge(site, a, s, weight),
         bias=kinks.width * weighted(weight, rule.floor(s)) if site.lifted else zero,
         moved=kinks.width / 2 * weighted(weight, rule.total((s - kinks.multiplier) ** 2)),
         concave=concave,

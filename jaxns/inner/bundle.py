@@ -134,8 +134,10 @@ def _make_room(cuts: Cuts) -> tuple[Cuts, Array]:
         )
 
     weights = cuts.weights.at[heir].set(total).at[freed].set(0)
-    merged = map(merge, (cuts.slopes, cuts.errors, cuts.distances))
-    return Cuts(*merged, weights, cuts.ages, merge(cuts.rows)), freed
+    slopes, errors, distances, rows = map(
+        merge, (cuts.slopes, cuts.errors, cuts.distances, cuts.rows)
+    )
+    return Cuts(slopes, errors, distances, weights, cuts.ages, rows), freed
 
 
 @dataclasses.dataclass(frozen=True)

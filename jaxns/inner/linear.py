@@ -58,7 +58,9 @@ class Solver:
     def of(model: Model, sharded: bool = False, interior: bool = False) -> Solver:
         """Conjugate gradients go first where they may be the quicker, for as long as they are."""
         route = routes.choose(model.form, sharded)
-        if interior:
+        if interior and model.form.rows:  # Nothing else bounds the condition of stiff rows.
+            trial, credit = 0, 0
+        elif interior:
             trial, credit = int(_BEFORE_INTERIOR * route.price), 0
         else:
             trial, credit = _BEFORE_SEMISMOOTH * route.price, route.price

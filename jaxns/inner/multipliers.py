@@ -17,7 +17,7 @@ from jaxns._arrays import norm, select
 from jaxns.inner.audit import Audit, Kinks, at_zero_residual, certify, refine, total
 from jaxns.inner.base import Box, Pace, Point, Request, residual
 from jaxns.inner.newton import Step, Subproblem
-from jaxns.kinks import SMALL, Model, Site, Smoothing
+from jaxns.kinks import SMALL, Form, Limit, Model, Site, Smoothing
 
 # A round ends when what Newton has left to gain is this fraction of what the multipliers can.
 _SOLVED = 0.3
@@ -96,16 +96,22 @@ def _next_caution(caution: Array, length: Array) -> Array:
     return jnp.where(length < _SHORT_STEP, raised, jnp.where(length > 0.9, relaxed, caution))
 
 
+def _blamed(form: Form, audits: list[Audit], error: Array) -> list[Array]:
+    """The sites that have a good share of the error. A nested kink's shows up in what it feeds."""
+    shares = [(audit.own_error + audit.bias) / error for audit in audits]
+    unexplained = sum(shares) < 1 / 4 if form.rows else True
+    parts = zip(form.sites, shares, strict=True)
+    return [(site.nested & unexplained) | ~(4 * len(audits) * share < 1) for site, share in parts]
+
+
 def _next_kinks(
-    site: Site, old: Kinks, slope: Array, audit: Audit, round_: _Round, sites: int
+    site: Site, old: Kinks, slope: Array, audit: Audit, to_blame: Array, round_: _Round
 ) -> Kinks:
     # Until μ first narrows, the steps may yet show that the kinks have a larger scale.
     seen = lax.cond(
         old.width >= old.scale, lambda: _scale(site, audit.argument), lambda: 0 * old.scale
     )
     width, scale = jnp.maximum(old.width, seen), jnp.maximum(old.scale, seen)
-    # A nested kink's error shows up in what it feeds.
-    to_blame = site.nested | (4 * sites * (audit.error + audit.bias) >= round_.error)
     width /= jnp.where(to_blame, round_.narrowing, 1).astype(site.dtype)
     width = jnp.where(round_.widening, jnp.minimum(_WIDEN * width, _WIDEST * scale), width)
     u = jnp.where(round_.solved, slope, old.multiplier)
@@ -185,14 +191,21 @@ class Multipliers:
                 lambda: at_zero_residual(self.model, point, state.kinks, state.side),
                 lambda: point,
             )
-        parts = zip(form.sites, state.kinks, slopes, audits, strict=True)
+        parts = zip(
+            form.sites,
+            state.kinks,
+            slopes,
+            audits,
+            _blamed(form, audits, round_.error),
+            strict=True,
+        )
         return state._replace(
             point=select(jnp.isfinite(point.fun), point, state.point),
             nfev=state.nfev + step.nfev + 1,
             gaining=step.gaining & (step.decrement > request.least),
             stride=step.stride,
             blocked=step.blocked & ~jnp.asarray(request.far),
-            kinks=[_next_kinks(*part, round_, len(audits)) for part in parts],
+            kinks=[_next_kinks(*part, round_) for part in parts],
             memory=step.memory,
             steps=jnp.where(round_.solved, 0, state.steps + 1),
             error=jnp.where(round_.solved, round_.error, state.error),
@@ -205,8 +218,13 @@ class Multipliers:
         self, state: State, step: Step, point: Point, audits: list[Audit], request: Request
     ) -> _Round:
         bias = total(point.x, [audit.bias for audit in audits])
-        error, pressing = point.gap + bias, point.gap + _BIAS_WEIGHT * bias
-        at_stake = jnp.maximum(total(point.x, [audit.moved for audit in audits]), point.gap)
+        fair = point.gap - total(point.x, [audit.surcharge for audit in audits])
+        parts = zip(self.model.form.sites, audits, strict=True)
+        of_kinks = point.gap - total(
+            point.x, [a.error for s, a in parts if isinstance(s.rule, Limit)]
+        )
+        error, pressing = fair + bias, point.gap + _BIAS_WEIGHT * bias
+        at_stake = jnp.maximum(total(point.x, [audit.moved for audit in audits]), of_kinks)
         # Only a full step says how much is left: a short one was stopped by kinks it did not see.
         r, most_left = residual(point, request, self.box)
         left = step.decrement * jnp.minimum(norm(r) / step.gradient_norm, 1) ** 2

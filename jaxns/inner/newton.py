@@ -18,7 +18,8 @@ from jaxns.kinks import FREE, Held, Model, Reading
 
 # Conjugate gradients stop at this relative residual: the active kinks change before more would pay.
 _FORCING = 0.05
-# Once they have settled, one long run gains more than several short ones.
+# Once they have settled, one long run gains more than several short ones. So it does where the
+# stiff rows of constraints would otherwise be all that is solved for.
 _FORCING_AT_THE_END = 0.003
 # How many times a step is solved again after pinning the entries that it pushes out of the box.
 _MAX_PINNINGS = 4
@@ -114,7 +115,7 @@ class Newton:
             gradient,
             pinned,
             memory,
-            jnp.where(polishing, _FORCING_AT_THE_END, _FORCING),
+            jnp.where(polishing | bool(form.rows), _FORCING_AT_THE_END, _FORCING),
         )
         gradient = jnp.where(pinned, 0, gradient)
         if box.lower is not None:

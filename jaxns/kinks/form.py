@@ -67,6 +67,11 @@ class Form:
         """Those of the constraints, or 0 if there are none."""
         return sum(site.shape[0] for site in self.sites if isinstance(site.rule, Limit))
 
+    @functools.cached_property
+    def in_limits(self) -> tuple[int, ...] | None:
+        """The positions of the sites inside constraints, or None if any is not linear in one."""
+        return linearity.in_limits(self.main)
+
     @property
     def size(self) -> int:
         return self.main.inputs[0].size

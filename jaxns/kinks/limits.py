@@ -65,6 +65,7 @@ class Limit(Rule):
         return _WIDTH * (1 + self.violation(a))
 
     def surcharge(self, a: Array, s: Array) -> Array:
+        """The part of the value that is there only because the cap is far above s."""
         return jnp.maximum(cap(a.dtype) - 2 * jnp.abs(s) - 1, 0) * self.violation(a)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -135,22 +135,25 @@ class Model:
         fun, records = self._evaluate(program, x, apart)
         return Parts(fun, *(limits.joined(sites(program), r) for r in zip(*records, strict=True)))
 
-    def row_slopes(self, x: Array, slopes: Sequence[Array]) -> Array | None:
+    def row_slopes(self, x: Array, slopes: Sequence[Array]) -> Array:
         """Those of the constraints' rows, with 0 where a row is masked."""
-        if not self.form.rows:
-            return None
         parts = zip(self.form.sites, slopes, self.linearise(x, slopes).adjoints, strict=True)
         used = [s * (w != 0) if isinstance(site.rule, Limit) else None for site, s, w in parts]
         return limits.joined(self.form.sites, used)
 
-    def arguments(self, x: Array) -> list[Array]:
-        return self._run(x, lambda site, a, _: (site.value(a), a))[1]
+    def arguments(self, x: Array, offsets: Mapping[int, Array] = {}) -> list[Array]:
+        """With `offsets` added to the values of the sites at their positions."""
+
+        def record(site: Site, a: Array, offset: Array | None) -> tuple[Array, Array]:
+            return site.value(a) if offset is None else site.value(a) + offset, a
+
+        return self._run(x, record, list(map(offsets.get, range(len(self.form.sites)))))[1]
 
     def value_and_subgradient(self, x: Array) -> tuple[Array, Array]:
         return self._first_order(x, _with_own_slope)
 
     def sensitivities(self, x: Array) -> tuple[Array, Array]:
-        """`value_and_subgradient`, with a slope of about ±1 in every row, even one that is slack."""
+        """`value_and_subgradient`, with a slope of about ±1 in every row, slack or not."""
 
         def ordinary(site: Site, a: Array, _: None) -> tuple[Array, None]:
             if not isinstance(site.rule, Limit):

@@ -84,10 +84,6 @@ class Rule(abc.ABC):
         """How far below zero, in units of μ, the smoothing may take a result that is never so."""
         return self.total(u * u) / 2
 
-    def surcharge(self, a: Array, s: Array) -> Array | None:
-        """The part of `excess` that is there only because C reaches far beyond s, if any can be."""
-        return None
-
     def total(self, a: Array) -> Array:
         """Sums over the axes of one kink."""
         for _ in range(self.ndim):

@@ -52,11 +52,11 @@ class Outcome(NamedTuple):
     tally: Tally
     duals: list[Dual]
     regular: Array  # The duals account for every kink.
-    slopes: Array | None  # Of the constraints' rows.
+    slopes: Array  # Of the constraints' rows.
     feasibility: Feasibility | None = None
 
     @staticmethod
-    def of(record: Record, status: Array, tally: Tally, inner_state: Any, slopes: Any) -> Outcome:
+    def of(record: Record, status: Array, tally: Tally, inner_state: Any, slopes: Array) -> Outcome:
         point, (duals, regular) = record.certified, inner.duals(inner_state)
         return Outcome(
             point=point,

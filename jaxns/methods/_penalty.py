@@ -30,13 +30,13 @@ from jaxns.methods._verification import verify
 _RAISED = 0.75
 # ...at most this many times.
 _MAX_RAISES = 8
-# After a stall, a cap falls by up to the first factor, but stays above its multiplier by the second.
+# After a stall, a cap falls by up to the first factor, but stays the second above its multiplier.
 _LOWERED, _MARGIN = 100.0, 30.0
 # Legs that may stall without lowering f.
 _MAX_IDLE = 3
 # The search for a feasible point starts this many units from x0, which may be a saddle of it.
 _OFF_START = 0.1
-# A row shares the blame for a conflict if its slope exceeds this power of the tolerance, relatively.
+# A row is to blame for a conflict if its slope exceeds this power of the tolerance, relatively.
 _BLAME = 0.6
 
 
@@ -72,7 +72,9 @@ class _State(NamedTuple):
 def minimise(method: Method, task: Task, trust_phi: bool) -> Outcome:
     @jax.jit  # Traced once, for both its shapes and the loop.
     def run_leg(plan: _Plan, units: Array, tally: Tally, initial: Array) -> _Leg:
-        scaling = equilibrate(task.model, task.box, plan.x, units, thorough=~plan.fresh)
+        scaling = equilibrate(
+            task.model, task.box, plan.x, jnp.where(plan.fresh, 1, units), ~plan.fresh
+        )
         prices = jnp.maximum(jnp.minimum(scaling.slope / scaling.rows, plan.most), plan.least)
         rows = jnp.where(plan.exploring, 1, prices * scaling.rows)
         weights = Weights((~plan.exploring).astype(rows.dtype), rows, scaling.rows)
@@ -129,29 +131,33 @@ def _review(task: Task, state: _State) -> _State:
     converged, unbounded = status == Status.CONVERGED, status == Status.UNBOUNDED
     ended = (status == Status.NONFINITE) | (found.tally.nit >= task.max_steps)
 
-    # Limits that conflict within the tolerance leave a penalty, but higher caps then change nothing.
+    # Limits that conflict within the tolerance leave a penalty, but higher caps change nothing.
     settled = jnp.all(violations <= strict) & (jnp.abs(fun - state.earlier) <= found.promise)
     exact = (penalty <= found.promise) | settled | unbounded
     feasible = jnp.all(violations <= loose) & exact
     proved = exploring & jnp.any(violations > strict)
     proved &= penalty > jnp.where(converged, 4, task.tol**-0.5) * found.bound
     done = ~exploring & feasible & (converged | unbounded)
-    explore = ~feasible & ~state.explored
-
     too_low = ~feasible & (converged | unbounded | (penalty > 2 * found.bound))
+    explore = ~feasible & ~state.explored & ~exploring & ((state.raises > 0) | ~too_low)
     slopes = jnp.where(unbounded | (violations > loose), high, jnp.abs(found.slopes))
     raised = prices * jnp.maximum(slopes * high ** (_RAISED - 1), 1)
     needed = prices * jnp.minimum(jnp.abs(found.slopes) * (_MARGIN / high), 1)
-    least, most = select(too_low, (raised, raised), (needed, prices / _LOWERED))
+    near = found.bound <= task.tol**0.5 * (1 + jnp.abs(fun))
+    least, most = select(
+        too_low, (raised, raised), (needed, jnp.where(near, prices / _LOWERED, prices))
+    )
     least, most = select(exploring, (state.plan.least, state.plan.most), (least, most))
     raises = state.raises + (too_low & ~exploring)
     idle = state.idle + (~too_low & ~exploring & ~(last.again & ~state.plan.fresh))
     wanted = ~done & ~proved & (raises <= _MAX_RAISES) & (idle <= _MAX_IDLE)
 
-    anchor = jnp.where(exploring | (feasible & ~unbounded), x, state.anchor)
+    # Higher caps may not free a nonconvex problem from an infeasible point. A feasible start will.
+    better = ~exploring if task.model.form.looks_convex else exploring | feasible | ~state.explored
+    anchor = jnp.where(better & ~unbounded, x, state.anchor)
     units = found.units
     off_start = task.box.divided(units).perturb(task.x0 / units, _OFF_START) * units
-    x = jnp.where(explore, off_start, jnp.where(too_low, anchor, x))
+    x = jnp.where(explore, off_start, jnp.where(too_low | exploring, anchor, x))
     plan = _Plan(x, explore, exploring | too_low | explore, least, most)
 
     status = jnp.where(done | (status == Status.NONFINITE), status, int(Status.STALLED))
@@ -178,7 +184,6 @@ def _conclude(task: Task, last: _Leg) -> Outcome:
         task.model.weighted(weights), task.box, last.outcome, last.start, last.start_value
     )
     fun, _, violations = task.model.parts(found.point.x, source=True)
-    assert found.slopes is not None
     multipliers, slopes = found.slopes * weights.rows / weights.scales, jnp.abs(found.slopes)
     ray = jnp.where(slopes > task.tol**_BLAME * jnp.max(slopes), multipliers, 0)
     multipliers = jnp.where(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import hashed_uniform, norm
+from jaxns._arrays import hashed_uniform, rms
 from jaxns.inner.base import Box, Point
 from jaxns.kinks import Model, Weights
 from jaxns.methods._units import Survey, survey
@@ -26,16 +26,20 @@ class Scaling(NamedTuple):
 
 
 def row_changes(model: Model, box: Box, x: Array, steps: Array) -> Array:
-    """How much each row changes, in the mean, when x moves by about `steps`."""
-    here = model.parts(x).residuals
+    """How much each row differs, in the mean, between points about `steps` from x.
 
-    def add(i: Array, squares: Array) -> Array:
-        u = hashed_uniform(x.shape, i, x.dtype)
+    Its difference from its value at x would add up the curvature in all variables.
+    """
+
+    def add(i: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
+        (last, spread), u = old, hashed_uniform(x.shape, i, x.dtype)
         step = steps * (u + jnp.sign(u) / 2)
-        change = model.parts(box.clip(x + jnp.where(box.blocks(x, step), -step, step))).residuals
-        return jnp.where(jnp.isfinite(change), jnp.hypot(squares, change - here), squares)
+        new = model.parts(box.clip(x + jnp.where(box.blocks(x, step), -step, step))).residuals
+        change = jnp.where(jnp.isfinite(new - last), new - last, 0)
+        return jnp.where(jnp.isfinite(new), new, last), jnp.hypot(spread, change)
 
-    return lax.fori_loop(0, PROBES, add, jnp.zeros_like(here)) / PROBES**0.5
+    zeros = jnp.zeros(model.form.rows, x.dtype)
+    return lax.fori_loop(0, PROBES, add, (zeros + jnp.nan, zeros))[1] / PROBES**0.5
 
 
 def equilibrate(model: Model, box: Box, x: Array, guess: Array, thorough: Array) -> Scaling:
@@ -49,7 +53,7 @@ def equilibrate(model: Model, box: Box, x: Array, guess: Array, thorough: Array)
         start = Point(x, fun, jnp.full_like(fun, jnp.inf), gradient)
         seen = survey(both, box, start, guess, thorough)
         slopes = jnp.where(alone, seen.slopes, slopes)
-        slope = norm(slopes * seen.units) / x.size**0.5
+        slope = rms(slopes * seen.units)
         rows = row_changes(model, box, x, _RADIUS * seen.units) / _RADIUS
         seen = seen._replace(nfev=last.seen.nfev + seen.nfev + PROBES + 2)
         usable = (slope > 0) & jnp.isfinite(slope)

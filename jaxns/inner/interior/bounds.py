@@ -31,10 +31,10 @@ class BoxCone(Orthant):
     def _masked(self, parts: Any, filler: float = 0) -> tuple[Array, ...]:
         return tuple(jnp.where(on, a, filler) for on, a in zip(self._closed(), parts, strict=True))
 
-    def inside(self, x: Array) -> Array:
-        """A point near x that is well away from the bounds."""
+    def inside(self, x: Array, margin: Array) -> Array:
+        """The nearest point that is `margin` from the bounds, or else well away from them."""
         lower, upper = self.box
-        margin = jnp.minimum(0.1 * (1 + jnp.mean(jnp.abs(x))), (upper - lower) / 4)
+        margin = jnp.minimum(margin, (upper - lower) / 4)
         return jnp.clip(x, lower + margin, upper - margin)
 
     def room(self, x: Array) -> Array:

@@ -15,6 +15,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxns.kinks import Site
+
+
+def lined_up(each: Array, a: Array) -> Array:
+    """One number for each kink, with axes to match `a`."""
+    return each.reshape(each.shape + (1,) * (a.ndim - each.ndim))
+
 
 class Iterate(NamedTuple):
     """A point of the cones, or a step from one."""
@@ -24,6 +31,27 @@ class Iterate(NamedTuple):
 
     def plus(self, step: Iterate, length: Array) -> Iterate:
         return jax.tree.map(lambda a, d: a + length.astype(a.dtype) * d, self, step)
+
+    def reweighted(self, point: Iterate, growth: Array) -> Iterate:
+        """This step from `point`, with the multipliers grown and the slacks shrunk by a share."""
+        shares = jax.tree.map(lambda a: lined_up(growth, a) * a, point)
+        slacks = map(jnp.subtract, self.slacks, shares.slacks)
+        return Iterate(tuple(slacks), tuple(map(jnp.add, self.duals, shares.duals)))
+
+
+class Block(NamedTuple):
+    """The kinks of one site, or the bounds. `weights` are their adjoints, and 0 masks one."""
+
+    point: Iterate
+    argument: Array
+    weights: Array
+
+    def masked(self, a: Array) -> Array:
+        return jnp.where(lined_up(self.weights > 0, a), a, 0)
+
+    def share(self, tau: Array) -> Array:
+        """Each kink's own τ, at which its products are worth `tau`."""
+        return (tau / jnp.where(self.weights > 0, self.weights, 1)).astype(self.weights.dtype)
 
 
 class Diagonal(NamedTuple):
@@ -35,6 +63,10 @@ class Diagonal(NamedTuple):
 
 class Cone(abc.ABC):
     """`tau`, `softness`, and the results of the last three methods have one entry for each kink."""
+
+    def centre(self, site: Site) -> Array:
+        """The slopes that `start` gives, or a guess at them."""
+        return site.rule.centre(site.shape, site.dtype)
 
     @abc.abstractmethod
     def start(self, a: Array, tau: Array) -> Iterate:

@@ -12,14 +12,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import blank, norm, select
+from jaxns._arrays import blank, norm, rms, select
 from jaxns.inner import linear
-from jaxns.inner.audit import total, weighted
+from jaxns.inner.audit import surcharge, total, weighted
 from jaxns.inner.base import Box, Point, Request, residual
 from jaxns.inner.interior.bounds import BoxCone
-from jaxns.inner.interior.cone import Cone
-from jaxns.inner.interior.path import Block, Direction, Path, Verdict, standstill
-from jaxns.inner.interior.polyhedral import IntervalCone, LimitCone, SimplexCone
+from jaxns.inner.interior.cone import Block, Cone
+from jaxns.inner.interior.limits import LimitCone, first_product
+from jaxns.inner.interior.path import Direction, Path, Verdict
+from jaxns.inner.interior.polyhedral import IntervalCone, SimplexCone
 from jaxns.inner.interior.second_order import BallCone
 from jaxns.kinks import Form, Limit, Model, Site
 from jaxns.kinks.ranking import Top
@@ -29,6 +30,8 @@ from jaxns.kinks.rules import Ball, Interval
 _FIRST_GAP = 2.0
 # ...and one that is too small shows in a step shorter than this, which promised this many gaps.
 _SETTLED, _CRAMPED = 0.5, 10.0
+# The start is moved this share of its size away from the bounds.
+_FIRST_MARGIN = 0.1
 # When rounding spoils a solve, the kinks' curvature is capped this far below its greatest value.
 _SOFTENING = 30.0
 # A step that overshoots a smooth term shrinks by this factor, at most so many times.
@@ -41,21 +44,25 @@ _STIFF = 1e-3
 _HUGE = 1e150
 
 
-def _cone(site: Site) -> Cone | None:
+def _cone(site: Site, in_limit: bool) -> Cone | None:
     if 0 in site.shape:
         return None
     if isinstance(site.rule, Interval):
         return IntervalCone()
     if isinstance(site.rule, Limit):
-        return LimitCone(site.rule)
+        return LimitCone(site.rule.equation)
     if isinstance(site.rule, Top):
         # A kink passes on its value and not its cone's slack. With many entries, they differ much.
-        return None if site.nested else SimplexCone(site.rule, site.shape[-1])
+        return None if site.nested and not in_limit else SimplexCone(site.rule, site.shape[-1])
     return BallCone() if site.rule == Ball() else None
 
 
+def _cones(form: Form) -> list[Cone | None]:
+    return [_cone(site, i in (form.in_limits or ())) for i, site in enumerate(form.sites)]
+
+
 def has_cones(form: Form) -> bool:
-    return bool(form.sites) and all(map(_cone, form.sites))
+    return bool(form.sites) and form.in_limits is not None and all(_cones(form))
 
 
 class Scales(NamedTuple):
@@ -118,7 +125,7 @@ class Interior:
 
     @property
     def _path(self) -> Path:
-        cones = [cone for site in self.model.form.sites if (cone := _cone(site))]
+        cones = [cone for cone in _cones(self.model.form) if cone]
         return Path(self.model, self.box, [*cones, *self._bounds], self.solver)
 
     def slopes(self, blocks: list[Block]) -> list[Array]:
@@ -139,10 +146,9 @@ class Interior:
 
     def start(self, point: Point, scales: list[Array]) -> State:
         """At the point's x, given a guess at the size of each site's arguments."""
-        z, zero = (
-            self._bounds[0].inside(point.x) if self._bounds else point.x,
-            jnp.zeros_like(point.fun),
-        )
+        z, zero = point.x, jnp.zeros_like(point.fun)
+        if self._bounds:
+            z = self._bounds[0].inside(z, _FIRST_MARGIN * (1 + jnp.mean(jnp.abs(z))))
         sites = self.model.form.sites
         arguments = [jnp.zeros(site.shape, site.dtype) for site in sites] + [z] * len(self._bounds)
         weights = [jnp.zeros(site.count_shape, site.dtype) for site in sites] + arguments[
@@ -169,7 +175,7 @@ class Interior:
         solves = jnp.where(old.phase == Phase.FITTING, 1, 2)
 
         def stay() -> tuple[Direction, Verdict]:
-            return standstill(z, old.blocks), Verdict(jnp.asarray(True), old.softness)
+            return self._path.standstill(z, old.blocks), Verdict(jnp.asarray(True), old.softness)
 
         def go() -> tuple[Direction, Verdict]:
             return self._path.direction(
@@ -181,16 +187,26 @@ class Interior:
     def _search(self, old: State, d: Direction, centred: Array, request: Request) -> _Trial:
         """Backtracks until f is no higher than the gap allows. Only smooth terms can need that."""
         z, allowed = old.point.x, old.point.fun + jnp.maximum(old.gap, d.target) + request.noise
-        centres = [site.rule.centre(site.shape, site.dtype) for site in self.model.form.sites]
-        length = jnp.where((old.phase == Phase.FITTING) & (not self._bounds), 1, d.length)
+        sites = self.model.form.sites
+        centres = [cone.centre(site) for cone, site in zip(self._path.cones, sites, strict=False)]
+        # Only a fit that ignores the bounds shows how far from them the constraints put x.
+        fitting = (old.phase == Phase.FITTING) & (not self._bounds or self.model.form.rows > 0)
+        length = jnp.where(fitting, 1, d.length)
 
         def trial(last: _Trial) -> _Trial:
             share = _BACKTRACK ** last.tries.astype(z.dtype)
-            blocks = self._path.moved(old.blocks, d.cones, share * d.length)
+            blocks = self._path.moved(old.blocks, d, share * d.length)
             slopes = select(centred, centres, self.slopes(blocks))
-            point, blocks = self._certify(self.box.clip(z + share * length * d.z), blocks, slopes)
+            x = z + share * length * d.z
+            if self._bounds and self.model.form.rows:
+                x = jnp.where(
+                    fitting, self._bounds[0].inside(x, share * (rms(x) + _FIRST_MARGIN * rms(z))), x
+                )
+            point, blocks = self._certify(self.box.clip(x), blocks, slopes)
             pull = jnp.vdot(point.x - z, point.x + z - 2 * request.centre) / (2 * request.lam)
-            too_high = ~(point.fun + pull <= allowed) & (old.phase != Phase.BLANK)
+            parts = zip(sites, blocks, slopes, strict=False)
+            relief = total(z, [surcharge(site, b.argument, s, b.weights) for site, b, s in parts])
+            too_high = ~(point.fun - relief + pull <= allowed) & (old.phase != Phase.BLANK)
             return _Trial(point, blocks, share * d.length, last.tries + 1, too_high)
 
         first = _Trial(old.point, old.blocks, d.length, jnp.int32(0), jnp.asarray(True))
@@ -206,6 +222,10 @@ class Interior:
             for site, b, guess in zip(sites, new.blocks, old.first.slacks, strict=False)
         ]
         _, arguments, weights = map(list, zip(*new.blocks, strict=True))
+        if rows := [
+            b for s, b in zip(sites, new.blocks, strict=False) if isinstance(s.rule, Limit)
+        ]:
+            least = jnp.maximum(least, first_product(new.point, rows) * self._path.degree(weights))
         blocks = self._path.start(arguments, weights, jnp.maximum(total(z, sizes), least))
         parts = zip(self._path.cones[: len(sites)], blocks, strict=False)
         slacks = [weighted(b.weights, cone.gap(b.point)) / b.weights.sum() / 4 for cone, b in parts]
@@ -225,6 +245,12 @@ class Interior:
         blocks, first = lax.cond(
             afresh, lambda: self._centre(old, new, least), lambda: (new.blocks, old.first)
         )
+        if self.model.form.rows:  # A row's first slope depends on how slack it is.
+            point, blocks = lax.cond(
+                afresh,
+                lambda: self._certify(point.x, blocks, self.slopes(blocks)),
+                lambda: (point, blocks),
+            )
         gap = self._path.gap(blocks)
         bound = point.gap + norm(residual(point, request, self.box)[0]) * (1 + norm(point.x))
         gaining = afresh | (bound < _FALL * old.bound) | (point.fun < old.point.fun - old.gap)

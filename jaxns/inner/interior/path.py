@@ -14,7 +14,8 @@ from jaxns._arrays import norm
 from jaxns.inner import linear
 from jaxns.inner.base import Box, Request
 from jaxns.inner.hessian import Hessian
-from jaxns.inner.interior.cone import Cone, Iterate
+from jaxns.inner.interior.cone import Block, Cone, Iterate, lined_up
+from jaxns.inner.interior.epigraph import Epigraphs
 from jaxns.inner.newton import Subproblem
 from jaxns.kinks import FREE, Held, Model, Quadratic
 from jaxns.linalg.matrix import invert_semidefinite
@@ -30,25 +31,10 @@ _EXACT = 1e-13
 _ASKED = 0.1
 
 
-class Block(NamedTuple):
-    """The kinks of one site, or the bounds. `weights` are their adjoints, and 0 masks one."""
-
-    point: Iterate
-    argument: Array
-    weights: Array
-
-    def masked(self, a: Array) -> Array:
-        used = self.weights > 0
-        return jnp.where(used.reshape(used.shape + (1,) * (a.ndim - used.ndim)), a, 0)
-
-    def share(self, tau: Array) -> Array:
-        """Each kink's own τ, at which its products are worth `tau`."""
-        return (tau / jnp.where(self.weights > 0, self.weights, 1)).astype(self.weights.dtype)
-
-
 class Direction(NamedTuple):
     z: Array
     cones: list[Iterate]
+    growth: dict[int, Array]  # Of the weights of kinks inside constraints, as shares.
     length: Array  # Up to 1, and within the cones.
     target: Array  # The gap that the next solve aims for.
     accurate: Array  # Newton's equations were solved.
@@ -60,11 +46,6 @@ class Verdict(NamedTuple):
 
     positive: Array
     stiffness: Array  # The greatest weighted curvature of a kink.
-
-
-def standstill(z: Array, blocks: list[Block]) -> Direction:
-    zero, cones = jnp.zeros((), z.dtype), [jax.tree.map(jnp.zeros_like, b.point) for b in blocks]
-    return Direction(jnp.zeros_like(z), cones, zero, zero, jnp.asarray(True), jnp.int32(0))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,9 +78,25 @@ class Path:
             blocks.append(block._replace(point=cone.start(block.masked(a), block.share(tau))))
         return blocks
 
-    def moved(self, blocks: list[Block], steps: list[Iterate], length: Array) -> list[Block]:
-        parts = zip(blocks, steps, strict=True)
-        return [block._replace(point=block.point.plus(step, length)) for block, step in parts]
+    def moved(self, blocks: list[Block], d: Direction, length: Array) -> list[Block]:
+        parts = zip(blocks, d.cones, strict=True)
+        found = [block._replace(point=block.point.plus(step, length)) for block, step in parts]
+        for i, growth in d.growth.items():
+            (slacks, duals), a, weights = found[i]
+            factor = 1 + length.astype(growth.dtype) * growth
+            duals = tuple(dual / lined_up(factor, dual) for dual in duals)
+            found[i] = Block(Iterate(slacks, duals), a, weights * factor)
+        return found
+
+    def standstill(self, z: Array, blocks: list[Block]) -> Direction:
+        zero, cones = (
+            jnp.zeros((), z.dtype),
+            [jax.tree.map(jnp.zeros_like, b.point) for b in blocks],
+        )
+        growth = {i: jnp.zeros_like(blocks[i].weights) for i in self.model.form.in_limits or ()}
+        return Direction(
+            jnp.zeros_like(z), cones, growth, zero, zero, jnp.asarray(True), jnp.int32(0)
+        )
 
     def slopes(self, points: list[Iterate]) -> list[Array]:
         return [cone.slope(point) for cone, point in zip(self.cones, points, strict=True)]
@@ -128,17 +125,22 @@ class Path:
         One solve predicts, and a second corrects. Until kinks are `stiff`, rounding harms neither.
         """
         sites, parts = len(self.model.form.sites), list(zip(self.cones, blocks, strict=True))
-        curvatures = [
-            cone.curvature(block.point, (softness * block.weights).astype(block.weights.dtype))
-            for cone, block in parts
-        ]
+        epigraphs = Epigraphs.of(self.model, z, self.cones, blocks)
+        softer = [(softness * block.weights).astype(block.weights.dtype) for block in blocks]
+        curvatures = [c.curvature(b.point, s) for (c, b), s in zip(parts, softer, strict=True)]
         slopes = self.slopes([block.point for block in blocks])
         gradient = sum(slopes[sites:], v + (z - request.centre) / request.lam)
+        tilts = epigraphs.tilts(curvatures)
+        slopes = [slope + tilts[i] if i in tilts else slope for i, slope in enumerate(slopes)]
+        for i, extra in epigraphs.softness(tilts).items():
+            curvatures[i] = self.cones[i].curvature(blocks[i].point, softer[i] + extra)
 
         def objective(x: Array, held: Held = FREE, slopes: list[Array] = slopes) -> Any:
             local = list(map(Quadratic, slopes, curvatures))
             problem = Subproblem(self.model, self.box, local[:sites], request)
             value, readings = problem.value(x, held)
+            for i, tilt in tilts.items():  # The curvature of an argument goes with its true slope.
+                value -= jnp.vdot(lined_up(blocks[i].weights, tilt) * tilt, readings[i].argument)
             for slope, curvature in local[sites:]:
                 value += jnp.vdot(slope + curvature.times(x - z) / 2, x - z)
             return value, [reading.argument for reading in readings] + [x] * len(local[sites:])
@@ -152,21 +154,26 @@ class Path:
         inverse, positive = invert_semidefinite(self.solver.matrix(hessian))
         gap, degree = self.gap(blocks), self.degree([block.weights for block in blocks])
 
-        def steps(changes: list[Any], guess: Direction) -> list[Iterate]:
-            tau, found = guess.target / degree, []
-            for (cone, block), w, da, old in zip(
-                parts, curvatures, changes, guess.cones, strict=True
-            ):
-                step = cone.step(block.point, w, block.argument, da, block.share(tau), old)
-                found.append(jax.tree.map(block.masked, step))
-            return found
+        def step(i: int, da: Any, guess: Direction) -> Iterate:
+            (cone, block), tau = parts[i], guess.target / degree
+            found = cone.step(
+                block.point, curvatures[i], block.argument, da, block.share(tau), guess.cones[i]
+            )
+            return jax.tree.map(block.masked, found)
+
+        def steps(changes: list[Any], rises: dict[int, Array], guess: Direction) -> list[Iterate]:
+            return [
+                step(i, da + rises[i] if i in rises else da, guess) for i, da in enumerate(changes)
+            ]
 
         def product(p: Array) -> tuple[Array, list[Array]]:
             image, changes = with_z(p)
             return hessian.free(image), changes
 
         def solve(i: Array, guess: Direction) -> Direction:
-            turns = self.slopes(steps([0.0] * len(parts), guess))
+            still = [0.0] * len(parts)
+            rises = epigraphs.rises({j: step(j, 0.0, guess) for j in tilts})
+            turns = self.slopes(steps(still, rises, guess))
             b = -hessian.free(gradient + with_slopes(turns))
             allowed = _FORCING * jnp.maximum(
                 norm(jnp.where(i == 0, b, hessian.free(gradient))), guess.target / (1 + norm(z))
@@ -175,14 +182,23 @@ class Path:
             wanted = jnp.where(solves == 1, jnp.minimum(exactly, allowed), allowed)
             rough = (solves > 1) & ((i == 0) | ~stiff)
             found = self.solver.refine(product, inverse, b, wanted / norm(b), rough)
-            cones = steps(found.aux, guess)
+            cones = steps(found.aux, rises, guess)
+            growth = epigraphs.growth(cones)
+            for j, share in growth.items():
+                point, a, _ = blocks[j]
+                cones[j] = step(j, found.aux[j] + lined_up(share, a) * a, guess).reweighted(
+                    point, share
+                )
             length = self._length(blocks, cones).astype(z.dtype)
-            centring = jnp.minimum(self.gap(self.moved(blocks, cones, length)) / gap, 1) ** 3
+            new = guess._replace(z=found.x, cones=cones, growth=growth, length=length)
+            centring = jnp.minimum(self.gap(self.moved(blocks, new, length)) / gap, 1) ** 3
             target = jnp.maximum(centring * gap, _ASKED * request.floor(z + found.x))
             accurate = norm(found.residual) <= allowed
-            return Direction(found.x, cones, length, target, accurate, guess.products + found.steps)
+            return new._replace(
+                target=target, accurate=accurate, products=new.products + found.steps
+            )
 
-        first = standstill(z, blocks)._replace(
+        first = self.standstill(z, blocks)._replace(
             accurate=positive, products=jnp.int32(self.solver.products)
         )
         stiffness = [

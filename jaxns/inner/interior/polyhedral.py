@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxns.inner.interior.cone import Diagonal, Iterate, Orthant, shortfalls
-from jaxns.kinks.limits import Limit, cap
 from jaxns.kinks.ranking import Top
 from jaxns.kinks.rules import last_max, last_sum
 
@@ -57,23 +56,6 @@ class IntervalCone(_Faces):
         self, point: Iterate, curvature: Any, a: Array, da: Any, tau: Array, guess: Iterate
     ) -> Iterate:
         return self._step(point, curvature.times, a, da, tau, guess)
-
-
-@dataclasses.dataclass(frozen=True)
-class LimitCone(IntervalCone):
-    """The slope's upper limit is far off, so that its slack starts small whatever `a` is."""
-
-    rule: Limit
-
-    def start(self, a: Array, tau: Array) -> Iterate:
-        high = jnp.full_like(a, cap(a.dtype))
-        if self.rule.equation:
-            return Iterate((tau / high, tau / high), (high, high))
-        slack = jnp.maximum(-a, 0) + tau
-        return Iterate((slack, tau / high), (tau / slack, high - tau / slack))
-
-    def slope(self, point: Iterate) -> Array:
-        return super().slope(point) if self.rule.equation else point.duals[0]
 
 
 class _Balanced(NamedTuple):

@@ -39,6 +39,13 @@ def _is_power(node: Node) -> bool:
     return squares or node.name == "square" or (node.name == "integer_pow" and node.params["y"] > 1)
 
 
+def _is_linear_loop(node: Node) -> bool:
+    inside = node.params["body"].nodes if node.name == "loop" else [node]
+    return node.name == "loop" and all(
+        not curved(n) or _is_linear_loop(n) for n in inside if moves(n)
+    )
+
+
 def _sums_of_exponentials(program: Program) -> set[Node]:
     """Their logarithms are convex."""
     found: set[Node] = set()
@@ -62,7 +69,7 @@ def _bend(node: Node, inputs: list[_Bend], exponentials: set[Node]) -> _Bend:
         return joined | (_Bend.UP if node.name in _RISING else _Bend.DOWN)
     if node.name in _KEEPING:
         return joined | _Bend.EITHER if node.name != "select_n" or first.live else joined
-    if not curved(node):
+    if not curved(node) or _is_linear_loop(node):
         factors = node.inputs if node.name in ("mul", "div") else ()
         flips = node.name == "neg" or any((factor.number or 0) < 0 for factor in factors)
         return _negated(joined) if flips else joined

@@ -5,6 +5,8 @@ from __future__ import annotations
 import collections
 
 from jaxns.kinks.graph import Node, Program
+from jaxns.kinks.interpret import sites
+from jaxns.kinks.limits import Limit
 
 # Each entry of the result is one entry of an operand.
 MOVES = {
@@ -60,6 +62,24 @@ def reaching_curvature(program: Program) -> set[Node]:
         if node in found or curved(node):
             found.update(node.inputs)
     return found
+
+
+def in_limits(program: Program) -> tuple[int, ...] | None:
+    """The positions of the sites that feed a constraint. None if one feeds other curvature too."""
+    limited, bent, found, position = set(), set(), [], len(sites(program))
+    for node in reversed(program.nodes):
+        is_limit = node.name == "kink" and isinstance(node.params["rule"], Limit)
+        count = len(sites(Program(node.inputs, (node,))))
+        position -= count
+        if count and node in limited:
+            if node in bent or node.name == "loop":
+                return None
+            found.append(position)
+        if moves(node) and (is_limit or node in limited):
+            limited.update(node.inputs)
+        if moves(node) and (node in bent or (curved(node) and not is_limit)):
+            bent.update(node.inputs)
+    return tuple(sorted(found))
 
 
 def shaping_hessian(program: Program) -> list[Node]:

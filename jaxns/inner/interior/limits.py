@@ -1,0 +1,48 @@
+"""The cone of a constraint's rows, and how large a gap they need at the start."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxns._arrays import rms
+from jaxns.inner.base import Point
+from jaxns.inner.interior.cone import Block, Iterate
+from jaxns.inner.interior.polyhedral import IntervalCone
+from jaxns.kinks import Site
+from jaxns.kinks.limits import cap
+
+
+def _generous(dtype: Any) -> float:
+    """A slope that falls to its multiplier takes far fewer steps than one that climbs to it."""
+    return cap(dtype) ** 0.5
+
+
+@dataclasses.dataclass(frozen=True)
+class LimitCone(IntervalCone):
+    """The cap is far off, so that its slack starts small, whether or not the row is violated."""
+
+    equation: bool
+
+    def centre(self, site: Site) -> Array:
+        return jnp.full(site.shape, 0 if self.equation else _generous(site.dtype), site.dtype)
+
+    def start(self, a: Array, tau: Array) -> Iterate:
+        high = jnp.full_like(a, cap(a.dtype))
+        if self.equation:
+            return Iterate((tau / high, tau / high), (high, high))
+        slack = jnp.maximum(-a, 0) + tau / _generous(a.dtype)
+        return Iterate((slack, tau / high), (tau / slack, high - tau / slack))
+
+    def slope(self, point: Iterate) -> Array:
+        return super().slope(point) if self.equation else point.duals[0]
+
+
+def first_product(point: Point, rows: list[Block]) -> Array:
+    """A τ at which slacks as large as x have generous multipliers."""
+    weights = jnp.concatenate([block.weights for block in rows])
+    slope = _generous(weights.dtype) * jnp.sum(weights) / jnp.maximum(jnp.sum(weights > 0), 1)
+    return (slope + rms(point.subgradient)) * rms(point.x)
