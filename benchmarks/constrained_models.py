@@ -200,7 +200,11 @@ def least_fuel(scale: float = 1) -> Constrained:
     b, start = dt * a[:, 3:], np.array([0.3, -2, 0.8, 0, 0.2, 0.1])
 
     def states(thrusts: jax.Array) -> jax.Array:
-        return lax.scan(lambda s, u: (a @ s + b @ u,) * 2, jnp.asarray(start), thrusts)[1]
+        def step(s: Any, u: Any) -> tuple[Any, Any]:
+            s = a @ s + b @ u
+            return s, s
+
+        return lax.scan(step, start, thrusts)[1]
 
     def primal() -> Primal:
         u, s = cp.Variable((steps, 3), bounds=[-1, 1]), cp.Variable((steps + 1, 6))

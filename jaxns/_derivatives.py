@@ -15,6 +15,7 @@ from jaxns._compat import standard_semantics
 from jaxns.inner import sensitivity
 from jaxns.inner.sensitivity import Dual, Setting
 from jaxns.kinks import Form
+from jaxns.kinks.limits import joined
 
 
 class Minimum(NamedTuple):
@@ -25,6 +26,7 @@ class Minimum(NamedTuple):
     duals: list[Dual]
     regular: Array  # The duals account for every kink.
     rest: Any
+    multipliers: Array | None = None  # Of the constraints' rows.
 
 
 def _no_tangent(a: Array) -> Any:
@@ -84,6 +86,9 @@ def differentiable(
             valid = jnp.where(known.regular, 1, jnp.nan).astype(dx.dtype)
         still = jax.tree.map(_no_tangent, found)
         duals = [dual._replace(slope=ds) for dual, ds in zip(still.duals, dslopes, strict=False)]
+        if (weights := setting(primals[0], known)[0].weights) is not None:
+            rows = joined(form.sites, dslopes) * weights.prices
+            still = still._replace(multipliers=rows * valid)
         return found, still._replace(x=dx * valid, value=dvalue * valid, duals=duals)
 
     wrapped.defjvp(rule, symbolic_zeros=True)

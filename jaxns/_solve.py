@@ -208,7 +208,8 @@ def _minimise(plan: _Plan, inputs: _Inputs, lockstep: bool) -> Minimum:
         outcome = run(plan.method, task, plan.trust_phi)
         lost = functools.reduce(jnp.logical_or, (outcome.status == s for s in _NO_MINIMISER))
         point, regular = outcome.point, outcome.regular & ~lost
-        return Minimum(point.x, point.fun, outcome.duals, regular, outcome._replace(duals=[]))
+        rows = None if outcome.feasibility is None else outcome.feasibility.multipliers
+        return Minimum(point.x, point.fun, outcome.duals, regular, outcome._replace(duals=[]), rows)
 
 
 def _setting(plan: _Plan, inputs: _Inputs, found: Minimum) -> Setting:
@@ -250,9 +251,10 @@ def _compiled(plan: _Plan) -> Callable[[_Inputs], Result]:
         if plan.iterates:
             history = history._replace(x=unravel(history.x))
         certificate = Certificate(outcome.point.gap, unravel(outcome.point.subgradient))
-        rows, violation = jnp.zeros(0, found.x.dtype), jnp.zeros_like(found.value)
+        rows: Any = found.x[:0]
+        violation = jnp.zeros_like(found.value)
         if outcome.feasibility is not None:
-            _, rows, violation = outcome.feasibility
+            rows, violation = found.multipliers, outcome.feasibility.violation
         return Result(
             x=unravel(found.x),
             fun=found.value,

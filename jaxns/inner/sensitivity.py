@@ -23,6 +23,8 @@ from jaxns.kinks import Model, Smoothing, projected
 # gains about as many digits.
 _NARROWING = 0.25
 _ROUNDS = 6
+# Smoothing a kink moves the arguments of those that it feeds. That is followed this deep.
+_DEPTH = 2
 
 
 class Dual(NamedTuple):
@@ -39,17 +41,22 @@ Setting = tuple[Model, Box, Request]
 
 def _frozen(model: Model, z: Array, duals: list[Dual]) -> list[Smoothing]:
     """Narrow smoothings under which exactly the kinks that the solve found active are active."""
-    eps, smoothings = model.form.eps, []
-    for site, a, (slope, width, scale, separation) in zip(
-        model.form.sites, model.arguments(z), duals, strict=True
-    ):
+    eps, sites, arguments = model.form.eps, model.form.sites, model.arguments(z)
+    targets = []
+    for site, a, (slope, width, scale, separation) in zip(sites, arguments, duals, strict=True):
         s = projected(site.rule, slope, a, 1 / separation)
         clear = separation * (slope - s) + a  # The part of a that is not the solve's error.
-        narrow = jnp.clip(eps**0.5 * scale, eps**_NARROWING * width, width)
-        smoothings.append(
+        targets.append((s, clear, jnp.clip(eps**0.5 * scale, eps**_NARROWING * width, width)))
+
+    def smoothings(arguments: list[Array]) -> list[Smoothing]:
+        return [
             Smoothing(s + (clear - a) / narrow, jnp.full(site.count_shape, 1 / narrow))
-        )
-    return smoothings
+            for site, a, (s, clear, narrow) in zip(sites, arguments, targets, strict=True)
+        ]
+
+    for _ in range(_DEPTH * any(site.nested for site in sites)):
+        arguments = [reading.argument for reading in model.smoothed(z, smoothings(arguments))[1]]
+    return smoothings(arguments)
 
 
 def tangents(

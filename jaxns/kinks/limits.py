@@ -34,6 +34,11 @@ class Weights(NamedTuple):
     rows: Array
     scales: Array
 
+    @property
+    def prices(self) -> Array:
+        """Each row's multiplier at a slope of 1."""
+        return self.rows / self.scales
+
 
 @dataclasses.dataclass(frozen=True)
 class Limit(Rule):

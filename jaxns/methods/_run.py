@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxns._arrays import blank, select
 from jaxns._compat import uncounted
 from jaxns.inner.prox import first_point
-from jaxns.methods import _penalty
+from jaxns.methods import _constrained
 from jaxns.methods._base import Method, ProximalPoint
 from jaxns.methods._history import amend
 from jaxns.methods._leg import Start, Task, leg
@@ -32,7 +32,7 @@ class _Legs(NamedTuple):
 
 def run(method: Method, task: Task, trust_phi: bool) -> Outcome:
     """`trust_phi` says that φ agrees with f to first order, so that its certificates are f's."""
-    legs = _penalty.minimise if task.model.form.rows else _minimise
+    legs = _constrained.minimise if task.model.form.rows else _minimise
     found = legs(method, task, trust_phi)
     if not trust_phi:
         claimed = found.status == Status.CONVERGED

@@ -14,7 +14,7 @@ from jaxns.inner.base import Box, Inner, Point, jitter
 # A bound within this many rounding errors of f counts as rounding.
 ROUNDING_UNITS = 16
 # Rounding excuses no more than this power of the tolerance: about two of eight digits.
-_DIGITS = 0.7
+DIGITS = 0.7
 # Growth of x that counts as unbounded, where the dtype leaves room to square it.
 _FAR = 1e20
 RUNNING = -1
@@ -93,7 +93,7 @@ class Goal(NamedTuple):
         if not self.lenient:
             return self.tol * size
         vanished = (jnp.abs(fun) <= rounding) & (rounding <= self.tol * self._fall(fun))
-        excused = jnp.where(vanished, rounding, jnp.minimum(rounding, self.tol**_DIGITS * size))
+        excused = jnp.where(vanished, rounding, jnp.minimum(rounding, self.tol**DIGITS * size))
         return jnp.maximum(self.tol * size, excused)
 
     def assess(self, best: Point, bound: Array, latest: Array, jitter: Array) -> Record:

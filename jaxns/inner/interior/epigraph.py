@@ -1,8 +1,8 @@
 """Kinks inside a constraint, as in ‖a‖ ≤ t, for which Newton's step needs more than the chain rule.
 
 Such a kink passes on the height of its cone's slack, s·a + gap, and its weight follows the row's
-multiplier. Let that weight grow by the share ρ. Eliminating the kink's own equations leaves the usual
-system, but that the row sees the slope s + Wa in place of s, and is softer by gap − a·Wa.
+multiplier. Let that weight grow by the share ρ. Eliminating the kink's own equations leaves the
+usual system, except that the row sees the slope s + Wa in place of s, and is softer by gap − a·Wa.
 """
 
 from __future__ import annotations

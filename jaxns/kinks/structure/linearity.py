@@ -66,7 +66,9 @@ def reaching_curvature(program: Program) -> set[Node]:
 
 def in_limits(program: Program) -> tuple[int, ...] | None:
     """The positions of the sites that feed a constraint. None if one feeds other curvature too."""
-    limited, bent, found, position = set(), set(), [], len(sites(program))
+    limited: set[Node] = set()
+    bent: set[Node] = set()
+    found, position = [], len(sites(program))
     for node in reversed(program.nodes):
         is_limit = node.name == "kink" and isinstance(node.params["rule"], Limit)
         count = len(sites(Program(node.inputs, (node,))))

@@ -16,6 +16,8 @@ from jaxns.methods._units import Survey, survey
 PROBES = 8
 # A row's scale is measured over this share of a unit, so that it is not 0 where its gradient is.
 _RADIUS = 0.3
+# Rounding alone may put a row off by this power of the rounding unit, relative to its terms.
+_ROUNDING = 0.8
 
 
 class Scaling(NamedTuple):
@@ -64,3 +66,14 @@ def equilibrate(model: Model, box: Box, x: Array, guess: Array, thorough: Array)
     zero, rows = jnp.zeros_like(x[0]), jnp.zeros(model.form.rows, x.dtype)
     nothing = Scaling(Point(x, zero, zero, x), Survey(x, x, zero, jnp.int32(0)), zero, rows)
     return lax.fori_loop(0, 2, refine, (nothing, x))[0]
+
+
+def allowances(model: Model, box: Box, x: Array, units: Array, tol: Array) -> tuple[Array, Array]:
+    """How much each row changes when x does by `tol`: of its size, and of its units alone."""
+    if box.lower is not None:  # A row of fixed variables has rounding errors too.
+        fixed = box.lower == box.upper
+        box = Box(jnp.where(fixed, -jnp.inf, box.lower), jnp.where(fixed, jnp.inf, box.upper))
+    rounding = jnp.full_like(tol, model.form.eps**_ROUNDING)
+    steps = tol * units + jnp.stack([jnp.maximum(tol, rounding), rounding])[:, None] * jnp.abs(x)
+    loose, strict = lax.map(lambda steps: row_changes(model, box, x, steps), steps)
+    return loose, strict

@@ -1,0 +1,125 @@
+"""Runs the legs, and reports the best in terms of f and the constraints."""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxns._arrays import blank, select
+from jaxns._compat import uncounted
+from jaxns.kinks import Weights
+from jaxns.methods._base import Method
+from jaxns.methods._constrained.plan import Plan, next_plan
+from jaxns.methods._constrained.scaling import PROBES, equilibrate
+from jaxns.methods._constrained.verdict import Leg, Verdict, judge
+from jaxns.methods._leg import Start, Task, leg
+from jaxns.methods._outcome import Cause, Feasibility, Outcome, Tally
+from jaxns.methods._stopping import Status
+from jaxns.methods._verification import verify
+
+# A row is to blame for a conflict if its slope is this power of the rounding unit, or more, beside
+# the largest.
+_BLAME = 0.3
+
+
+class _State(NamedTuple):
+    plan: Plan
+    tally: Tally
+    units: Array
+    initial: Array  # About the size of f at the start, with a fair price on the violation.
+    best: Leg
+    rank: Array  # Of the best leg: 2 if it solved the problem, 1 if it is feasible, and else 0.
+    again: Array
+
+
+def _run_leg(
+    method: Method,
+    task: Task,
+    trust_phi: bool,
+    plan: Plan,
+    tally: Tally,
+    units: Array,
+    initial: Array,
+) -> tuple[Leg, Array]:
+    guess = jnp.where(plan.resumed, units, 1)
+    start, seen, slope, scales = equilibrate(task.model, task.box, plan.x, guess, plan.resumed)
+    prices = jnp.maximum(jnp.minimum(slope / scales, plan.most), plan.least)
+    rows = jnp.where(plan.exploring, 1, prices * scales)
+    weights = Weights((~plan.exploring).astype(rows.dtype), rows, scales)
+    model, initial = task.model.weighted(weights), jnp.where(tally.nit < 0, start.fun, initial)
+    start = start._replace(fun=model.value(plan.x))
+    tol = jnp.where(plan.exploring, model.form.eps**0.5, task.tol)
+    begun = Start(start, seen, tally, jnp.where(plan.exploring, start.fun, initial), ~plan.resumed)
+    found, unfinished = leg(method, task._replace(model=model, tol=tol), trust_phi, begun)
+    feasible = jnp.all(task.model.parts(plan.x).violations <= model.form.eps**0.75 * scales)
+    return Leg(found, weights, plan.x, start.fun, feasible, slope, unfinished), initial
+
+
+def _reported(last: Leg, verdict: Verdict) -> Leg:
+    """With the status that it would give the solve, and without its tally."""
+    found = last.outcome
+    status = jnp.where(verdict.final | verdict.solved, found.status, int(Status.STALLED))
+    status = jnp.where(verdict.infeasible, int(Status.INFEASIBLE), status)
+    violated = (status == Status.STALLED) & jnp.any(verdict.violated)
+    cause = jnp.where(violated, int(Cause.VIOLATED), found.cause)
+    tally = found.tally._replace(history=None)
+    return last._replace(outcome=found._replace(status=status, cause=cause, tally=tally))
+
+
+def minimise(method: Method, task: Task, trust_phi: bool) -> Outcome:
+    run_leg = jax.jit(functools.partial(_run_leg, method, task, trust_phi))  # Traced only once.
+
+    def body(old: _State) -> _State:
+        last, initial = run_leg(old.plan, old.tally, old.units, old.initial)
+        verdict = judge(task, last, old.plan.resumed, old.plan.earlier)
+        plan, (nit, nfev, history) = next_plan(task, old.plan, last, verdict), last.outcome.tally
+        rank = (verdict.feasible & ~old.plan.exploring).astype(jnp.int32) + verdict.solved
+        tighter = (rank == 0) | (last.outcome.bound <= old.best.outcome.bound)
+        better = verdict.final | (rank > old.rank) | ((rank == old.rank) & tighter)
+        best, rank = select(better, (_reported(last, verdict), rank), (old.best, old.rank))
+        again = ~verdict.final & plan.hopeful
+        tally = Tally(nit, nfev + 2 * PROBES + 3, history)
+        return _State(plan, tally, last.outcome.units, initial, best, rank, again)
+
+    def running(state: _State) -> Array:
+        return uncounted(state.again & (state.tally.nit < task.max_steps), state.rank)
+
+    zero, plan, ones = jnp.int32(0), Plan.first(task), jnp.ones_like(task.x0)
+    tally = Tally(zero - 1, zero, task.history)
+    best, initial = blank(run_leg, plan, tally, ones, ones[0])
+    best = best._replace(outcome=best.outcome._replace(tally=tally._replace(history=None)))
+    state = lax.while_loop(running, body, _State(plan, tally, ones, initial, best, zero, zero == 0))
+    found = state.best.outcome
+    status = jnp.where(
+        state.again & (found.status == Status.STALLED), int(Status.MAX_STEPS), found.status
+    )
+    cause = jnp.where(status == Status.MAX_STEPS, int(Cause.NONE), found.cause)
+    found = found._replace(status=status, cause=cause, tally=state.tally)
+    return _concluded(task, state.best._replace(outcome=found))
+
+
+def _concluded(task: Task, best: Leg) -> Outcome:
+    """In terms of f and the constraints as the user wrote them."""
+    weights, eps = best.weights, task.model.form.eps
+    found = verify(
+        task.model.weighted(weights), task.box, best.outcome, best.start, best.start_value
+    )
+    fun, _, violations = task.model.parts(found.point.x, source=True)
+    multipliers, slopes = found.slopes * weights.prices, jnp.abs(found.slopes)
+    ray = jnp.where(slopes > eps**_BLAME * jnp.max(slopes), multipliers, 0)
+    infeasible = found.status == Status.INFEASIBLE
+    multipliers = jnp.where(infeasible, ray / jnp.max(jnp.abs(ray)), multipliers)
+    broken = ~jnp.isfinite(violations)
+    blamed = (found.status == Status.NONFINITE) & jnp.any(broken) & jnp.isfinite(fun)
+    multipliers = jnp.where(blamed, jnp.where(broken, jnp.nan, 0), multipliers)
+    void = jnp.where(weights.objective > 0, 0, jnp.inf)  # The certificate is not one for f.
+    return found._replace(
+        point=found.point._replace(fun=fun, gap=found.point.gap + void),
+        bound=found.bound + void,
+        cause=jnp.where(blamed, int(Cause.NAN_CONSTRAINT), found.cause),
+        feasibility=Feasibility(weights, multipliers, jnp.max(violations)),
+    )

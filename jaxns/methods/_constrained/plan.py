@@ -1,0 +1,90 @@
+"""Decides what the next leg minimises, under which caps, and from where."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxns._arrays import select
+from jaxns.kinks.limits import cap
+from jaxns.methods._constrained.verdict import Leg, Verdict
+from jaxns.methods._leg import Task
+from jaxns.methods._stopping import Status
+
+# A cap that was too low becomes its row's multiplier times this power of the largest slope...
+_RAISED = 0.75
+# ...at most this many times.
+_MAX_RAISES = 8
+# After a stall, a cap falls by up to the first factor, but stays the second above its multiplier.
+_LOWERED, _MARGIN = 100.0, 30.0
+# Legs that may stall without a gain.
+_MAX_IDLE = 3
+# The search for a feasible point starts this many units from x0, which may be a saddle of it.
+_OFF_START = 0.1
+
+
+class Plan(NamedTuple):
+    x: Array
+    exploring: Array  # The leg is to minimise the violation alone.
+    resumed: Array  # It goes on from a stall.
+    least: Array  # Limits on the rows' prices.
+    most: Array
+    anchor: Array  # Where a leg under higher caps starts.
+    explored: Array  # A feasible point is known, or has been looked for.
+    earlier: Array  # f under the caps that were last raised.
+    raises: Array
+    idle: Array
+
+    @staticmethod
+    def first(task: Task) -> Plan:
+        x, no, zero = task.x0, jnp.asarray(False), jnp.int32(0)
+        zeros, unknown = jnp.zeros(task.model.form.rows, x.dtype), jnp.full((), jnp.inf, x.dtype)
+        return Plan(x, no, no, zeros, zeros + unknown, x, no, unknown, zero, zero)
+
+    @property
+    def hopeful(self) -> Array:
+        return (self.raises <= _MAX_RAISES) & (self.idle <= _MAX_IDLE)
+
+
+def _prices(leg: Leg, verdict: Verdict) -> tuple[Array, Array]:
+    """The least and the most for the next leg."""
+    prices, high = leg.weights.prices, cap(verdict.fun.dtype)
+    shares = jnp.abs(leg.outcome.slopes) / high
+    unknown = verdict.violated | (leg.outcome.status == Status.UNBOUNDED)
+    raised = prices * jnp.maximum(jnp.where(unknown, 1, shares) * high**_RAISED, 1)
+    lowered = (
+        prices * jnp.minimum(_MARGIN * shares, 1),
+        prices / jnp.where(verdict.near, _LOWERED, 1),
+    )
+    return select(verdict.too_low, (raised, raised), lowered)
+
+
+def next_plan(task: Task, old: Plan, leg: Leg, verdict: Verdict) -> Plan:
+    found, feasible, too_low = leg.outcome, verdict.feasible, verdict.too_low
+    x, bounded = found.point.x, found.status != Status.UNBOUNDED
+    explored = old.explored | old.exploring | leg.start_feasible | (feasible & bounded)
+    begins = ~explored & ~feasible & ((old.raises > 0) | ~too_low)
+    goes_on = old.exploring & leg.unfinished & jnp.any(verdict.violated)
+    ends = old.exploring & ~goes_on
+
+    # Higher caps may not free a nonconvex problem from an infeasible point. A feasible start will.
+    convex = task.model.form.looks_convex
+    better = ~old.exploring if convex else old.exploring | feasible | ~explored
+    anchor = jnp.where(better & bounded, x, old.anchor)
+    off_start = task.box.divided(found.units).perturb(task.x0 / found.units, _OFF_START)
+    least, most = select(old.exploring, (old.least, old.most), _prices(leg, verdict))
+    idle = ~too_low & ~ends & ~(leg.unfinished & old.resumed)
+    return Plan(
+        x=jnp.where(begins, off_start * found.units, jnp.where(too_low | ends, anchor, x)),
+        exploring=begins | goes_on,
+        resumed=~(begins | ends | too_low),
+        least=least,
+        most=most,
+        anchor=anchor,
+        explored=explored,
+        earlier=jnp.where(too_low & (found.status == Status.CONVERGED), verdict.fun, old.earlier),
+        raises=old.raises + too_low,
+        idle=old.idle + idle,
+    )

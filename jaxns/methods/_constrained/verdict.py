@@ -1,0 +1,73 @@
+"""Judges a leg on the penalty function by what it means for f and the constraints."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxns._arrays import norm
+from jaxns.kinks import Weights
+from jaxns.kinks.limits import cap
+from jaxns.methods._constrained.scaling import allowances
+from jaxns.methods._leg import Task
+from jaxns.methods._outcome import Outcome
+from jaxns.methods._stopping import DIGITS, ROUNDING_UNITS, Status
+
+# The least violation is proved to be above zero if it is this many times its bound.
+_CLEAR = 4
+
+
+class Leg(NamedTuple):
+    outcome: Outcome
+    weights: Weights
+    start: Array
+    start_value: Array  # Of the penalty function.
+    start_feasible: Array
+    slope: Array  # Of f near the start, in a typical variable, for each unit.
+    unfinished: Array  # Another leg on the same function might gain more.
+
+
+class Verdict(NamedTuple):
+    fun: Array
+    violated: Array  # For each row.
+    feasible: Array
+    solved: Array  # Success, but perhaps only because the rounding of the penalty was excused.
+    final: Array  # There is no reason for another leg.
+    too_low: Array  # The caps are what let the point be infeasible.
+    near: Array  # The bound has half its digits, so that the multipliers mean something.
+    infeasible: Array  # It is proved.
+
+
+def judge(task: Task, leg: Leg, resumed: Array, earlier: Array) -> Verdict:
+    """The leg is `resumed` if it began where one stalled. `earlier` is f under lower caps."""
+    found, weights, high = leg.outcome, leg.weights, cap(task.x0.dtype)
+    x, exploring = found.point.x, weights.objective == 0
+    converged, unbounded = found.status == Status.CONVERGED, found.status == Status.UNBOUNDED
+    fun, _, violations = task.model.parts(x)
+    loose, strict = allowances(task.model, task.box, x, found.units, task.tol)
+    penalty, size = high * jnp.vdot(weights.prices, violations), 1 + jnp.abs(fun)
+
+    # Limits that conflict within the tolerance leave a penalty, but higher caps change nothing.
+    within = jnp.all(violations <= strict)
+    exact = (penalty <= found.promise) | (within & (jnp.abs(fun - earlier) <= found.promise))
+    feasible = jnp.all(violations <= loose) & (exact | unbounded)
+
+    # Rounding excuses more only under caps that were set near the answer.
+    scale = leg.slope * x.size**0.5 * (1 + norm(x / found.units))
+    rounding = jnp.where(resumed, ROUNDING_UNITS * high * task.model.form.eps * scale, 0)
+    solved = converged & feasible & ~exploring
+    solved &= found.bound <= jnp.maximum(jnp.maximum(task.tol, task.tol**DIGITS) * size, rounding)
+    infeasible = exploring & converged & ~within & (penalty > _CLEAR * found.bound)
+    final = (solved & (found.bound <= task.tol * size)) | (unbounded & feasible) | infeasible
+    return Verdict(
+        fun=fun,
+        violated=violations > loose,
+        feasible=feasible,
+        solved=solved,
+        final=final | (found.status == Status.NONFINITE),
+        too_low=~feasible & ~exploring & (converged | unbounded | (penalty > 2 * found.bound)),
+        near=converged | (found.bound <= task.tol**0.5 * size),
+        infeasible=infeasible,
+    )
