@@ -214,9 +214,11 @@ def _minimise(plan: _Plan, inputs: _Inputs, lockstep: bool) -> Minimum:
 
 def _setting(plan: _Plan, inputs: _Inputs, found: Minimum) -> Setting:
     zero, model = jnp.zeros((), plan.layout.flat.dtype), Model.of(plan.form, inputs.numbers)
-    if found.rest.feasibility is not None:
-        model = model.weighted(found.rest.feasibility.weights)
-    return model, _box(plan, inputs), Request(zero, zero + np.inf)
+    box, outcome = _box(plan, inputs), found.rest
+    if outcome.feasibility is not None:
+        model = model.weighted(outcome.feasibility.weights)
+        box = box.closed_on(found.x, outcome.units)
+    return model, box, Request(zero, zero + np.inf)
 
 
 @functools.lru_cache(maxsize=128)

@@ -42,7 +42,8 @@ def choose(model: Model, box: Box, optimiser: Any = None, sharded: bool = False)
     if form.suspect:
         return fallback.Fallback(smooth, Bundle(model, box))
     if suited and solver.route.factorisation:
-        return interior.Handover(interior.Interior(model, box, solver), smooth)
+        both = interior.Handover(interior.Interior(model, box, solver), smooth)
+        return interior.Crossover(both) if form.rows else both
     return smooth
 
 
@@ -50,7 +51,9 @@ def duals(state: Any) -> tuple[list[Dual], Any]:
     """The multipliers in an inner solver's state, and whether they account for every kink."""
     if isinstance(state, fallback.State):
         return duals(state.smooth)[0], ~state.switched
-    if isinstance(state, interior.State):
+    if isinstance(state, interior.crossover.State):
+        return duals(state.inner)
+    if isinstance(state, interior.handover.State):
         # An interior point leaves both slacks and multipliers off zero, each on its own scale.
         found, regular = duals(state.smooth)
         separations = (jnp.where(state.following, d.scale, d.width) for d in found)

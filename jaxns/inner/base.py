@@ -9,11 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns._arrays import hashed_uniform, norm
+from jaxns._arrays import change, hashed_uniform, norm, rms
 from jaxns.kinks import Model
 
 # The median of three probes ignores one that crosses a jump or leaves the domain of f.
 NOISE_PROBES = 3
+# At the end of the central path, x is nearer than this share of its size to the bounds that bind.
+_TOUCHING = 1e-6
 
 
 class Point(NamedTuple):
@@ -51,6 +53,14 @@ class Box(NamedTuple):
         lower, upper, tiny = self.lower / units, self.upper / units, jnp.finfo(units.dtype).tiny
         lower = jnp.where((lower == 0) & (self.lower > 0), tiny, lower)
         return Box(lower, jnp.where((upper == 0) & (self.upper < 0), -tiny, upper))
+
+    def closed_on(self, x: Array, units: Array) -> Box:
+        """With any bound that x all but touches moved to x. An interior point reaches none."""
+        if self.lower is None:
+            return self
+        within = _TOUCHING * units * rms(x / units)
+        fixed = jax.lax.stop_gradient(x)
+        return Box(*(jnp.where(jnp.abs(x - b) <= within, fixed + change(b), b) for b in self))
 
     def blocks(self, x: Array, d: Array) -> Array:
         """Which entries of x cannot move along d."""

@@ -42,13 +42,18 @@ class BoxCone(Orthant):
         distance = jnp.minimum(x - self.box.lower, self.box.upper - x)
         return jnp.mean(distance, where=jnp.logical_or(*self._closed()))
 
+    def settle(self, x: Array, within: Array) -> Array:
+        """x, with the entries that are so near a bound put on it."""
+        lower, upper = self.box
+        nearer = jnp.where(x - lower < upper - x, lower, upper)
+        return jnp.where(jnp.abs(x - nearer) <= within, nearer, x)
+
     def snap(self, f: Callable[[Array], Array], point: Point, room: Array, fall: Array) -> Point:
         """Puts on a bound the entries that are converging to it, unless that doubles the gap."""
-        (lower, upper), (z, fun, gap, v) = self.box, point
-        nearer = jnp.where(z - lower < upper - z, lower, upper)
+        z, fun, gap, v = point
 
         def attempt(last: tuple[Point, Array]) -> tuple[Point, Array]:
-            x = jnp.where(jnp.abs(z - nearer) <= room * fall ** last[1], nearer, z)
+            x = self.settle(z, room * fall ** last[1])
             drift = (value := f(x)) - fun - jnp.vdot(v, x - z)
             return Point(x, value, gap + jnp.maximum(drift, 0), v), last[1] + _SNAP_STEP
 

@@ -68,6 +68,10 @@ class Cone(abc.ABC):
         """The slopes that `start` gives, or a guess at them."""
         return site.rule.centre(site.shape, site.dtype)
 
+    def width(self, start: Iterate) -> Array:
+        """A μ on the scale of the first slacks."""
+        return self.gap(start) / 4
+
     @abc.abstractmethod
     def start(self, a: Array, tau: Array) -> Iterate:
         """Central slopes, and slacks that fit `a` with products of about τ or more."""

@@ -85,9 +85,9 @@ class Handover:
         return state._replace(smooth=smooth), again
 
     def advance(self, state: State, request: Request) -> State:
-        return lax.cond(state.following, self._follow, self._finish, state, request)
+        return lax.cond(state.following, self.follow, self.finish, state, request)
 
-    def _follow(self, state: State, request: Request) -> State:
+    def follow(self, state: State, request: Request) -> State:
         new, gaining, convex, stride, nfev = self.cold.step(state.interior, request)
         narrowing = jnp.clip(jnp.sqrt(new.left), _NARROWEST, 1)
         parts = zip(state.smooth.kinks, self.cold.slopes(new.blocks), new.first.slacks, strict=True)
@@ -105,7 +105,7 @@ class Handover:
         usable = following | (convex & (new.left < _NARROWEST))
         return State(smooth, new, following, usable, jnp.where(following, strikes, 0))
 
-    def _finish(self, state: State, request: Request) -> State:
+    def finish(self, state: State, request: Request) -> State:
         smooth = self.warm.advance(state.smooth, request)
         point, on_trial = smooth.point, state.smooth.memory.trial > 0
         unsolved = point.gap + residual(point, request, self.box)[1] > request.floor(point.x)

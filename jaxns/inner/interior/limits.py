@@ -30,6 +30,9 @@ class LimitCone(IntervalCone):
     def centre(self, site: Site) -> Array:
         return jnp.full(site.shape, 0 if self.equation else _generous(site.dtype), site.dtype)
 
+    def width(self, start: Iterate) -> Array:
+        return super().width(start) / _generous(start.slacks[0].dtype)
+
     def start(self, a: Array, tau: Array) -> Iterate:
         high = jnp.full_like(a, cap(a.dtype))
         if self.equation:

@@ -32,6 +32,8 @@ _FIRST_GAP = 2.0
 _SETTLED, _CRAMPED = 0.5, 10.0
 # The start is moved this share of its size away from the bounds.
 _FIRST_MARGIN = 0.1
+# Kinks that a first fit all but zeroes keep this share of their slacks as a scale.
+_NARROW = 1e-5
 # When rounding spoils a solve, the kinks' curvature is capped this far below its greatest value.
 _SOFTENING = 30.0
 # A step that overshoots a smooth term shrinks by this factor, at most so many times.
@@ -165,10 +167,15 @@ class Interior:
 
     def on_bounds(self, state: State) -> Point:
         """The point, with the entries that are converging to a bound put exactly on it."""
-        if not self._bounds:
+        if not self._bounds or self.model.form.rows:  # That would break a constraint.
             return state.point
         left = jnp.where(state.left < _STIFF, state.left, 0)
         return self._bounds[0].snap(self.model.value, state.point, state.first.room, left)
+
+    def corner(self, state: State) -> Array:
+        """x, with every entry that may be converging to a bound put on it."""
+        x, within = state.point.x, state.first.room * jnp.sqrt(state.left)
+        return self._bounds[0].settle(x, within) if self._bounds else x
 
     def _direction(self, old: State, request: Request) -> tuple[Direction, Verdict]:
         z, v = old.point.x, old.point.subgradient
@@ -228,7 +235,11 @@ class Interior:
             least = jnp.maximum(least, first_product(new.point, rows) * self._path.degree(weights))
         blocks = self._path.start(arguments, weights, jnp.maximum(total(z, sizes), least))
         parts = zip(self._path.cones[: len(sites)], blocks, strict=False)
-        slacks = [weighted(b.weights, cone.gap(b.point)) / b.weights.sum() / 4 for cone, b in parts]
+        slacks = [weighted(b.weights, cone.width(b.point)) / b.weights.sum() for cone, b in parts]
+        if rows:  # The rows' generous gap says nothing of the other kinks' scale.
+            for i, (site, block) in enumerate(zip(sites, blocks, strict=False)):
+                own = jnp.clip(sizes[i] / block.weights.sum() / 4, _NARROW * slacks[i], slacks[i])
+                slacks[i] = slacks[i] if isinstance(site.rule, Limit) else own
         room = self._bounds[0].room(z) if self._bounds else old.first.room
         return blocks, Scales(
             self._path.gap(blocks), [jnp.where(s > 0, s, 1) for s in slacks], room
