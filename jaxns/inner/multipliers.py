@@ -96,12 +96,17 @@ def _next_caution(caution: Array, length: Array) -> Array:
     return jnp.where(length < _SHORT_STEP, raised, jnp.where(length > 0.9, relaxed, caution))
 
 
-def _blamed(form: Form, audits: list[Audit], error: Array) -> list[Array]:
-    """The sites that have a good share of the error. A nested kink's shows up in what it feeds."""
+def _blamed(form: Form, audits: list[Audit], error: Array) -> list[Any]:
+    """The sites that have a good share of the error. A nested kink's shows up in what it feeds.
+
+    A constraint's own share is known, so the kinks inside constraints answer only for the rest.
+    """
     shares = [(audit.own_error + audit.bias) / error for audit in audits]
-    unexplained = sum(shares) < 1 / 4 if form.rows else True
-    parts = zip(form.sites, shares, strict=True)
-    return [(site.nested & unexplained) | ~(4 * len(audits) * share < 1) for site, share in parts]
+    own = [~(4 * len(audits) * share < 1) for share in shares]
+    inside = sum(own[i] for i in form.in_limits) + (sum(shares) < 1 / 4) > 0
+    return [
+        inside if i in form.in_limits else site.nested | own[i] for i, site in enumerate(form.sites)
+    ]
 
 
 def _next_kinks(

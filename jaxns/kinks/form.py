@@ -68,9 +68,9 @@ class Form:
         return sum(site.shape[0] for site in self.sites if isinstance(site.rule, Limit))
 
     @functools.cached_property
-    def in_limits(self) -> tuple[int, ...] | None:
-        """The positions of the sites inside constraints, or None if any is not linear in one."""
-        return linearity.in_limits(self.main)
+    def in_limits(self) -> dict[int, bool]:
+        """The positions of the sites inside constraints, and whether each feeds rows linearly."""
+        return linearity.in_limits(self.main) if self.rows else {}
 
     @property
     def size(self) -> int:

@@ -73,7 +73,7 @@ class Crossover:
         return state._replace(inner=inner, point=select(again, inner.point, state.point)), again
 
     def advance(self, state: State, request: Request) -> State:
-        """A step that is to confirm the answer is an interior one, of which only the length counts."""
+        """A step that confirms the answer is an interior one, of which only the length counts."""
         old, crossing = state.inner, state.left > 0
         own = crossing & ~jnp.asarray(request.far)
         lam = _NEARBY * (1 + norm(old.point.x)) ** 2 / request.least

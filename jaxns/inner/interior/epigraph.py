@@ -30,7 +30,7 @@ class Epigraphs:
 
     @staticmethod
     def of(model: Model, z: Array, cones: list[Cone], blocks: list[Block]) -> Epigraphs:
-        inside, sites = model.form.in_limits or (), model.form.sites
+        inside, sites = model.form.in_limits, model.form.sites
         rows = [i for i, site in enumerate(sites) if isinstance(site.rule, Limit)]
 
         def arguments(offsets: dict[int, Array]) -> dict[int, Array]:
@@ -42,7 +42,7 @@ class Epigraphs:
         return Epigraphs(model, cones, blocks, lift)
 
     def _each(self, function: Callable[[int, Cone, Block], Array]) -> dict[int, Array]:
-        inside = self.model.form.in_limits or ()
+        inside = self.model.form.in_limits
         return {
             i: self.blocks[i].masked(function(i, self.cones[i], self.blocks[i])) for i in inside
         }

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxns._arrays import rms
 from jaxns.inner.base import Point
-from jaxns.inner.interior.cone import Block, Iterate
+from jaxns.inner.interior.cone import Iterate
 from jaxns.inner.interior.polyhedral import IntervalCone
 from jaxns.kinks import Site
 from jaxns.kinks.limits import cap
@@ -44,8 +44,7 @@ class LimitCone(IntervalCone):
         return super().slope(point) if self.equation else point.duals[0]
 
 
-def first_product(point: Point, rows: list[Block]) -> Array:
-    """A τ at which slacks as large as x have generous multipliers."""
-    weights = jnp.concatenate([block.weights for block in rows])
+def first_product(point: Point, weights: Array) -> Array:
+    """A τ at which slacks as large as x have generous multipliers, given the rows' weights."""
     slope = _generous(weights.dtype) * jnp.sum(weights) / jnp.maximum(jnp.sum(weights > 0), 1)
     return (slope + rms(point.subgradient)) * rms(point.x)

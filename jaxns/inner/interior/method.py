@@ -23,6 +23,7 @@ from jaxns.inner.interior.path import Direction, Path, Verdict
 from jaxns.inner.interior.polyhedral import IntervalCone, SimplexCone
 from jaxns.inner.interior.second_order import BallCone
 from jaxns.kinks import Form, Limit, Model, Site
+from jaxns.kinks.limits import joined
 from jaxns.kinks.ranking import Top
 from jaxns.kinks.rules import Ball, Interval
 
@@ -60,11 +61,11 @@ def _cone(site: Site, in_limit: bool) -> Cone | None:
 
 
 def _cones(form: Form) -> list[Cone | None]:
-    return [_cone(site, i in (form.in_limits or ())) for i, site in enumerate(form.sites)]
+    return [_cone(site, i in form.in_limits) for i, site in enumerate(form.sites)]
 
 
 def has_cones(form: Form) -> bool:
-    return bool(form.sites) and form.in_limits is not None and all(_cones(form))
+    return bool(form.sites) and all(form.in_limits.values()) and all(_cones(form))
 
 
 class Scales(NamedTuple):
@@ -229,21 +230,20 @@ class Interior:
             for site, b, guess in zip(sites, new.blocks, old.first.slacks, strict=False)
         ]
         _, arguments, weights = map(list, zip(*new.blocks, strict=True))
-        if rows := [
-            b for s, b in zip(sites, new.blocks, strict=False) if isinstance(s.rule, Limit)
-        ]:
-            least = jnp.maximum(least, first_product(new.point, rows) * self._path.degree(weights))
+        if self.model.form.rows:
+            product = first_product(new.point, joined(sites, weights[: len(sites)]))
+            least = jnp.maximum(least, product * self._path.degree(weights))
         blocks = self._path.start(arguments, weights, jnp.maximum(total(z, sizes), least))
-        parts = zip(self._path.cones[: len(sites)], blocks, strict=False)
-        slacks = [weighted(b.weights, cone.width(b.point)) / b.weights.sum() for cone, b in parts]
-        if rows:  # The rows' generous gap says nothing of the other kinks' scale.
-            for i, (site, block) in enumerate(zip(sites, blocks, strict=False)):
-                own = jnp.clip(sizes[i] / block.weights.sum() / 4, _NARROW * slacks[i], slacks[i])
-                slacks[i] = slacks[i] if isinstance(site.rule, Limit) else own
+        slacks = list(map(self._scale, sites, self._path.cones, blocks, sizes))
         room = self._bounds[0].room(z) if self._bounds else old.first.room
-        return blocks, Scales(
-            self._path.gap(blocks), [jnp.where(s > 0, s, 1) for s in slacks], room
-        )
+        return blocks, Scales(self._path.gap(blocks), slacks, room)
+
+    def _scale(self, site: Site, cone: Cone, block: Block, size: Array) -> Array:
+        """Of a site's first slacks. A gap that suits the rows of constraints overstates it."""
+        found = weighted(block.weights, cone.width(block.point))
+        if self.model.form.rows and not isinstance(site.rule, Limit):
+            found = jnp.clip(size / 4, _NARROW * found, found)
+        return jnp.where(found > 0, found / block.weights.sum(), 1)
 
     def step(self, old: State, request: Request) -> Step:
         d, matrix = self._direction(old, request)

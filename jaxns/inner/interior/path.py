@@ -93,7 +93,7 @@ class Path:
             jnp.zeros((), z.dtype),
             [jax.tree.map(jnp.zeros_like, b.point) for b in blocks],
         )
-        growth = {i: jnp.zeros_like(blocks[i].weights) for i in self.model.form.in_limits or ()}
+        growth = {i: jnp.zeros_like(blocks[i].weights) for i in self.model.form.in_limits}
         return Direction(
             jnp.zeros_like(z), cones, growth, zero, zero, jnp.asarray(True), jnp.int32(0)
         )

@@ -64,24 +64,22 @@ def reaching_curvature(program: Program) -> set[Node]:
     return found
 
 
-def in_limits(program: Program) -> tuple[int, ...] | None:
-    """The positions of the sites that feed a constraint. None if one feeds other curvature too."""
+def in_limits(program: Program) -> dict[int, bool]:
+    """The positions of the sites that feed a constraint, and whether each feeds nothing curved."""
     limited: set[Node] = set()
     bent: set[Node] = set()
-    found, position = [], len(sites(program))
+    found, position = {}, len(sites(program))
     for node in reversed(program.nodes):
         is_limit = node.name == "kink" and isinstance(node.params["rule"], Limit)
-        count = len(sites(Program(node.inputs, (node,))))
-        position -= count
-        if count and node in limited:
-            if node in bent or node.name == "loop":
-                return None
-            found.append(position)
+        for _ in sites(Program(node.inputs, (node,))):
+            position -= 1
+            if node in limited:
+                found[position] = node not in bent and node.name != "loop"
         if moves(node) and (is_limit or node in limited):
             limited.update(node.inputs)
         if moves(node) and (node in bent or (curved(node) and not is_limit)):
             bent.update(node.inputs)
-    return tuple(sorted(found))
+    return found
 
 
 def shaping_hessian(program: Program) -> list[Node]:

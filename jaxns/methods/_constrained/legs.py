@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxns._arrays import blank, select
 from jaxns._compat import uncounted
+from jaxns.inner.base import NOISE_PROBES
 from jaxns.kinks import Weights
 from jaxns.methods._base import Method
 from jaxns.methods._constrained.plan import Plan, next_plan
@@ -56,7 +57,7 @@ def _run_leg(
     begun = Start(start, seen, tally, jnp.where(plan.exploring, start.fun, initial), ~plan.resumed)
     found, unfinished = leg(method, task._replace(model=model, tol=tol), trust_phi, begun)
     feasible = jnp.all(task.model.parts(plan.x).violations <= model.form.eps**0.75 * scales)
-    return Leg(found, weights, plan.x, start.fun, feasible, slope, unfinished), initial
+    return Leg(found, weights, plan.x, start.fun, feasible, unfinished), initial
 
 
 def _reported(last: Leg, verdict: Verdict) -> Leg:
@@ -75,14 +76,14 @@ def minimise(method: Method, task: Task, trust_phi: bool) -> Outcome:
 
     def body(old: _State) -> _State:
         last, initial = run_leg(old.plan, old.tally, old.units, old.initial)
-        verdict = judge(task, last, old.plan.resumed, old.plan.earlier)
+        verdict = judge(task, last, old.plan.earlier)
         plan, (nit, nfev, history) = next_plan(task, old.plan, last, verdict), last.outcome.tally
         rank = (verdict.feasible & ~old.plan.exploring).astype(jnp.int32) + verdict.solved
         tighter = (rank == 0) | (last.outcome.bound <= old.best.outcome.bound)
         better = verdict.final | (rank > old.rank) | ((rank == old.rank) & tighter)
         best, rank = select(better, (_reported(last, verdict), rank), (old.best, old.rank))
         again = ~verdict.final & plan.hopeful
-        tally = Tally(nit, nfev + 2 * PROBES + 3, history)
+        tally = Tally(nit, nfev + 2 * PROBES + NOISE_PROBES + 3, history)
         return _State(plan, tally, last.outcome.units, initial, best, rank, again)
 
     def running(state: _State) -> Array:

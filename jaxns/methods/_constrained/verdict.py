@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns._arrays import norm
+from jaxns.inner.base import jitter
 from jaxns.kinks import Weights
 from jaxns.kinks.limits import cap
 from jaxns.methods._constrained.scaling import allowances
@@ -25,7 +25,6 @@ class Leg(NamedTuple):
     start: Array
     start_value: Array  # Of the penalty function.
     start_feasible: Array
-    slope: Array  # Of f near the start, in a typical variable, for each unit.
     unfinished: Array  # Another leg on the same function might gain more.
 
 
@@ -40,8 +39,8 @@ class Verdict(NamedTuple):
     infeasible: Array  # It is proved.
 
 
-def judge(task: Task, leg: Leg, resumed: Array, earlier: Array) -> Verdict:
-    """The leg is `resumed` if it began where one stalled. `earlier` is f under lower caps."""
+def judge(task: Task, leg: Leg, earlier: Array) -> Verdict:
+    """`earlier` is f under lower caps."""
     found, weights, high = leg.outcome, leg.weights, cap(task.x0.dtype)
     x, exploring = found.point.x, weights.objective == 0
     converged, unbounded = found.status == Status.CONVERGED, found.status == Status.UNBOUNDED
@@ -54,11 +53,12 @@ def judge(task: Task, leg: Leg, resumed: Array, earlier: Array) -> Verdict:
     exact = (penalty <= found.promise) | (within & (jnp.abs(fun - earlier) <= found.promise))
     feasible = jnp.all(violations <= loose) & (exact | unbounded)
 
-    # Rounding excuses more only under caps that were set near the answer.
-    scale = leg.slope * x.size**0.5 * (1 + norm(x / found.units))
-    rounding = jnp.where(resumed, ROUNDING_UNITS * high * task.model.form.eps * scale, 0)
+    # The penalty's rounding excuses little. f's own excuses more, if f has vanished in it.
+    alone = task.model.weighted(weights._replace(rows=0 * weights.rows))
+    rounding = ROUNDING_UNITS * jitter(alone, task.box, x, fun)
+    excused = jnp.where(jnp.abs(fun) <= rounding, rounding, 0)
     solved = converged & feasible & ~exploring
-    solved &= found.bound <= jnp.maximum(jnp.maximum(task.tol, task.tol**DIGITS) * size, rounding)
+    solved &= found.bound <= jnp.maximum(jnp.maximum(task.tol, task.tol**DIGITS) * size, excused)
     infeasible = exploring & converged & ~within & (penalty > _CLEAR * found.bound)
     final = (solved & (found.bound <= task.tol * size)) | (unbounded & feasible) | infeasible
     return Verdict(
