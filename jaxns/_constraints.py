@@ -18,6 +18,8 @@ from scipy import sparse
 from jaxns import _inputs
 
 _EXAMPLE = "Write jaxns.Constraint(lambda x: x.sum(), upper=1)."
+# A matrix with a smaller share of nonzeros is treated as sparse, however it is stored.
+_SPARSE = 0.02
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -72,11 +74,8 @@ def _is_one(item: Any) -> bool:
 
 
 def _linear(matrix: Any) -> Callable[[Any], Array]:
-    if sparse.issparse(matrix):
-        with jax.core.eval_context():  # Its pattern is then known even under `jit`.
-            matrix = BCOO.from_scipy_sparse(matrix.astype(float))
-    else:
-        matrix = np.asarray(matrix, float)
+    if not sparse.issparse(matrix) and np.count_nonzero(matrix) < _SPARSE * np.size(matrix):
+        matrix = sparse.coo_array(matrix)
 
     def product(x: Any) -> Array:
         flat = ravel_pytree(x)[0]
@@ -85,9 +84,11 @@ def _linear(matrix: Any) -> Callable[[Any], Array]:
                 f"A LinearConstraint in `constraints` has {matrix.shape[1]} columns, but `x0` has "
                 f"{flat.size} entries."
             )
-        with jax.core.eval_context():
-            typed = matrix.astype(flat.dtype)
-        return typed @ flat
+        if not sparse.issparse(matrix):
+            return jnp.matmul(np.asarray(matrix, flat.dtype), flat)
+        with jax.core.eval_context():  # Its pattern is then known, even under `jit`.
+            stored = BCOO.from_scipy_sparse(matrix.astype(flat.dtype))
+        return stored @ flat
 
     return product
 

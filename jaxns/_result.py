@@ -31,7 +31,7 @@ _MESSAGES = {
     ),
     Status.UNBOUNDED: (
         "f appears to be unbounded below, or to have no minimum: it kept falling as x grew. "
-        "Check its signs, or add a penalty or `bounds`."
+        "Check its signs, or add `bounds` or `constraints`."
     ),
     Status.INFEASIBLE: (
         "Infeasible: no point was found that satisfies {names}, given any `bounds`, and no nearby "

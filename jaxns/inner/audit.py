@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxns._arrays import hashed_uniform, select
 from jaxns.inner.base import Point
 from jaxns.kinks import Limit, Model, Site
+from jaxns.kinks.limits import surplus
 
 # A concave kink is within reach at this power of the rounding unit, relative to its scale: well
 # above the distance at which a converged point lies from a kink that it is on.
@@ -88,7 +89,9 @@ def weighted(weights: Array, terms: Array) -> Array:
 
 
 def surcharge(site: Site, a: Array, s: Array, weights: Array) -> Array | None:
-    return weighted(weights, site.rule.surcharge(a, s)) if isinstance(site.rule, Limit) else None
+    """The part of a constraint's penalty that is there only because its cap is far above s."""
+    rule = site.rule
+    return weighted(weights, surplus(s) * rule.violation(a)) if isinstance(rule, Limit) else None
 
 
 def _audit(

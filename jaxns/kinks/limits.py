@@ -27,6 +27,11 @@ def cap(dtype: Any) -> float:
     return float(jnp.finfo(dtype).eps) ** _CAP
 
 
+def surplus(slopes: Array) -> Array:
+    """How far the cap is above one that would be ample for these slopes."""
+    return jnp.maximum(cap(slopes.dtype) - 2 * jnp.abs(slopes) - 1, 0)
+
+
 class Weights(NamedTuple):
     """The penalty function is objective·f + Σ rows·k(a/scales), for the residuals a of all rows."""
 
@@ -68,10 +73,6 @@ class Limit(Rule):
 
     def width(self, a: Array) -> Array:
         return _WIDTH * (1 + self.violation(a))
-
-    def surcharge(self, a: Array, s: Array) -> Array:
-        """The part of the value that is there only because the cap is far above s."""
-        return jnp.maximum(cap(a.dtype) - 2 * jnp.abs(s) - 1, 0) * self.violation(a)
 
 
 def rows_of(site: Site, values: Array) -> Array:

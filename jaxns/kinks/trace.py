@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend import core
+from jax.interpreters import ad
 
 from jaxns import _compat as compat
 from jaxns._arrays import blank
@@ -51,6 +52,16 @@ _UNDERSTOOD: dict[str, set[str]] = {
 
 _kink_p = core.Primitive("kink")
 _kink_p.def_abstract_eval(lambda a, rule, bare: a.update(shape=a.shape[: a.ndim - rule.ndim]))
+
+
+def _no_derivative(*_: Any, **__: Any) -> Any:
+    raise TypeError(
+        "`constraints` cannot be used where a custom derivative closes over a value that depends "
+        "on x or on `args`. Pass that value to the function as an argument."
+    )
+
+
+ad.primitive_jvps[_kink_p] = _no_derivative
 
 
 def kink(rule: Rule, a: jax.Array, bare: bool = False) -> jax.Array:

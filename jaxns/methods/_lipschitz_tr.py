@@ -15,6 +15,7 @@ from jaxns.inner import duals, row_slopes
 from jaxns.inner.base import NOISE_PROBES, Inner, Point, Request
 from jaxns.inner.prox import Effort, begin, exhausted, no_effort, prox_gap
 from jaxns.kinks import Model
+from jaxns.kinks.limits import surplus
 from jaxns.methods import _stages as stages
 from jaxns.methods import _stopping as stopping
 from jaxns.methods._base import Method
@@ -75,6 +76,11 @@ class LipschitzTr(Method):
     def next_radius(self, radius: Array, ratio: Array) -> Array:
         kept = jnp.maximum(self.min_radius, jnp.where(ratio > self.c1, self.c4 * radius, radius))
         return jnp.where(ratio > self.c2, kept, self.c3 * radius)
+
+
+def _ratio(actual: Array, predicted: Array, noise: Array) -> Array:
+    """(1.4), steadied against rounding."""
+    return (actual + noise) / (jnp.maximum(predicted, 0) + noise)
 
 
 class State(NamedTuple):
@@ -221,9 +227,9 @@ class TrustRegion:
         goal, solver, candidate = self.goal, self.solver(state.model), self._candidate(state)
         noise, trial = 4 * state.record.noise, solver.box.clip(state.x + candidate.d)
         fun, predicted = self.f.value(trial), state.fun - state.model.value(trial)
-        ratio = (state.fun - fun + noise) / (
-            jnp.maximum(predicted, 0) + noise
-        )  # (1.4), steadied against rounding.
+        ratio = _ratio(state.fun - fun, predicted, noise)
+        if self.f.form.rows:
+            ratio = jnp.fmax(ratio, self._fair_ratio(state, trial, fun, predicted, noise))
         ratio = jnp.where(jnp.isnan(ratio), jnp.where(fun == state.fun, 1, -jnp.inf), ratio)
         x, fun = select(ratio > self.method.c2, (trial, fun), (state.x, state.fun))
         radius = jnp.minimum(
@@ -272,6 +278,22 @@ class TrustRegion:
             history=state.history,
         )
         return self._note(state, jnp.maximum(candidate.most - predicted, 0), ~confirmed)
+
+    def _fair_ratio(
+        self, state: State, trial: Array, fun: Array, predicted: Array, noise: Array
+    ) -> Array:
+        """Under caps just above the step's multipliers, which would have given the same step.
+
+        Higher ones would reject any long step along a curved constraint: the Maratos effect.
+        """
+        assert self.f.weights is not None
+        rates = self.f.weights.rows * surplus(row_slopes(state.model, state.inner))
+        places = (self.f, state.x), (self.f, trial), (state.model, trial)
+        here, there, modelled = (jnp.vdot(rates, model.parts(x).violations) for model, x in places)
+        predicted -= here - modelled
+        return jnp.where(
+            predicted > 0, _ratio(state.fun - fun - (here - there), predicted, noise), 0
+        )
 
     def _sharper(self, point: Point, state: State) -> Point:
         """Over a step too small to show in f, Q is f, and its slope has no fresh rounding in it."""

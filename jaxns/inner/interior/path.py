@@ -15,7 +15,7 @@ from jaxns.inner import linear
 from jaxns.inner.base import Box, Request
 from jaxns.inner.hessian import Hessian
 from jaxns.inner.interior.cone import Block, Cone, Iterate, lined_up
-from jaxns.inner.interior.epigraph import Epigraphs
+from jaxns.inner.interior.elimination import Elimination
 from jaxns.inner.newton import Subproblem
 from jaxns.kinks import FREE, Held, Model, Quadratic
 from jaxns.linalg.matrix import invert_semidefinite
@@ -124,16 +124,12 @@ class Path:
 
         One solve predicts, and a second corrects. Until kinks are `stiff`, rounding harms neither.
         """
-        sites, parts = len(self.model.form.sites), list(zip(self.cones, blocks, strict=True))
-        epigraphs = Epigraphs.of(self.model, z, self.cones, blocks)
-        softer = [(softness * block.weights).astype(block.weights.dtype) for block in blocks]
-        curvatures = [c.curvature(b.point, s) for (c, b), s in zip(parts, softer, strict=True)]
+        sites = len(self.model.form.sites)
+        eliminated = Elimination(self.model, z, self.cones, blocks, softness)
+        curvatures, tilts = eliminated.curvatures, eliminated.tilts
         slopes = self.slopes([block.point for block in blocks])
         gradient = sum(slopes[sites:], v + (z - request.centre) / request.lam)
-        tilts = epigraphs.tilts(curvatures)
         slopes = [slope + tilts[i] if i in tilts else slope for i, slope in enumerate(slopes)]
-        for i, extra in epigraphs.softness(tilts).items():
-            curvatures[i] = self.cones[i].curvature(blocks[i].point, softer[i] + extra)
 
         def objective(x: Array, held: Held = FREE, slopes: list[Array] = slopes) -> Any:
             local = list(map(Quadratic, slopes, curvatures))
@@ -154,26 +150,13 @@ class Path:
         inverse, positive = invert_semidefinite(self.solver.matrix(hessian))
         gap, degree = self.gap(blocks), self.degree([block.weights for block in blocks])
 
-        def step(i: int, da: Any, guess: Direction) -> Iterate:
-            (cone, block), tau = parts[i], guess.target / degree
-            found = cone.step(
-                block.point, curvatures[i], block.argument, da, block.share(tau), guess.cones[i]
-            )
-            return jax.tree.map(block.masked, found)
-
-        def steps(changes: list[Any], rises: dict[int, Array], guess: Direction) -> list[Iterate]:
-            return [
-                step(i, da + rises[i] if i in rises else da, guess) for i, da in enumerate(changes)
-            ]
-
         def product(p: Array) -> tuple[Array, list[Array]]:
             image, changes = with_z(p)
             return hessian.free(image), changes
 
         def solve(i: Array, guess: Direction) -> Direction:
-            still = [0.0] * len(parts)
-            rises = epigraphs.rises({j: step(j, 0.0, guess) for j in tilts})
-            turns = self.slopes(steps(still, rises, guess))
+            tau = guess.target / degree
+            turns = self.slopes(eliminated.steps([0.0] * len(blocks), tau, guess.cones))
             b = -hessian.free(gradient + with_slopes(turns))
             allowed = _FORCING * jnp.maximum(
                 norm(jnp.where(i == 0, b, hessian.free(gradient))), guess.target / (1 + norm(z))
@@ -182,13 +165,7 @@ class Path:
             wanted = jnp.where(solves == 1, jnp.minimum(exactly, allowed), allowed)
             rough = (solves > 1) & ((i == 0) | ~stiff)
             found = self.solver.refine(product, inverse, b, wanted / norm(b), rough)
-            cones = steps(found.aux, rises, guess)
-            growth = epigraphs.growth(cones)
-            for j, share in growth.items():
-                point, a, _ = blocks[j]
-                cones[j] = step(j, found.aux[j] + lined_up(share, a) * a, guess).reweighted(
-                    point, share
-                )
+            cones, growth = eliminated.recover(found.aux, tau, guess.cones)
             length = self._length(blocks, cones).astype(z.dtype)
             new = guess._replace(z=found.x, cones=cones, growth=growth, length=length)
             centring = jnp.minimum(self.gap(self.moved(blocks, new, length)) / gap, 1) ** 3
