@@ -52,8 +52,10 @@ def test_a_conflict_with_the_bounds():
 
 
 @slow
-def test_a_conflict_comes_before_an_unbounded_f():
-    rules = [Constraint(lambda x: x[1], 1), Constraint(lambda x: x[1], upper=0)]
+@pytest.mark.parametrize("row", [lambda x: x[1], jnp.sum])
+def test_a_conflict_comes_before_an_unbounded_f(row):
+    """Far enough along the second row, the conflict is lost in rounding."""
+    rules = [Constraint(row, 1), Constraint(row, upper=0)]
     assert jaxns.solve(lambda x: x[0], np.zeros(2), constraints=rules).status == Status.INFEASIBLE
 
 

@@ -33,7 +33,7 @@ class _State(NamedTuple):
     units: Array
     initial: Array  # About the size of f at the start, with a fair price on the violation.
     best: Leg
-    rank: Array  # Of the best leg: 2 if it solved the problem, 1 if it is feasible, and else 0.
+    rank: Array  # Of the best leg: 2 if it solved the problem, 1 if it nearly did, and else 0.
     again: Array
 
 
@@ -62,9 +62,7 @@ def _run_leg(
 
 def _reported(last: Leg, verdict: Verdict) -> Leg:
     """With the status that it would give the solve, and without its tally."""
-    found = last.outcome
-    status = jnp.where(verdict.final | verdict.solved, found.status, int(Status.STALLED))
-    status = jnp.where(verdict.infeasible, int(Status.INFEASIBLE), status)
+    found, status = last.outcome, verdict.status
     violated = (status == Status.STALLED) & jnp.any(verdict.violated)
     cause = jnp.where(violated, int(Cause.VIOLATED), found.cause)
     tally = found.tally._replace(history=None)
@@ -76,9 +74,11 @@ def minimise(method: Method, task: Task, trust_phi: bool) -> Outcome:
 
     def body(old: _State) -> _State:
         last, initial = run_leg(old.plan, old.tally, old.units, old.initial)
-        verdict = judge(task, last, old.plan.earlier)
+        verdict = judge(task, last, old.plan.earlier, old.plan.feasible)
         plan, (nit, nfev, history) = next_plan(task, old.plan, last, verdict), last.outcome.tally
-        rank = (verdict.feasible & ~old.plan.exploring).astype(jnp.int32) + verdict.solved
+        rank = (verdict.feasible & verdict.near & ~old.plan.exploring).astype(
+            jnp.int32
+        ) + verdict.solved
         tighter = (rank == 0) | (last.outcome.bound <= old.best.outcome.bound)
         better = verdict.final | (rank > old.rank) | ((rank == old.rank) & tighter)
         best, rank = select(better, (_reported(last, verdict), rank), (old.best, old.rank))

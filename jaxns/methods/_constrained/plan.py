@@ -32,7 +32,8 @@ class Plan(NamedTuple):
     least: Array  # Limits on the rows' prices.
     most: Array
     anchor: Array  # Where a leg under higher caps starts.
-    explored: Array  # A feasible point is known, or has been looked for.
+    explored: Array  # A feasible point has been looked for...
+    feasible: Array  # ...or seen.
     earlier: Array  # f under the caps that were last raised.
     raises: Array
     idle: Array
@@ -41,7 +42,7 @@ class Plan(NamedTuple):
     def first(task: Task) -> Plan:
         x, no, zero = task.x0, jnp.asarray(False), jnp.int32(0)
         zeros, unknown = jnp.zeros(task.model.form.rows, x.dtype), jnp.full((), jnp.inf, x.dtype)
-        return Plan(x, no, no, zeros, zeros + unknown, x, no, unknown, zero, zero)
+        return Plan(x, no, no, zeros, zeros + unknown, x, no, no, unknown, zero, zero)
 
     @property
     def hopeful(self) -> Array:
@@ -52,7 +53,7 @@ def _prices(leg: Leg, verdict: Verdict) -> tuple[Array, Array]:
     """The least and the most for the next leg."""
     prices, high = leg.weights.prices, cap(verdict.fun.dtype)
     shares = jnp.abs(leg.outcome.slopes) / high
-    unknown = verdict.violated | (leg.outcome.status == Status.UNBOUNDED)
+    unknown = verdict.violated | verdict.unbounded
     raised = prices * jnp.maximum(jnp.where(unknown, 1, shares) * high**_RAISED, 1)
     lowered = (
         prices * jnp.minimum(_MARGIN * shares, 1),
@@ -63,27 +64,32 @@ def _prices(leg: Leg, verdict: Verdict) -> tuple[Array, Array]:
 
 def next_plan(task: Task, old: Plan, leg: Leg, verdict: Verdict) -> Plan:
     found, feasible, too_low = leg.outcome, verdict.feasible, verdict.too_low
-    x, bounded = found.point.x, found.status != Status.UNBOUNDED
-    explored = old.explored | old.exploring | leg.start_feasible | (feasible & bounded)
-    begins = ~explored & ~feasible & ((old.raises > 0) | ~too_low)
+    x, bounded = found.point.x, ~verdict.unbounded
+    met = (old.exploring & ~jnp.any(verdict.violated)) | (feasible & verdict.near)
+    seen = old.feasible | leg.start_feasible | met
+    explored = old.explored | old.exploring | seen
+    begins = ~explored & ((old.raises > 0) | ~too_low)
     goes_on = old.exploring & leg.unfinished & jnp.any(verdict.violated)
     ends = old.exploring & ~goes_on
 
     # Higher caps may not free a nonconvex problem from an infeasible point. A feasible start will.
     convex = task.model.form.looks_convex
-    better = ~old.exploring if convex else old.exploring | feasible | ~explored
+    better = ~old.exploring & verdict.near if convex else old.exploring | feasible | ~explored
     anchor = jnp.where(better & bounded, x, old.anchor)
     off_start = task.box.divided(found.units).perturb(task.x0 / found.units, _OFF_START)
     least, most = select(old.exploring, (old.least, old.most), _prices(leg, verdict))
     idle = ~too_low & ~ends & ~(leg.unfinished & old.resumed)
     return Plan(
-        x=jnp.where(begins, off_start * found.units, jnp.where(too_low | ends, anchor, x)),
+        x=jnp.where(
+            begins, off_start * found.units, jnp.where(too_low | ends | ~bounded, anchor, x)
+        ),
         exploring=begins | goes_on,
-        resumed=~(begins | ends | too_low),
+        resumed=~(begins | ends | too_low) & bounded,
         least=least,
         most=most,
         anchor=anchor,
         explored=explored,
+        feasible=seen,
         earlier=jnp.where(too_low & (found.status == Status.CONVERGED), verdict.fun, old.earlier),
         raises=old.raises + too_low,
         idle=old.idle + idle,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import hashed_uniform, rms
+from jaxns._arrays import hashed_uniform, norm, rms
 from jaxns.inner.base import Box, Point
 from jaxns.kinks import Model, Weights
 from jaxns.methods._units import Survey, survey
@@ -68,12 +68,18 @@ def equilibrate(model: Model, box: Box, x: Array, guess: Array, thorough: Array)
     return lax.fori_loop(0, 2, refine, (nothing, x))[0]
 
 
-def allowances(model: Model, box: Box, x: Array, units: Array, tol: Array) -> tuple[Array, Array]:
-    """How much each row changes when x does by `tol`: of its size, and of its units alone."""
+def allowances(
+    model: Model, box: Box, x: Array, units: Array, tol: Array, far: Array
+) -> tuple[Array, Array]:
+    """How much each row changes when x does by `tol`: of its size, and of its units alone.
+
+    An x that is `far` down a ray has the rounding of its largest entries in all of them.
+    """
     if box.lower is not None:  # A row of fixed variables has rounding errors too.
         fixed = box.lower == box.upper
         box = Box(jnp.where(fixed, -jnp.inf, box.lower), jnp.where(fixed, jnp.inf, box.upper))
     rounding = jnp.full_like(tol, model.form.eps**_ROUNDING)
     steps = tol * units + jnp.stack([jnp.maximum(tol, rounding), rounding])[:, None] * jnp.abs(x)
+    steps += jnp.where(far, rounding * norm(x / units), 0) * units
     loose, strict = lax.map(lambda steps: row_changes(model, box, x, steps), steps)
     return loose, strict

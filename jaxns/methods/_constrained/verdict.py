@@ -13,10 +13,12 @@ from jaxns.kinks.limits import cap
 from jaxns.methods._constrained.scaling import allowances
 from jaxns.methods._leg import Task
 from jaxns.methods._outcome import Outcome
-from jaxns.methods._stopping import DIGITS, ROUNDING_UNITS, Status
+from jaxns.methods._stopping import DIGITS, ROUNDING_UNITS, Status, is_unbounded
 
-# The least violation is proved to be above zero if it is this many times its bound.
+# The least violation is proved to be above zero if it is this many times its bound...
 _CLEAR = 4
+# ...or, after a stall, if the bound is this power of the rounding unit beside it.
+_SURE = 0.65
 
 
 class Leg(NamedTuple):
@@ -36,16 +38,18 @@ class Verdict(NamedTuple):
     final: Array  # There is no reason for another leg.
     too_low: Array  # The caps are what let the point be infeasible.
     near: Array  # The bound has half its digits, so that the multipliers mean something.
-    infeasible: Array  # It is proved.
+    unbounded: Array  # The penalty function is.
+    status: Array  # Of the solve, were it to end here.
 
 
-def judge(task: Task, leg: Leg, earlier: Array) -> Verdict:
-    """`earlier` is f under lower caps."""
+def judge(task: Task, leg: Leg, earlier: Array, seen: Array) -> Verdict:
+    """`earlier` is f under lower caps. Far out, only a feasible point `seen` earlier counts."""
     found, weights, high = leg.outcome, leg.weights, cap(task.x0.dtype)
     x, exploring = found.point.x, weights.objective == 0
-    converged, unbounded = found.status == Status.CONVERGED, found.status == Status.UNBOUNDED
+    converged = found.status == Status.CONVERGED
+    unbounded = ~converged & ~exploring & is_unbounded(found.point, task.x0)
     fun, _, violations = task.model.parts(x)
-    loose, strict = allowances(task.model, task.box, x, found.units, task.tol)
+    loose, strict = allowances(task.model, task.box, x, found.units, task.tol, unbounded)
     penalty, size = high * jnp.vdot(weights.prices, violations), 1 + jnp.abs(fun)
 
     # Limits that conflict within the tolerance leave a penalty, but higher caps change nothing.
@@ -59,15 +63,23 @@ def judge(task: Task, leg: Leg, earlier: Array) -> Verdict:
     excused = jnp.where(jnp.abs(fun) <= rounding, rounding, 0)
     solved = converged & feasible & ~exploring
     solved &= found.bound <= jnp.maximum(jnp.maximum(task.tol, task.tol**DIGITS) * size, excused)
-    infeasible = exploring & converged & ~within & (penalty > _CLEAR * found.bound)
-    final = (solved & (found.bound <= task.tol * size)) | (unbounded & feasible) | infeasible
+    sure = converged | (~leg.unfinished & (found.bound <= task.model.form.eps**_SURE * penalty))
+    infeasible = exploring & sure & ~within & (penalty > _CLEAR * found.bound)
+    endless = unbounded & feasible & (seen | leg.start_feasible)
+    broken = found.status == Status.NONFINITE
+    status = jnp.select(
+        [solved, infeasible, endless, broken],
+        [int(s) for s in (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED, Status.NONFINITE)],
+        int(Status.STALLED),
+    )
     return Verdict(
         fun=fun,
         violated=violations > loose,
         feasible=feasible,
         solved=solved,
-        final=final | (found.status == Status.NONFINITE),
+        final=(solved & (found.bound <= task.tol * size)) | infeasible | endless | broken,
         too_low=~feasible & ~exploring & (converged | unbounded | (penalty > 2 * found.bound)),
         near=converged | (found.bound <= task.tol**0.5 * size),
-        infeasible=infeasible,
+        unbounded=unbounded,
+        status=status.astype(jnp.int32),
     )
