@@ -54,7 +54,7 @@ def main() -> None:
     names = parser.parse_args().models
     if unknown := set(names) - set(CONSTRAINED):
         parser.error(f"no such model: {', '.join(sorted(unknown))}")
-    warnings.filterwarnings("ignore", module="cvxpy|benchmarks")
+    warnings.filterwarnings("ignore", "Solution may be inaccurate")
     columns = "status", "error", "violation", "multipliers' error", "first call s", "later s"
     table("Against Clarabel", "model", *columns, "Clarabel s", "its form", "times as fast")
     print(f"\nGeometric mean: {mean(list(map(_compare, names))):.1f} times as fast.")

@@ -111,6 +111,48 @@ def batch() -> None:
     print(f"\nLock step executes {waste:.2f} times the passes needed.")
 
 
+def _lasso(x: jax.Array, a: jax.Array, b: jax.Array, weight: jax.Array) -> jax.Array:
+    return jnp.mean((a @ x - b) ** 2) / 2 + weight * jnp.abs(x).sum()
+
+
+def _path(shape: tuple[int, int]) -> None:
+    rng, zeros = np.random.default_rng(0), jnp.zeros(shape[1])
+    a = jnp.asarray(rng.normal(size=shape))
+    b = a[:, :7] @ rng.normal(size=7) + 0.3 * rng.normal(size=len(a))
+    weights = np.abs(a.T @ b).max() / len(a) * np.logspace(0, -2, 40)
+
+    def step(last: jaxns.Result, weight: Any, warm: bool) -> tuple[jaxns.Result, jax.Array]:
+        x0, start = (last.x, last) if warm else (zeros, None)
+        result = jaxns.solve(_lasso, x0, args=(a, b, weight), warm_start=start)
+        return result, result.success
+
+    def first() -> jaxns.Result:
+        return jaxns.solve(_lasso, zeros, args=(a, b, weights[0]))
+
+    def looped(warm: bool) -> jax.Array:
+        last, flags = first(), []
+        for weight in weights[1:]:
+            last, success = step(last, weight, warm)
+            flags.append(success)
+        return jnp.array(flags)
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def scanned(warm: bool) -> jax.Array:
+        return jax.lax.scan(functools.partial(step, warm=warm), first(), weights[1:])[1]
+
+    for how, run in (("Python loop", looped), ("scan", scanned)):
+        runs = [functools.partial(run, warm) for warm in (False, True)]
+        assert all(bool(run().all()) for run in runs)
+        cold, warm = (fastest(run, budget=2.0)[1] for run in runs)
+        row(f"{shape[0]} × {shape[1]}", how, cold, warm, warm / cold)
+
+
+def warm() -> None:
+    table("A path of 40 lasso weights", "data", "how", "cold s", "warm s", "share")
+    for shape in ((500, 50), (100, 400), (200, 2000)):
+        _path(shape)
+
+
 def growth() -> None:
     table("Growth with n", "problem", "n", "status", "error", "s", "times the last", "peak MB")
     for name in jaxns.problems.names("large"):
@@ -186,7 +228,9 @@ def derivatives() -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (batch, growth, mxhilb, compilation, derivatives)}
+    parts = {
+        part.__name__: part for part in (batch, warm, growth, mxhilb, compilation, derivatives)
+    }
     parser = argparse.ArgumentParser("python -m benchmarks.speed", description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     for name in parser.parse_args().parts:

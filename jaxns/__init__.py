@@ -7,6 +7,7 @@ True [3. 3.]
 
 from jaxns import methods, problems
 from jaxns._constraints import Constraint
+from jaxns._explain import explain
 from jaxns._objectives import composite, oracle
 from jaxns._prox import envelope, prox
 from jaxns._result import Certificate, Prox, Result
@@ -26,6 +27,7 @@ __all__ = [
     "Status",
     "composite",
     "envelope",
+    "explain",
     "methods",
     "oracle",
     "plot",

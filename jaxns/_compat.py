@@ -8,12 +8,14 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+from jax._src import source_info_util
 from jax._src.state.discharge import discharge_state
-from jax.extend import core, source_info_util
+from jax.extend import core
 
 # Before JAX 0.11, XLA's product with the transpose of a tall, thin matrix is several times slower
 # if that is stored by rows. Since then, it is if that is stored by columns.
 PREFERS_COLUMNS = jax.__version_info__ < (0, 11)
+_PACKAGE = os.path.dirname(__file__) + os.sep
 
 
 def no_variance_check() -> contextlib.AbstractContextManager[Any]:
@@ -110,9 +112,18 @@ def function_name(body: Any) -> tuple[str, bool]:
     return name, place.startswith(os.path.dirname(jax.__file__) + os.sep)
 
 
+def library_call(eqn: Any) -> str | None:
+    """The name of the function of JAX's own that an equation calls, if it does."""
+    body = eqn.params.get("jaxpr" if eqn.primitive.name in ("jit", "pjit") else "call_jaxpr")
+    name, is_library = function_name(body) if is_jaxpr(body) else ("", False)
+    return name if is_library and name.isidentifier() else None
+
+
 def origin(eqn: Any) -> str:
     """The user's file and line."""
-    return source_info_util.summarize(eqn.source_info)
+    frames = source_info_util.user_frames(eqn.source_info.traceback)
+    frame = next((f for f in frames if not f.file_name.startswith(_PACKAGE)), None)
+    return "an unknown line" if frame is None else f"{frame.file_name}:{frame.start_line}"
 
 
 def has_effect(item: Any, *kinds: str) -> bool:

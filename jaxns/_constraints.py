@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.experimental.sparse import BCOO
 from jax.flatten_util import ravel_pytree
 from scipy import sparse
 
 from jaxns import _inputs
+from jaxns._foreign import SparseOperator
 
 _EXAMPLE = "Write jaxns.Constraint(lambda x: x.sum(), upper=1)."
 # A matrix with a smaller share of nonzeros is treated as sparse, however it is stored.
@@ -84,11 +84,9 @@ def _linear(matrix: Any) -> Callable[[Any], Array]:
                 f"A LinearConstraint in `constraints` has {matrix.shape[1]} columns, but `x0` has "
                 f"{flat.size} entries."
             )
-        if not sparse.issparse(matrix):
-            return jnp.matmul(np.asarray(matrix, flat.dtype), flat)
-        with jax.core.eval_context():  # Its pattern is then known, even under `jit`.
-            stored = BCOO.from_scipy_sparse(matrix.astype(flat.dtype))
-        return stored @ flat
+        if sparse.issparse(matrix):
+            return SparseOperator(matrix) @ flat
+        return jnp.matmul(np.asarray(matrix, flat.dtype), flat)
 
     return product
 

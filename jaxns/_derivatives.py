@@ -13,7 +13,8 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxns._compat import standard_semantics
 from jaxns.inner import sensitivity
-from jaxns.inner.sensitivity import Dual, Setting
+from jaxns.inner.base import Dual
+from jaxns.inner.sensitivity import Setting
 from jaxns.kinks import Form
 from jaxns.kinks.limits import joined
 

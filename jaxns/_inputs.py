@@ -12,8 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxns._layout import Layout
-from jaxns.kinks import Form, analyse
+from jaxns import _foreign
 
 _NOT_TRACEABLE = (
     jax.errors.TracerArrayConversionError,
@@ -48,7 +47,9 @@ def split_args(args: Any) -> tuple[list[Any], Callable[..., tuple[Any, ...]]]:
 def traced_call(f: Any, x: Any, args: tuple[Any, ...], name: str, remedy: str = "") -> Any:
     try:
         return f(x, *args)
-    except (*_NOT_TRACEABLE, ValueError) as error:
+    except (*_NOT_TRACEABLE, TypeError, ValueError) as error:
+        if said := _foreign.complaint(error):
+            raise TypeError(f"{name} {said}") from error
         if not any(isinstance(e, _NOT_TRACEABLE) for e in (error, error.__cause__)):
             raise
         raise TypeError(
@@ -82,24 +83,6 @@ def scalar_value(
             f"`{name}` must return a real scalar, not a complex one. Take jnp.abs or jnp.real."
         )
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
-
-
-def flat_function(
-    f: Any, layout: Layout, args: Any, has_aux: bool = False
-) -> tuple[Callable[..., Array], list[Any]]:
-    """`f` as a function of the flat x and of the arrays in `args`, and those arrays."""
-    arrays, merge = split_args(args)
-
-    def flat_f(x: Array, *arrays: Array) -> Array:
-        return scalar_value(f, layout.unravel(x), merge(*arrays), has_aux)
-
-    return flat_f, arrays
-
-
-def model_of(f: Any, layout: Layout, args: Any, has_aux: bool = False) -> tuple[Form, list[Any]]:
-    """The form and numbers of `f`, as a function of the flat x."""
-    flat_f, arrays = flat_function(f, layout, args, has_aux)
-    return analyse(flat_f, layout.flat, *arrays)
 
 
 def positive(value: Any, name: str, dtype: Any) -> Any:

@@ -26,6 +26,14 @@ def _is_plain(tree: Any) -> bool:
 
 
 def as_float(leaf: Any, name: str) -> Any:
+    if callable(leaf) or (
+        isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    ):
+        raise TypeError(
+            f"`{name}` holds a {type(leaf).__name__}, as a whole model would. Pass only its "
+            "parameters, from `eqx.partition(model, eqx.is_inexact_array)` or Flax's "
+            "`nnx.split(model, nnx.Param, ...)`, and put the model together again inside `f`."
+        )
     array = leaf if isinstance(leaf, Array) else np.asarray(leaf)
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise TypeError(f"`{name}` must be real. Pass its real and imaginary parts as two arrays.")

@@ -16,6 +16,7 @@ from jaxns._batching import batchable
 from jaxns._compat import quick_jit, standard_semantics
 from jaxns._derivatives import Minimum, differentiable, moving_part
 from jaxns._layout import Layout, flatten
+from jaxns._modelling import model_of
 from jaxns._result import Prox
 from jaxns.inner.base import Box, Request
 from jaxns.inner.prox import solve_prox
@@ -61,7 +62,7 @@ def _call(f: Any, x: Any, lam: Any, args: Any, tol: Any, value_only: bool) -> An
     layout, leaves = flatten(x, "x")
     lam = _inputs.positive(lam, "lam", layout.flat.dtype)
     tol = None if tol is None else _inputs.positive(tol, "tol", layout.flat.dtype)
-    form, numbers = _inputs.model_of(f, layout, args)
+    form, numbers, *_ = model_of(f, layout, args)
     return _compiled(form, layout)(leaves, numbers, lam, tol, value_only)
 
 

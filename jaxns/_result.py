@@ -38,6 +38,10 @@ _MESSAGES = {
         "point comes closer than `x`. If they are convex, none exists. Relax them."
     ),
 }
+_FELL_BACK = (
+    " The solve fell back to the bundle method, which is slow beyond about 50 variables. "
+    "`jaxns.explain` names the operations to blame, and how to write them instead."
+)
 _CAUSES = {
     Cause.NAN_GRADIENT: (
         "The gradient of f is NaN where f is finite; `x` is the best point found. A NaN that "
@@ -62,6 +66,10 @@ _CAUSES = {
         "Try another start, use float64, or leave some room between limits that only just meet."
     ),
 }
+
+
+def _text(status: Status, cause: Cause) -> str:
+    return _CAUSES.get(cause) or _MESSAGES[status] + _FELL_BACK * (cause == Cause.FELL_BACK)
 
 
 class Certificate(NamedTuple):
@@ -96,6 +104,7 @@ class Result:
       multipliers: In the structure of `constraints`, with 0 ∈ ∂f + Σ multiplier·∂fun. If the
         problem is infeasible, they weigh the limits that conflict.
       violation: The most by which any limit is exceeded at `x`.
+      warm: What `warm_start` reuses. Its contents are private.
 
     >>> result = jaxns.solve(lambda x: jnp.abs(x - 2).sum() + 1, [0.0])
     >>> print(result.success, result.fun.round(3), result.message)
@@ -115,6 +124,7 @@ class Result:
     cause: Any = None
     multipliers: Any = None
     violation: Any = 0.0
+    warm: Any = None
 
     @property
     def success(self) -> Array:
@@ -137,7 +147,7 @@ class Result:
         status = np.asarray(self.status)
         cause = np.broadcast_to(0 if self.cause is None else self.cause, status.shape)
         order = sorted(np.ndindex(status.shape), key=lambda i: (status[i], cause[i]))
-        texts = (_CAUSES.get(cause.item(i)) or _MESSAGES[status.item(i)] for i in order)
+        texts = (_text(status.item(i), cause.item(i)) for i in order)
         named = jax.tree.leaves_with_path(jax.tree.map(np.asarray, self.multipliers))
         counts = collections.Counter(
             text.format(names=" and ".join(label(path) for path, m in named if m[i].any()))

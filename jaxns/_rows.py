@@ -14,13 +14,15 @@ from jax import Array
 
 from jaxns._constraints import Constraint, are_sound
 from jaxns._layout import Layout
-from jaxns.kinks import Form, Limit, analyse, kink
+from jaxns.kinks import Form, Limit, kink
 
 # This many of the largest constraints keep their own sites, and so their own sparsity. The others
 # share theirs, since each site adds its own code to the compiled solve...
 _APART = 3
 # ...and so does any with no more entries than this.
 _FEW = 4
+
+Analyse = Callable[..., tuple[Form, list[Any]]]
 
 
 class _Kind(enum.IntEnum):
@@ -106,6 +108,7 @@ def penalised(
     constraints: list[Constraint],
     tree: Any,
     layout: Layout,
+    analyse: Analyse,
 ) -> tuple[Form, list[Any], Rows]:
     """The model of the penalty function. Its first array is the weight of f."""
     dtype = layout.flat.dtype

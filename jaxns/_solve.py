@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -12,20 +13,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxns import _constraints, _inputs, _progress, inner, methods
+from jaxns import _inputs, _progress, inner, methods
 from jaxns._batching import BATCHING, batchable, placed_by_compiler
 from jaxns._bounds import box_leaves
 from jaxns._compat import quick_jit, standard_semantics
 from jaxns._derivatives import Minimum, differentiable
 from jaxns._layout import Layout, flatten, is_sharded
+from jaxns._modelling import model_of
 from jaxns._objectives import Composite
 from jaxns._result import Certificate, Result
-from jaxns._rows import Rows, penalised
-from jaxns.inner.base import Box, Request
+from jaxns._rows import Rows
+from jaxns._warm import passed_on, warm_state
+from jaxns.inner.base import Box, Dual, Request
 from jaxns.inner.sensitivity import Setting
 from jaxns.kinks import Form, Model, Traced
 from jaxns.methods._history import blank_history
 from jaxns.methods._leg import Task
+from jaxns.methods._outcome import Warm
 from jaxns.methods._run import run
 from jaxns.methods._stopping import Status
 
@@ -59,6 +63,7 @@ class _Inputs(NamedTuple):
     lam: Array | None
     max_steps: Any
     phi: Traced | None
+    warm: Warm | None
 
 
 def solve(
@@ -77,6 +82,7 @@ def solve(
     progress: bool = False,
     batching: str = "auto",
     constraints: Any = None,
+    warm_start: Result | None = None,
 ) -> Result:
     """Minimises a function with kinks, and certifies the answer.
 
@@ -100,6 +106,8 @@ def solve(
         first on a CPU and the second elsewhere.
       constraints: A `Constraint`, or a list, tuple or dict of them. SciPy's `LinearConstraint`,
         `NonlinearConstraint` and dicts will do in their place.
+      warm_start: An earlier result of a problem with the same structure, whose multipliers and
+        scales are reused. `x0` is still the start.
 
     Raises:
       TypeError, ValueError: For mistakes in shapes, dtypes and names. Trouble in the values
@@ -120,11 +128,7 @@ def solve(
         for v, name in ((tol, "tol"), (lam, "lam"))
     )
     box = box_leaves(bounds, layout)
-    if constraints is None:
-        (form, numbers), rows = _inputs.model_of(f, layout, args, has_aux), None
-    else:
-        objective = _inputs.flat_function(f, layout, args, has_aux)
-        form, numbers, rows = penalised(*objective, *_constraints.flatten(constraints), layout)
+    form, numbers, rows, args = model_of(f, layout, args, has_aux, constraints)
     phi, trust_phi = None, True
     if isinstance(method, methods.LipschitzTr):
         trust_phi = method.phi is None
@@ -149,7 +153,8 @@ def solve(
         is_sharded(leaves),
         batching,
     )
-    result = _compiled(plan)(_Inputs(leaves, numbers, box, tol, lam, steps, phi))
+    warm = warm_state(warm_start, layout, form)
+    result = _compiled(plan)(_Inputs(leaves, numbers, box, tol, lam, steps, phi, warm))
     return dataclasses.replace(result, aux=f(result.x, *args)[1]) if has_aux else result
 
 
@@ -204,6 +209,7 @@ def _minimise(plan: _Plan, inputs: _Inputs, lockstep: bool) -> Minimum:
             else blank_history(x0, plan.history, plan.iterates),
             report=_progress.report if plan.progress else None,
             lockstep=lockstep,
+            warm=inputs.warm,
         )
         outcome = run(plan.method, task, plan.trust_phi)
         lost = functools.reduce(jnp.logical_or, (outcome.status == s for s in _NO_MINIMISER))
@@ -242,6 +248,33 @@ def _core(plan: _Plan) -> Callable[[_Inputs], Minimum]:
     )
 
 
+def _placement(plan: _Plan, inputs: _Inputs) -> Result:
+    """The partition specs of a result. Multipliers shaped like a leaf of x lie as it does."""
+    specs = [jax.typeof(leaf).sharding.spec for leaf in inputs.x0]
+    x, by_shape = (
+        plan.layout.tree.unflatten(specs),
+        dict(zip(plan.layout.shapes, specs, strict=True)),
+    )
+    whole: Any = jax.P()
+    like = collections.defaultdict(lambda: whole, by_shape)
+    rows, duals = plan.rows, [Dual(like[s.shape], whole, whole, whole) for s in plan.form.sites]
+    return Result(
+        x=x,
+        fun=whole,
+        status=whole,
+        nit=whole,
+        nfev=whole,
+        certificate=Certificate(whole, x),
+        bound=whole,
+        history=None if plan.history is None else whole,
+        units=x,
+        cause=whole,
+        multipliers=rows and rows.tree.unflatten(like[shape] for shape in rows.shapes),
+        violation=whole,
+        warm=Warm(duals, whole),
+    )
+
+
 @functools.lru_cache(maxsize=128)
 def _compiled(plan: _Plan) -> Callable[[_Inputs], Result]:
     def solve(inputs: _Inputs) -> Result:
@@ -254,9 +287,11 @@ def _compiled(plan: _Plan) -> Callable[[_Inputs], Result]:
             history = history._replace(x=unravel(history.x))
         certificate = Certificate(outcome.point.gap, unravel(outcome.point.subgradient))
         rows: Any = found.x[:0]
+        prices = rows
         violation = jnp.zeros_like(found.value)
         if outcome.feasibility is not None:
             rows, violation = found.multipliers, outcome.feasibility.violation
+            prices = outcome.feasibility.weights.prices
         return Result(
             x=unravel(found.x),
             fun=found.value,
@@ -270,17 +305,11 @@ def _compiled(plan: _Plan) -> Callable[[_Inputs], Result]:
             cause=outcome.cause,
             multipliers=None if plan.rows is None else plan.rows.multipliers(rows),
             violation=violation,
+            warm=passed_on(plan.form, found.duals, prices),
         )
 
     @quick_jit
     def placed(inputs: _Inputs) -> Result:
-        specs = [jax.typeof(leaf).sharding.spec for leaf in inputs.x0]
-        x = plan.layout.tree.unflatten(specs)
-        whole: Any = jax.P()
-        history = None if plan.history is None else whole
-        report = Certificate(whole, x), whole, history
-        later = dict(units=x, cause=whole, multipliers=plan.rows and whole, violation=whole)
-        placement = Result(x, whole, whole, whole, whole, *report, **later)
-        return placed_by_compiler(solve, inputs, placement)
+        return placed_by_compiler(solve, inputs, _placement(plan, inputs))
 
     return placed

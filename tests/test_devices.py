@@ -81,6 +81,7 @@ def worker(address, rank):
     jax.distributed.shutdown()
 
 
+@pytest.mark.slow
 def test_a_batch_on_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -58,6 +58,7 @@ def test_every_kind_at_its_full_size(name):
     assert_solved(name, 1)
 
 
+@slow
 def test_a_stiff_trend_filter_takes_tens_of_steps_at_any_length():
     assert assert_solved("trend_filter", 1).nfev < 400
     model = LARGE["trend_filter"](5)

@@ -9,11 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxns.inner import bundle, fallback, interior, linear, multipliers
-from jaxns.inner.base import Box, Inner
+from jaxns.inner.base import Box, Dual, Inner
 from jaxns.inner.bundle import Bundle
 from jaxns.inner.gradient import Gradient
 from jaxns.inner.newton import Newton
-from jaxns.inner.sensitivity import Dual
 from jaxns.kinks import Form, Model
 
 # With fewer variables and kinks than this, semismooth steps are few too, and they compile sooner.
@@ -22,11 +21,17 @@ _LARGE = 1200
 _LARGE_WITH_CONSTRAINTS = 40
 
 
-def _suits_interior_steps(form: Form) -> bool:
+def suits_interior_steps(form: Form) -> bool:
     """Their matrices are too ill-conditioned for float32."""
     size = max(form.size, sum(math.prod(site.shape) for site in form.sites))
     large = size > (_LARGE_WITH_CONSTRAINTS if form.rows else _LARGE)
-    return large and form.looks_convex and form.eps < 1e-10 and interior.has_cones(form)
+    return (
+        large
+        and not form.suspect
+        and form.looks_convex
+        and form.eps < 1e-10
+        and interior.has_cones(form)
+    )
 
 
 def choose(model: Model, box: Box, optimiser: Any = None, sharded: bool = False) -> Inner:
@@ -34,7 +39,7 @@ def choose(model: Model, box: Box, optimiser: Any = None, sharded: bool = False)
     form = model.form
     if form.opaque:
         return Bundle(model, box)
-    suited = optimiser is None and not form.suspect and _suits_interior_steps(form)
+    suited = optimiser is None and suits_interior_steps(form)
     solver = linear.Solver.of(model, sharded, suited)
     smooth = multipliers.Multipliers(
         model, box, Newton(solver) if optimiser is None else Gradient(optimiser)

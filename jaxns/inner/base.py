@@ -104,6 +104,15 @@ class Request(NamedTuple):
         )
 
 
+class Dual(NamedTuple):
+    """What a solve learned of one site."""
+
+    slope: Array
+    width: Array
+    scale: Array
+    separation: Array  # The μ that best tells the active kinks from the others.
+
+
 class Inner(Protocol):
     """Improves a certified point, one bounded pass at a time.
 
@@ -118,6 +127,9 @@ class Inner(Protocol):
     def box(self) -> Box: ...
 
     def init(self, start: Point) -> Any: ...
+
+    def resume(self, state: Any, duals: list[Dual]) -> Any:
+        """A first state, with what it can use of another solve's multipliers, whatever they are."""
 
     def advance(self, state: Any, request: Request) -> Any: ...
 

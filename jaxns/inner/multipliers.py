@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxns._arrays import norm, select
 from jaxns.inner.audit import Audit, Kinks, at_zero_residual, certify, refine, total
-from jaxns.inner.base import Box, Pace, Point, Request, residual
+from jaxns.inner.base import Box, Dual, Pace, Point, Request, residual
 from jaxns.inner.newton import Step, Subproblem
 from jaxns.kinks import SMALL, Form, Limit, Model, Site, Smoothing
 
@@ -37,6 +37,8 @@ _LOST = 1e-3
 _SIDES = 4
 # f counts as vanishing below these multiples of the least gap: once it falls slowly, and before.
 _VANISHING = 3.0, 0.6
+# A warm start's μ lies between these shares of its scale: with good multipliers, narrow is quick.
+_WARM = 1e-5, 1e-4
 # Newton's method hardly minds a large λ, so λ starts high and grows fast.
 _PACE = Pace(cheap=25, costly=60, limit=100, patience=6, growth=1000.0, first=100.0)
 
@@ -163,6 +165,18 @@ class Multipliers:
             checked=start.fun,
             on_concave_kink=no,
         )
+
+    def resume(self, state: State, duals: list[Dual]) -> State:
+        kinks = []
+        for site, cold, dual in zip(self.model.form.sites, state.kinks, duals, strict=True):
+            u = jnp.where(jnp.isfinite(dual.slope), dual.slope, cold.slope).astype(site.dtype)
+            u = site.rule.project(cold.slope, u - cold.slope, jnp.ones((), site.dtype)).slope
+            width = jnp.clip(
+                dual.width.astype(site.dtype), *(share * cold.scale for share in _WARM)
+            )
+            width = jnp.where(jnp.isnan(width), cold.width, width)
+            kinks.append(cold._replace(multiplier=u, slope=u, width=width))
+        return state._replace(kinks=kinks)
 
     def move(self, state: State, x: Array, fun: Array) -> State:
         point = certify(self.model, x, [k.slope for k in state.kinks], state.kinks, state.side)[0]

@@ -8,14 +8,14 @@ factorisation and a few rounds find it.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns.inner import linear
-from jaxns.inner.base import Box, Request
+from jaxns.inner.base import Box, Dual, Request
 from jaxns.inner.newton import Subproblem
 from jaxns.kinks import Model, Smoothing, projected
 
@@ -25,15 +25,6 @@ _NARROWING = 0.25
 _ROUNDS = 6
 # Smoothing a kink moves the arguments of those that it feeds. That is followed this deep.
 _DEPTH = 2
-
-
-class Dual(NamedTuple):
-    """What a solve learned of one site."""
-
-    slope: Array
-    width: Array
-    scale: Array
-    separation: Array  # The μ that best tells the active kinks from the others.
 
 
 Setting = tuple[Model, Box, Request]

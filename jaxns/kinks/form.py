@@ -25,6 +25,7 @@ from jaxns.kinks.smoothness import guards_domain, is_test
 from jaxns.kinks.structure import linearity, squares
 from jaxns.kinks.structure.convexity import looks_convex
 from jaxns.kinks.structure.hessian import Structure, structures
+from jaxns.kinks.structure.pins import pinning
 from jaxns.kinks.structure.work import Work, work
 from jaxns.kinks.tall import with_columns
 from jaxns.kinks.trace import read
@@ -71,6 +72,11 @@ class Form:
     def in_limits(self) -> dict[int, bool]:
         """The positions of the sites inside constraints, and whether each feeds rows linearly."""
         return linearity.in_limits(self.main) if self.rows else {}
+
+    @functools.cached_property
+    def pinning(self) -> tuple[int, ...]:
+        """The positions of the sites that can pin entries of x."""
+        return pinning(self.main)
 
     @property
     def size(self) -> int:
@@ -176,7 +182,11 @@ def _mark(source: Program, mode: Mode | None) -> _Marked:
     suspect = True
     with standard_semantics():
         if mode is None and suits_newton((rewritten := rewrite(plain)).program):
-            program, suspect, mode = with_columns(rewritten.program), rewritten.suspect, Mode.TWICE
+            program, suspect, mode = (
+                with_columns(rewritten.program),
+                bool(rewritten.doubts),
+                Mode.TWICE,
+            )
         mode = mode or first_order_mode(plain)
     both = Program(source.inputs, (*program.outputs, output, *effects)).merged()
     both, literals = _free_literals(both)

@@ -12,6 +12,8 @@ import jax
 import numpy as np
 
 _serial = itertools.count()
+# The name of the user's operation that a node comes from, and the equation that called it.
+Origin = tuple[str, Any]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +36,7 @@ class Node:
     shape: tuple[int, ...]
     dtype: Any
     live: bool
+    origin: Origin | None = None
     serial: int = dataclasses.field(default_factory=_serial.__next__)
 
     @property
@@ -93,17 +96,21 @@ class Graph:
     def __init__(self) -> None:
         self._nodes: dict[Hashable, Node] = {}
         self.constants: dict[Node, Any] = {}
+        self.origin: Origin | None = None  # Of the nodes that are added next.
 
     def add(self, op: Op, inputs: Iterable[Node], shape: Sequence[int], dtype: Any) -> Node:
         inputs = tuple(inputs)
         if (op, inputs) not in self._nodes:
             live = any(node.live for node in inputs)
-            self._nodes[op, inputs] = Node(op, inputs, tuple(shape), dtype, live)
+            self._nodes[op, inputs] = Node(op, inputs, tuple(shape), dtype, live, self.origin)
         return self._nodes[op, inputs]
 
     def rebuild(self, node: Node, inputs: Iterable[Node]) -> Node:
         """The operation of `node` on other inputs."""
-        return self.add(node.op, inputs, node.shape, node.dtype) if node.inputs else node
+        outer, self.origin = self.origin, node.origin
+        new = self.add(node.op, inputs, node.shape, node.dtype) if node.inputs else node
+        self.origin = outer
+        return new
 
     def pick(self, group: Node, index: int, aval: Any) -> Node:
         op = Op("pick", index, {"index": index}, lambda values: values[index])

@@ -109,6 +109,7 @@ def _chain(graph: Graph, program: Program, node: Node, new: dict[Node, Node]) ->
 
 def simplify(graph: Graph, program: Program) -> Program:
     def plain(old: Node, inputs: list[Node]) -> Node:
+        graph.origin = old.origin
         node = graph.add(old.op, inputs, old.shape, old.dtype)
         if not node.live:
             return _transposed(graph, node) or node
@@ -118,6 +119,7 @@ def simplify(graph: Graph, program: Program) -> Program:
     new: dict[Node, Node] = {node: node for node in program.inputs}
 
     def unchained(node: Node, inputs: list[Node]) -> Node:
+        graph.origin = node.origin
         chain = fitting(_chain(graph, program, node, new), node) if node.live else None
         new[node] = chain or graph.rebuild(node, inputs)
         return new[node]

@@ -72,6 +72,11 @@ def suits_newton(program: Program) -> bool:
     return not unusual or not (any(map(_is_opaque, unusual)) or _failure(program, Mode.TWICE))
 
 
+def obstacles(program: Program) -> list[Node]:
+    """The operations that keep a program from Newton's method."""
+    return [n for n in _unusual(program) if _is_opaque(n) or _failure(_alone(n), Mode.TWICE)]
+
+
 def first_order_mode(program: Program) -> Mode:
     """Raises an error that names the operations to blame if there is none."""
     for mode in (Mode.REVERSE, Mode.FORWARD):

@@ -150,6 +150,10 @@ def _mark_ranked(graph: Graph, node: Node, new: dict[Node, Node]) -> Node | None
             return values[..., 0]
         return jnp.moveaxis(values if ranks[0] == low else jnp.flip(values, -1), -1, view.axis)
 
+    ranking = node
+    while ranking.name != "pick":
+        ranking = ranking.inputs[0]
+    graph.origin = ranking.origin
     return emit(graph, statistics, new[source])
 
 

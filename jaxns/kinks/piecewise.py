@@ -213,7 +213,8 @@ def mark_switches(graph: Graph, program: Program) -> tuple[Program, set[Node]]:
                 local[node] = _two_valued(graph, node, p, step, switch(step, root.dtype)[1])
             else:
                 local[node] = graph.rebuild(node, (local.get(n) or new[n] for n in node.inputs))
-        result = local[root]
+        choices = [n for n in region(root) if n.name in (*_COMPARISONS, "sign", "select_n")]
+        result, graph.origin = local[root], choices[-1].origin
         for step, kappa in kinks.items():
             parts = (result, _write(graph, kappa, new, root.dtype), *switch(step, root.dtype))
             result = emit(graph, with_kink, *parts)

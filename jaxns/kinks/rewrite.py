@@ -26,7 +26,8 @@ _POWER_OFFSET = {"float64": 1e-76, "float32": 1e-22}
 
 class Rewritten(NamedTuple):
     program: Program
-    suspect: bool  # A kink may be left that no rule has claimed.
+    kinks: list[Node]  # As they were found, in loops too.
+    doubts: list[Node]  # Operations that may hold a kink which no rule has claimed.
 
 
 def rewrite(program: Program, lifted: bool = False, nested: bool = False) -> Rewritten:
@@ -37,11 +38,12 @@ def rewrite(program: Program, lifted: bool = False, nested: bool = False) -> Rew
     new = {node: node for node in program.inputs}
     exact = dict(new)
     doubts: set[Node] = set()
+    bodies: dict[Node, Rewritten] = {}
     tested: set[Node] = set()  # Discontinuous values, and the branches that they choose between.
     masks: set[Node] = set()  # These only follow where values are missing, or a switch.
     feeds_restricted = sites.reaching_restricted(program)
     for node in program.nodes:
-        inputs = node.inputs
+        inputs, graph.origin = node.inputs, node.origin
         frozen = node.live and node.name == "stop_gradient"  # It is the value that is minimised.
         exact[node] = (
             exact[inputs[0]] if frozen else graph.rebuild(node, (exact[n] for n in inputs))
@@ -59,7 +61,8 @@ def rewrite(program: Program, lifted: bool = False, nested: bool = False) -> Rew
         if node.name == "loop":
             body = rewrite(node.params["body"], lifted or node in feeds_restricted, nested=True)
             op = loop_op(**{**node.params, "body": body.program})
-            new[node], doubt = graph.add(op, (new[n] for n in inputs), (), None), body.suspect
+            new[node], doubt = graph.add(op, (new[n] for n in inputs), (), None), False
+            bodies[new[node]] = body
         elif node.real and (marked := fitting(_mark(graph, node, new), node)):
             new[node], doubt = marked, False
         elif node in tested or reads_test:
@@ -73,10 +76,14 @@ def rewrite(program: Program, lifted: bool = False, nested: bool = False) -> Rew
     frozen_nodes = [new[n] for n in program.nodes if n.name == "stop_gradient" or n in smooth]
     frozen_nodes += [n for n in marked_program.nodes if n.name == "stop_gradient"]
     visible = Program((*program.inputs, *frozen_nodes), marked_program.outputs).nodes
-    return Rewritten(
-        sites.gather(graph, sites.flag(graph, marked_program, lifted, nested)),
-        not doubts.isdisjoint(visible),
-    )
+    kinks = [node for node in marked_program.nodes if node.name == "kink"]
+    kinks += [
+        kink for node in marked_program.nodes if node in bodies for kink in bodies[node].kinks
+    ]
+    unproved = [node for node in visible if node in doubts]
+    unproved += [doubt for node in visible if node in bodies for doubt in bodies[node].doubts]
+    flagged = sites.flag(graph, marked_program, lifted, nested)
+    return Rewritten(sites.gather(graph, flagged), kinks, unproved)
 
 
 def _is_mask(node: Node, masks: set[Node]) -> bool:

@@ -90,7 +90,7 @@ def read(fn: Callable[..., Any], x: Any, *data: Any, rules: bool = True) -> Trac
 def emit(graph: Graph, fn: Callable[..., Any], *inputs: Node) -> Node:
     """Adds `fn(*inputs)`, written in `jax.numpy`, to the graph."""
     traced = jax.make_jaxpr(lambda *values: fn(*values))(*(node.aval for node in inputs))
-    return _Reader(graph).inline(traced, inputs)[0]
+    return _Reader(graph, own=False).inline(traced, inputs)[0]
 
 
 def _is_risky(eqn: Any) -> bool:
@@ -103,6 +103,7 @@ class _Reader:
     rules: bool = True
     effects: list[Node] | None = None  # Collects calls of `jax.debug`, outside loops and branches.
     taken: Node | None = None  # Inside a branch, whether that is the one to run.
+    own: bool = True  # The code is the user's, and not a library function or a rewrite.
 
     def inline(self, traced: Any, inputs: Sequence[Node]) -> list[Node]:
         graph, jaxpr = self.graph, compat.opened(traced)
@@ -129,6 +130,9 @@ class _Reader:
                 self.effects.append(graph.add(op, operands, (), None))
             if eqn.outvars or name in _CALLS:
                 reader = dataclasses.replace(self, effects=None) if prints else self
+                if self.own:
+                    graph.origin = (called := compat.library_call(eqn)) or name, eqn
+                    reader = dataclasses.replace(reader, own=False) if called else reader
                 env.update(zip(eqn.outvars, reader.equation(eqn, operands), strict=True))
         return [node_of(var) for var in jaxpr.outvars]
 
@@ -197,8 +201,9 @@ class _Reader:
         traced, (consts, carries) = params["jaxpr"], compat.scan_operands(params)
         while True:  # A carry is live if it ever becomes so.
             inner, variables = Graph(), compat.opened(traced).invars
+            inner.origin = self.graph.origin
             holders = [placeholder(v.aval, on) for v, on in zip(variables, live, strict=True)]
-            outputs = _Reader(inner, self.rules).inline(traced, holders)
+            outputs = _Reader(inner, self.rules, own=self.own).inline(traced, holders)
             woken = [consts + i for i in range(carries) if outputs[i].live and not live[consts + i]]
             if not woken:
                 break
@@ -210,7 +215,7 @@ class _Reader:
 
     def _cond(self, branches: Sequence[Any], inputs: list[Node]) -> list[Node]:
         """Runs every branch and selects. Guards keep the others' NaNs out of the gradient."""
-        graph, (index, *operands), results = self.graph, inputs, []
+        graph, (index, *operands), results, origin = self.graph, inputs, [], self.graph.origin
         for i, branch in enumerate(branches):
             op = Op("guard", i, {}, lambda a, k, i=i: jnp.where(k == i, a, lax.stop_gradient(a)))
             guarded = [
@@ -220,6 +225,7 @@ class _Reader:
             if self.taken is not None:
                 taken = emit(graph, jnp.logical_and, self.taken, taken)
             results.append(dataclasses.replace(self, taken=taken).inline(branch, guarded))
+        graph.origin = origin
         return [emit(graph, lax.select_n, index, *cases) for cases in zip(*results, strict=True)]
 
     def _guarded(self, eqn: Any, inputs: list[Node]) -> list[Node]:

@@ -11,7 +11,6 @@ from jax import Array, lax
 
 from jaxns._arrays import norm, select
 from jaxns._compat import uncounted
-from jaxns.inner import row_slopes
 from jaxns.inner.base import NOISE_PROBES, Inner, Point, Request, residual
 from jaxns.inner.prox import Effort, exhausted, no_effort, prox_gap
 from jaxns.methods import _stages as stages
@@ -81,10 +80,12 @@ class Driver:
     max_steps: Array
     report: Callable[[Array, Point], None] | None = None
 
-    def run(self, inner_state: Any, tally: Tally, lockstep: bool) -> Outcome:
+    def run(self, inner_state: Any, tally: Tally, lockstep: bool, warm: Array | None) -> Outcome:
         first, zero, no = self.goal.first, jnp.int32(0), jnp.asarray(False)
         pace, opaque = self.inner.pace(inner_state), self.inner.model.form.opaque
         lam = stages.first_lam(first, pace)
+        if warm is not None:  # Near the answer, the proximal term would only hold x back.
+            lam *= jnp.where(warm, pace.growth**2, 1).astype(lam.dtype)
         here = Sample(first.x, first.subgradient, first.fun, first.gap, first.gap)
         state = State(
             inner=inner_state,
@@ -107,8 +108,7 @@ class Driver:
         )
         state = nested_loops(state, self._advance, self._conclude, lockstep)
         tally = Tally(jnp.maximum(state.nit, 0), state.inner.nfev + state.probes, state.history)
-        slopes = row_slopes(self.inner.model, state.inner)
-        return Outcome.of(state.record, state.status, tally, state.inner, slopes)
+        return Outcome.of(state.record, state.status, tally, self.inner.model, state.inner)
 
     def _request(self, state: State) -> Request:
         return Request(

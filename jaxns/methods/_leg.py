@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns._arrays import norm
+from jaxns._arrays import norm, select
 from jaxns.inner.base import Box, Inner, Point
 from jaxns.inner.prox import begin
 from jaxns.kinks import Model
@@ -18,7 +18,7 @@ from jaxns.methods._driver import Driver
 from jaxns.methods._history import History
 from jaxns.methods._lipschitz_tr import LipschitzTr, TrustRegion
 from jaxns.methods._local_model import LocalModel
-from jaxns.methods._outcome import Cause, Outcome, Tally
+from jaxns.methods._outcome import Cause, Outcome, Tally, Warm
 from jaxns.methods._stopping import ROUNDING_UNITS, Goal, Status, is_unbounded
 from jaxns.methods._units import Survey
 
@@ -36,6 +36,7 @@ class Task(NamedTuple):
     history: History | None
     report: Callable[[Array, Point], None] | None
     lockstep: bool
+    warm: Warm | None
 
 
 class Start(NamedTuple):
@@ -105,7 +106,11 @@ def _iterate(method: Method, task: Task, trust_phi: bool, goal: Goal, tally: Tal
     if isinstance(method, EnvelopeMethod):
         inner = task.solver(model, task.box)
         driver = Driver(method, inner, goal, task.lam, task.max_steps, task.report)
-        return driver.run(begin(inner, goal.first), tally, task.lockstep)
+        state, warm = begin(inner, goal.first), None
+        if task.warm is not None:
+            warm = tally.nit < 0
+            state = select(warm, inner.resume(state, task.warm.duals), state)
+        return driver.run(state, tally, task.lockstep, warm)
 
     def phi(x: Array, d: Array) -> Array:
         if task.phi is None:

@@ -163,9 +163,8 @@ class TrustRegion:
         )
         state = nested_loops(state, self._advance, self._conclude, lockstep)
         tally = Tally(state.nit, state.nfev + state.inner.nfev, state.history)
-        return Outcome.of(
-            state.record, state.status, tally, None, row_slopes(state.model, state.inner)
-        )
+        found = Outcome.of(state.record, state.status, tally, state.model, state.inner)
+        return found._replace(duals=[])  # They are the local model's.
 
     def _candidate(self, state: State) -> _Candidate:
         """The inner solver's point, drawn back into the ball, and its test of (1.3)."""

@@ -9,9 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxns import inner
-from jaxns.inner.base import Point
-from jaxns.inner.sensitivity import Dual
-from jaxns.kinks import Weights
+from jaxns.inner.base import Dual, Point
+from jaxns.kinks import Model, Weights
 from jaxns.methods._history import History
 from jaxns.methods._stopping import Record
 
@@ -25,12 +24,20 @@ class Cause(enum.IntEnum):
     WRONG_DERIVATIVE = 3
     NAN_CONSTRAINT = 4
     VIOLATED = 5
+    FELL_BACK = 6
 
 
 class Tally(NamedTuple):
     nit: Array  # It is −1 before the first run.
     nfev: Array
     history: History | None
+
+
+class Warm(NamedTuple):
+    """What a solve passes on to a warm start."""
+
+    duals: list[Dual]
+    prices: Array  # Of the constraints' rows, which their slopes multiply.
 
 
 class Feasibility(NamedTuple):
@@ -56,7 +63,7 @@ class Outcome(NamedTuple):
     feasibility: Feasibility | None = None
 
     @staticmethod
-    def of(record: Record, status: Array, tally: Tally, inner_state: Any, slopes: Array) -> Outcome:
+    def of(record: Record, status: Array, tally: Tally, model: Model, inner_state: Any) -> Outcome:
         point, (duals, regular) = record.certified, inner.duals(inner_state)
         return Outcome(
             point=point,
@@ -69,5 +76,5 @@ class Outcome(NamedTuple):
             tally=tally,
             duals=duals,
             regular=regular,
-            slopes=slopes,
+            slopes=inner.row_slopes(model, inner_state),
         )

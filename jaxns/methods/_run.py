@@ -15,7 +15,8 @@ from jaxns.methods import _constrained
 from jaxns.methods._base import Method, ProximalPoint
 from jaxns.methods._history import amend
 from jaxns.methods._leg import Start, Task, leg
-from jaxns.methods._outcome import Outcome, Tally
+from jaxns.methods._outcome import Cause, Outcome, Tally
+from jaxns.methods._pinning import pin
 from jaxns.methods._stopping import Status
 from jaxns.methods._units import survey
 from jaxns.methods._verification import verify
@@ -49,6 +50,10 @@ def run(method: Method, task: Task, trust_phi: bool) -> Outcome:
             tally=found.tally._replace(nfev=found.tally.nfev + check.tally.nfev),
         )
         found = check._replace(feasibility=select(kept, check.feasibility, found.feasibility))
+    if task.model.form.suspect:
+        failed = (found.status == Status.STALLED) | (found.status == Status.MAX_STEPS)
+        fell_back = failed & (found.cause == Cause.NONE) & ~found.regular
+        found = found._replace(cause=jnp.where(fell_back, int(Cause.FELL_BACK), found.cause))
     nit, nfev, history = found.tally
     history = amend(history, nit, fun=found.point.fun, bound=found.bound, nfev=nfev)
     return found._replace(tally=Tally(nit, nfev, history))
@@ -73,7 +78,8 @@ def _minimise(method: Method, task: Task, trust_phi: bool) -> Outcome:
     outcome = outcome._replace(point=outcome.point._replace(x=task.x0), units=ones, tally=tally)
     start = _Legs(outcome, initial, jnp.asarray(True))
     last = lax.while_loop(lambda last: uncounted(last.again, last.outcome.tally.nit), body, start)
-    return verify(task.model, task.box, last.outcome, task.x0, last.initial)
+    found = pin(task.model, task.box, last.outcome, last.initial)
+    return verify(task.model, task.box, found, task.x0, last.initial)
 
 
 def _better_certified(old: Outcome, new: Outcome) -> Outcome:

@@ -48,7 +48,8 @@ def test_derivatives_of_the_projection_onto_a_simplex(algo):
         np.testing.assert_allclose(got, wanted, atol=1e-6)
 
 
-@pytest.mark.parametrize("size", [6, pytest.param(300, marks=slow)])
+@slow
+@pytest.mark.parametrize("size", [6, 300])
 def test_derivatives_of_the_projection_onto_an_l1_ball_around_closed_over_data(size):
     y, centre = np.random.default_rng(0).normal(size=(2, size)) * [[1], [0.1]]
     radius = size / 6
@@ -113,6 +114,7 @@ def test_traced_limits_may_be_open_equal_or_crossed():
     np.testing.assert_allclose(result.multipliers[:4], expected[:4], atol=1e-7)
 
 
+@slow
 def test_new_limits_compile_nothing():
     simplex(Y, 1.0)
     with compilations() as seen:

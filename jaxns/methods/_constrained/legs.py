@@ -12,13 +12,15 @@ from jax import Array, lax
 from jaxns._arrays import blank, select
 from jaxns._compat import uncounted
 from jaxns.inner.base import NOISE_PROBES
-from jaxns.kinks import Weights
+from jaxns.kinks import Limit, Weights
+from jaxns.kinks.limits import rows_of
 from jaxns.methods._base import Method
 from jaxns.methods._constrained.plan import Plan, next_plan
 from jaxns.methods._constrained.scaling import PROBES, equilibrate
 from jaxns.methods._constrained.verdict import Leg, Verdict, judge
 from jaxns.methods._leg import Start, Task, leg
-from jaxns.methods._outcome import Cause, Feasibility, Outcome, Tally
+from jaxns.methods._outcome import Cause, Feasibility, Outcome, Tally, Warm
+from jaxns.methods._pinning import pin
 from jaxns.methods._stopping import Status
 from jaxns.methods._verification import verify
 
@@ -35,6 +37,17 @@ class _State(NamedTuple):
     best: Leg
     rank: Array  # Of the best leg: 2 if it solved the problem, 1 if it nearly did, and else 0.
     again: Array
+
+
+def _repriced(task: Task, prices: Array) -> Warm | None:
+    """The warm start with the slopes that give its multipliers at these prices."""
+    if task.warm is None:
+        return None
+    ratios, duals = task.warm.prices / prices, []
+    for site, dual in zip(task.model.form.sites, task.warm.duals, strict=True):
+        factor = rows_of(site, ratios) if isinstance(site.rule, Limit) else 1
+        duals.append(dual._replace(slope=dual.slope * factor))
+    return Warm(duals, prices)
 
 
 def _run_leg(
@@ -55,7 +68,8 @@ def _run_leg(
     start = start._replace(fun=model.value(plan.x))
     tol = jnp.where(plan.exploring, model.form.eps**0.5, task.tol)
     begun = Start(start, seen, tally, jnp.where(plan.exploring, start.fun, initial), ~plan.resumed)
-    found, unfinished = leg(method, task._replace(model=model, tol=tol), trust_phi, begun)
+    own = task._replace(model=model, tol=tol, warm=_repriced(task, prices))
+    found, unfinished = leg(method, own, trust_phi, begun)
     feasible = jnp.all(task.model.parts(plan.x).violations <= model.form.eps**0.75 * scales)
     return Leg(found, weights, plan.x, start.fun, feasible, unfinished), initial
 
@@ -106,9 +120,9 @@ def minimise(method: Method, task: Task, trust_phi: bool) -> Outcome:
 def _concluded(task: Task, best: Leg) -> Outcome:
     """In terms of f and the constraints as the user wrote them."""
     weights, eps = best.weights, task.model.form.eps
-    found = verify(
-        task.model.weighted(weights), task.box, best.outcome, best.start, best.start_value
-    )
+    model = task.model.weighted(weights)
+    found = pin(model, task.box, best.outcome, best.start_value)
+    found = verify(model, task.box, found, best.start, best.start_value)
     fun, _, violations = task.model.parts(found.point.x, source=True)
     multipliers, slopes = found.slopes * weights.prices, jnp.abs(found.slopes)
     ray = jnp.where(slopes > eps**_BLAME * jnp.max(slopes), multipliers, 0)

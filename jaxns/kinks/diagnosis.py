@@ -1,0 +1,53 @@
+"""Where in the user's code a program's kinks are, and what keeps it from Newton's method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+from jaxns import _compat as compat
+from jaxns.kinks.form import Form
+from jaxns.kinks.graph import Node, Program
+from jaxns.kinks.limits import Limit
+from jaxns.kinks.modes import obstacles
+from jaxns.kinks.rewrite import rewrite
+from jaxns.kinks.trace import read
+
+# What users call the operations whose primitives have other names.
+_NAMES = {
+    **{"max": "maximum", "min": "minimum", "reduce_max": "max", "reduce_min": "min"},
+    **{"select_n": "where", "while": "while_loop", "pure_callback": "callback"},
+    **{"custom_jvp_call": "custom_jvp", "custom_vjp_call": "custom_vjp"},
+}
+
+
+class Finding(NamedTuple):
+    operation: str  # As the user would call it.
+    place: str
+    primitive: str
+    shape: tuple[int, ...]
+
+
+class Diagnosis(NamedTuple):
+    kinks: list[Finding]
+    fallbacks: list[Finding]
+
+
+def _findings(nodes: Iterable[Node]) -> list[Finding]:
+    located = [(node, node.origin) for node in sorted(nodes, key=lambda n: n.serial) if node.origin]
+    return [
+        Finding(_NAMES.get(name, name).lstrip("_"), compat.origin(eqn), node.name, node.shape)
+        for node, (name, eqn) in located
+    ]
+
+
+def diagnose(form: Form, fn: Callable[..., Any], x: Any, *data: Any) -> Diagnosis:
+    """`form` is that of `fn`. It is read afresh, since equal forms are shared between functions."""
+    source = read(fn, x, *data, rules=not form.opaque).program
+    program = Program(source.inputs, source.outputs[:1])
+    if form.opaque:
+        return Diagnosis([], _findings(obstacles(program)))
+    with compat.standard_semantics():
+        rewritten = rewrite(program)
+    kinks = (node for node in rewritten.kinks if not isinstance(node.params["rule"], Limit))
+    return Diagnosis(_findings(kinks), _findings(rewritten.doubts))

@@ -1,0 +1,25 @@
+"""Finds the kinks that can pin entries of x: those whose every argument reads just one entry."""
+
+from __future__ import annotations
+
+from jaxns.kinks.graph import Program
+from jaxns.kinks.interpret import sites
+from jaxns.kinks.limits import Limit
+from jaxns.kinks.rules import Ball, Interval
+from jaxns.kinks.structure.linearity import ENTRYWISE, MOVES, affine
+
+
+def pinning(program: Program) -> tuple[int, ...]:
+    """Their positions among the sites."""
+    straight, copies = affine(program), {program.inputs[0]}
+    found, position = [], 0
+    for node in program.nodes:
+        live = {child for child in node.inputs if child.live}
+        scales = node.name in (*ENTRYWISE, "mul", "div") and len(live) == 1
+        if node in straight and live <= copies and (scales or node.name in (*MOVES, "pick")):
+            copies.add(node)
+        rule = node.params.get("rule") if node.name == "kink" else None
+        if live <= copies and (isinstance(rule, Interval | Limit) or rule == Ball()):
+            found.append(position)
+        position += len(sites(Program(node.inputs, (node,))))
+    return tuple(found)
