@@ -77,22 +77,23 @@ def usable(args: Any, trace: Callable[[Any], Any]) -> Any:
     raise failures[0]
 
 
-def complaint(error: BaseException | None) -> str | None:
-    """What to tell the user, if the error came from foreign data meeting a traced array."""
-    while error is not None:
+def _culprits(error: BaseException) -> list[str]:
+    """The types whose methods met a traced array, or that JAX itself refused."""
+    if isinstance(error, jax.errors.JAXTypeError) or "Tracer" in str(error):
         owners = (frame.f_locals.get("self") for frame, _ in traceback.walk_tb(error.__traceback__))
-        names = [type(owner).__name__ for owner in owners if _is_foreign(owner)]
-        if not (isinstance(error, jax.errors.JAXTypeError) or "Tracer" in str(error)):
-            names = []
-        if names := names or _IN_MESSAGES.findall(str(error) * isinstance(error, TypeError)):
-            remedy = (
-                "jax.experimental.sparse.BCOO.from_scipy_sparse(a)"
-                if names[0].endswith(("_matrix", "_array"))
-                else "its `.to_numpy()`"
-            )
-            return (
-                f"uses a {names[0]} together with x, which JAX cannot trace. Use {remedy} in its "
-                "place. jaxns does so itself for one in the `args` of `f` that is only an operand."
-            )
-        error = error.__cause__
-    return None
+        if names := [type(owner).__name__ for owner in owners if _is_foreign(owner)]:
+            return names
+    quoted = _IN_MESSAGES.findall(str(error)) if isinstance(error, TypeError) else []
+    return quoted or (_culprits(error.__cause__) if error.__cause__ else [])
+
+
+def complaint(error: BaseException) -> str | None:
+    """What to tell the user, if the error came from foreign data."""
+    if not (names := _culprits(error)):
+        return None
+    is_sparse = names[0].endswith(("_matrix", "_array"))
+    remedy = "jax.experimental.sparse.BCOO.from_scipy_sparse(a)" if is_sparse else "`.to_numpy()`"
+    return (
+        f"uses a {names[0]} together with x, which JAX cannot trace. Convert it with {remedy}. "
+        "jaxns does so itself for one in the `args` of `f` that is only an operand."
+    )

@@ -90,13 +90,10 @@ def _penalty(kind: _Kind, start: int, constraints: list[Constraint], values: lis
     value, masks = flat(values), [_mask(c, kind) for c in constraints]
     lower = flat([jnp.asarray(c.lower, value.dtype) for c in constraints])
     upper = flat([jnp.asarray(c.upper, value.dtype) for c in constraints])
-    limit = (lower / 2 + upper / 2, upper, lower)[kind] + jnp.where(
-        are_sound(lower, upper), 0, jnp.nan
-    )
-    a, rule = (
-        limit - value if kind is _Kind.LOWER else value - limit,
-        Limit(start, kind is _Kind.EQUAL),
-    )
+    limit = (lower / 2 + upper / 2, upper, lower)[kind]
+    limit += jnp.where(are_sound(lower, upper), 0, jnp.nan)
+    a = limit - value if kind is _Kind.LOWER else value - limit
+    rule = Limit(start, kind is _Kind.EQUAL)
     if all(_is_known(mask, True) for mask in masks):
         return kink(rule, a)
     return jnp.where(mask := flat(masks), kink(rule, jnp.where(mask, a, 0)), 0)

@@ -24,7 +24,7 @@ from jaxns._objectives import Composite
 from jaxns._result import Certificate, Result
 from jaxns._rows import Rows
 from jaxns._warm import passed_on, warm_state
-from jaxns.inner.base import Box, Dual, Request
+from jaxns.inner.base import Box, Request
 from jaxns.inner.sensitivity import Setting
 from jaxns.kinks import Form, Model, Traced
 from jaxns.methods._history import blank_history
@@ -257,7 +257,7 @@ def _placement(plan: _Plan, inputs: _Inputs) -> Result:
     )
     whole: Any = jax.P()
     like = collections.defaultdict(lambda: whole, by_shape)
-    rows, duals = plan.rows, [Dual(like[s.shape], whole, whole, whole) for s in plan.form.sites]
+    rows, duals = plan.rows, [(like[s.shape], whole, whole, whole) for s in plan.form.sites]
     return Result(
         x=x,
         fun=whole,
@@ -271,7 +271,7 @@ def _placement(plan: _Plan, inputs: _Inputs) -> Result:
         cause=whole,
         multipliers=rows and rows.tree.unflatten(like[shape] for shape in rows.shapes),
         violation=whole,
-        warm=Warm(duals, whole),
+        warm=(duals, whole),
     )
 
 

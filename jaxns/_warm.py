@@ -11,18 +11,21 @@ from jax import Array
 from jaxns._layout import Layout
 from jaxns._result import Result
 from jaxns.inner.base import Dual
-from jaxns.kinks import Form
+from jaxns.kinks import Form, Site
 from jaxns.methods._outcome import Warm
 
 
-def passed_on(form: Form, duals: list[Dual], prices: Array) -> Warm:
-    """It has the same structure for every method. One that keeps no multipliers gives NaN."""
-    unknown = (jnp.full((), jnp.nan, site.dtype) for site in form.sites)
-    blanks = (
-        Dual(jnp.broadcast_to(a, s.shape), a, a, a)
-        for s, a in zip(form.sites, unknown, strict=True)
-    )
-    return jax.lax.stop_gradient(Warm(duals or list(blanks), prices))
+def passed_on(form: Form, duals: list[Dual], prices: Array) -> tuple[Any, Array]:
+    """In plain containers, so that a stored result needs no private class.
+
+    It has the same structure for every method. One that keeps no multipliers gives NaN.
+    """
+
+    def unknown(site: Site) -> Dual:
+        nan = jnp.full((), jnp.nan, site.dtype)
+        return Dual(jnp.broadcast_to(nan, site.shape), nan, nan, nan)
+
+    return jax.lax.stop_gradient(([tuple(d) for d in duals or map(unknown, form.sites)], prices))
 
 
 def warm_state(earlier: Any, layout: Layout, form: Form) -> Warm | None:
@@ -42,10 +45,11 @@ def warm_state(earlier: Any, layout: Layout, form: Form) -> Warm | None:
         )
     if earlier.warm is None:  # It was stored by a release that kept nothing to start from.
         return None
-    theirs, ours = [d.slope.shape for d in earlier.warm.duals], [s.shape for s in form.sites]
-    if theirs != ours or earlier.warm.prices.size != form.rows:
+    warm = Warm([Dual(*dual) for dual in earlier.warm[0]], earlier.warm[1])
+    theirs, ours = [d.slope.shape for d in warm.duals], [s.shape for s in form.sites]
+    if theirs != ours or warm.prices.size != form.rows:
         raise ValueError(
             f"`warm_start` does not fit: it is of a problem with other kinks or constraints, of "
             f"shapes {theirs} and not {ours}. Leave it out, and pass its `x` as `x0`."
         )
-    return earlier.warm
+    return warm

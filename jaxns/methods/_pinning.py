@@ -18,18 +18,14 @@ _NEAR = 0.45
 
 def _is_active(site: Site, a: Array, dual: Dual) -> Array:
     """Whether the multiplier, moved by the argument, stays within C."""
-    stiffness = 1 / dual.separation
-    moved = site.rule.project(dual.slope, a, stiffness).slope
-    unmoved = jnp.abs(dual.slope + stiffness * a - moved) <= 4 * jnp.finfo(a.dtype).eps * jnp.abs(
-        moved
-    )
-    return jnp.broadcast_to(
-        site.rule.spread(site.rule.total(jnp.where(unmoved, 0.0, 1.0)) == 0), a.shape
-    )
+    rule, stiffness = site.rule, 1 / dual.separation
+    moved, projected = dual.slope + stiffness * a, rule.project(dual.slope, a, stiffness).slope
+    outside = jnp.abs(moved - projected) > 4 * jnp.finfo(a.dtype).eps * jnp.abs(projected)
+    return jnp.broadcast_to(rule.spread(rule.total(outside.astype(a.dtype)) == 0), a.shape)
 
 
-def pin(model: Model, box: Box, found: Outcome, ceiling: Array) -> Outcome:
-    """A success, with x so moved if its certificate still holds there and f is within `ceiling`."""
+def pin(model: Model, box: Box, found: Outcome) -> Outcome:
+    """A success, with x so moved if its certificate still holds there."""
     positions, sites, point = model.form.pinning, model.form.sites, found.point
     if not positions or model.form.opaque:
         return found
@@ -55,6 +51,6 @@ def pin(model: Model, box: Box, found: Outcome, ceiling: Array) -> Outcome:
     moved = moved._replace(gap=jnp.maximum(point.gap_at(moved), found.noise))
     units = found.units
     bound = moved.gap + norm(moved.subgradient * units) * (1 + norm(x / units))
-    holds = (found.status == Status.CONVERGED) & (bound <= found.promise) & (moved.fun <= ceiling)
+    holds = (found.status == Status.CONVERGED) & (bound <= found.promise)
     point, bound = select(holds, (moved, bound), (point, found.bound))
     return found._replace(point=point, bound=bound)

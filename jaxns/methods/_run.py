@@ -78,7 +78,7 @@ def _minimise(method: Method, task: Task, trust_phi: bool) -> Outcome:
     outcome = outcome._replace(point=outcome.point._replace(x=task.x0), units=ones, tally=tally)
     start = _Legs(outcome, initial, jnp.asarray(True))
     last = lax.while_loop(lambda last: uncounted(last.again, last.outcome.tally.nit), body, start)
-    found = pin(task.model, task.box, last.outcome, last.initial)
+    found = pin(task.model, task.box, last.outcome)
     return verify(task.model, task.box, found, task.x0, last.initial)
 
 

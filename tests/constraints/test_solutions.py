@@ -136,6 +136,14 @@ def test_caps_from_a_far_start_do_not_excuse_a_loose_bound():
 
 
 @slow
+def test_a_row_that_is_far_steeper_at_the_start():
+    rule = Constraint(lambda x: jnp.exp(x).sum(), upper=1)
+    result = jaxns.solve(lambda x: x @ x, np.full(4, 150.0), constraints=rule)
+    assert result.success
+    np.testing.assert_allclose(result.x, -np.log(4), rtol=1e-6)
+
+
+@slow
 def test_a_penalty_function_that_is_unbounded_under_any_caps():
     rules = [
         Constraint(lambda x: x, 0, 42),

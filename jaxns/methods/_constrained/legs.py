@@ -35,7 +35,8 @@ class _State(NamedTuple):
     units: Array
     initial: Array  # About the size of f at the start, with a fair price on the violation.
     best: Leg
-    rank: Array  # Of the best leg: 2 if it solved the problem, 1 if it nearly did, and else 0.
+    rank: Array  # Of the best leg, as its verdict has them.
+    score: Array
     again: Array
 
 
@@ -90,15 +91,15 @@ def minimise(method: Method, task: Task, trust_phi: bool) -> Outcome:
         last, initial = run_leg(old.plan, old.tally, old.units, old.initial)
         verdict = judge(task, last, old.plan.earlier, old.plan.feasible)
         plan, (nit, nfev, history) = next_plan(task, old.plan, last, verdict), last.outcome.tally
-        rank = (verdict.feasible & verdict.near & ~old.plan.exploring).astype(
-            jnp.int32
-        ) + verdict.solved
-        tighter = (rank == 0) | (last.outcome.bound <= old.best.outcome.bound)
-        better = verdict.final | (rank > old.rank) | ((rank == old.rank) & tighter)
-        best, rank = select(better, (_reported(last, verdict), rank), (old.best, old.rank))
+        as_good = (verdict.rank == old.rank) & (verdict.score <= old.score)
+        new, kept = (
+            (_reported(last, verdict), verdict.rank, verdict.score),
+            (old.best, old.rank, old.score),
+        )
+        best = select(verdict.final | (verdict.rank > old.rank) | as_good, new, kept)
         again = ~verdict.final & plan.hopeful
         tally = Tally(nit, nfev + 2 * PROBES + NOISE_PROBES + 3, history)
-        return _State(plan, tally, last.outcome.units, initial, best, rank, again)
+        return _State(plan, tally, last.outcome.units, initial, *best, again)
 
     def running(state: _State) -> Array:
         return uncounted(state.again & (state.tally.nit < task.max_steps), state.rank)
@@ -107,12 +108,12 @@ def minimise(method: Method, task: Task, trust_phi: bool) -> Outcome:
     tally = Tally(zero - 1, zero, task.history)
     best, initial = blank(run_leg, plan, tally, ones, ones[0])
     best = best._replace(outcome=best.outcome._replace(tally=tally._replace(history=None)))
-    state = lax.while_loop(running, body, _State(plan, tally, ones, initial, best, zero, zero == 0))
+    first = _State(plan, tally, ones, initial, best, zero - 1, ones[0], jnp.asarray(True))
+    state = lax.while_loop(running, body, first)
     found = state.best.outcome
-    status = jnp.where(
-        state.again & (found.status == Status.STALLED), int(Status.MAX_STEPS), found.status
-    )
-    cause = jnp.where(status == Status.MAX_STEPS, int(Cause.NONE), found.cause)
+    cut_short = state.again & (found.status == Status.STALLED)
+    status = jnp.where(cut_short, int(Status.MAX_STEPS), found.status)
+    cause = jnp.where(cut_short, int(Cause.NONE), found.cause)
     found = found._replace(status=status, cause=cause, tally=state.tally)
     return _concluded(task, state.best._replace(outcome=found))
 
@@ -121,7 +122,7 @@ def _concluded(task: Task, best: Leg) -> Outcome:
     """In terms of f and the constraints as the user wrote them."""
     weights, eps = best.weights, task.model.form.eps
     model = task.model.weighted(weights)
-    found = pin(model, task.box, best.outcome, best.start_value)
+    found = pin(model, task.box, best.outcome)
     found = verify(model, task.box, found, best.start, best.start_value)
     fun, _, violations = task.model.parts(found.point.x, source=True)
     multipliers, slopes = found.slopes * weights.prices, jnp.abs(found.slopes)

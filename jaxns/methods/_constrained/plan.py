@@ -55,11 +55,11 @@ def _prices(leg: Leg, verdict: Verdict) -> tuple[Array, Array]:
     shares = jnp.abs(leg.outcome.slopes) / high
     unknown = verdict.violated | verdict.unbounded
     raised = prices * jnp.maximum(jnp.where(unknown, 1, shares) * high**_RAISED, 1)
-    lowered = (
-        prices * jnp.minimum(_MARGIN * shares, 1),
-        prices / jnp.where(verdict.near, _LOWERED, 1),
-    )
-    return select(verdict.too_low, (raised, raised), lowered)
+    needed = prices * jnp.minimum(_MARGIN * shares, 1)
+    lowered = prices / jnp.where(verdict.near, _LOWERED, 1)
+    # A violated row may have a far higher price where the leg ended than where it began.
+    higher = raised, jnp.where(verdict.violated, jnp.inf, raised)
+    return select(verdict.too_low, higher, (needed, lowered))
 
 
 def next_plan(task: Task, old: Plan, leg: Leg, verdict: Verdict) -> Plan:
@@ -79,12 +79,11 @@ def next_plan(task: Task, old: Plan, leg: Leg, verdict: Verdict) -> Plan:
     off_start = task.box.divided(found.units).perturb(task.x0 / found.units, _OFF_START)
     least, most = select(old.exploring, (old.least, old.most), _prices(leg, verdict))
     idle = ~too_low & ~ends & ~(leg.unfinished & old.resumed)
+    resumed = ~(begins | ends | too_low) & bounded
     return Plan(
-        x=jnp.where(
-            begins, off_start * found.units, jnp.where(too_low | ends | ~bounded, anchor, x)
-        ),
+        x=jnp.where(begins, off_start * found.units, jnp.where(resumed, x, anchor)),
         exploring=begins | goes_on,
-        resumed=~(begins | ends | too_low) & bounded,
+        resumed=resumed,
         least=least,
         most=most,
         anchor=anchor,

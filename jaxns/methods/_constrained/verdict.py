@@ -40,6 +40,8 @@ class Verdict(NamedTuple):
     near: Array  # The bound has half its digits, so that the multipliers mean something.
     unbounded: Array  # The penalty function is.
     status: Array  # Of the solve, were it to end here.
+    rank: Array  # 0 at an infeasible point, and 1 more each for feasible, near and solved.
+    score: Array  # Among legs of one rank, the lower is better.
 
 
 def judge(task: Task, leg: Leg, earlier: Array, seen: Array) -> Verdict:
@@ -72,14 +74,18 @@ def judge(task: Task, leg: Leg, earlier: Array, seen: Array) -> Verdict:
         [int(s) for s in (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED, Status.NONFINITE)],
         int(Status.STALLED),
     )
+    violated, near = violations > loose, converged | (found.bound <= task.tol**0.5 * size)
+    kept, close = ~jnp.any(violated) & ~unbounded, feasible & near & ~exploring
     return Verdict(
         fun=fun,
-        violated=violations > loose,
+        violated=violated,
         feasible=feasible,
         solved=solved,
         final=(solved & (found.bound <= task.tol * size)) | infeasible | endless | broken,
         too_low=~feasible & ~exploring & (converged | unbounded | (penalty > 2 * found.bound)),
-        near=converged | (found.bound <= task.tol**0.5 * size),
+        near=near,
         unbounded=unbounded,
         status=status.astype(jnp.int32),
+        rank=kept.astype(jnp.int32) + close + solved,
+        score=jnp.where(close, found.bound, jnp.where(kept, fun, 0)),
     )
