@@ -32,8 +32,9 @@ Setting = tuple[Model, Box, Request]
 
 def _frozen(model: Model, z: Array, duals: list[Dual]) -> list[Smoothing]:
     """Narrow smoothings under which exactly the kinks that the solve found active are active."""
-    eps, sites, arguments = model.form.eps, model.form.sites, model.arguments(z)
-    targets = []
+    eps, sites, targets = model.form.eps, model.form.sites, []
+    # These follow the slopes, and so have a derivative where a norm that feeds them is zero.
+    arguments = model.linearise(z, [dual.slope for dual in duals]).arguments
     for site, a, (slope, width, scale, separation) in zip(sites, arguments, duals, strict=True):
         s = projected(site.rule, slope, a, 1 / separation)
         clear = separation * (slope - s) + a  # The part of a that is not the solve's error.
