@@ -20,7 +20,8 @@ from jaxns.__main__ import main
 
 matplotlib.use("Agg")
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+MANUAL = sorted(ROOT.glob("docs/*.md"))
+PAGES = [ROOT / "README.md", *(pytest.param(page, marks=pytest.mark.slow) for page in MANUAL)]
 PUBLIC = (jaxns, jaxns.methods, jaxns.problems, jaxns.plot)
 
 
@@ -30,6 +31,7 @@ def test_every_public_name_has_an_example():
             assert ">>>" in (inspect.getdoc(getattr(module, name)) or ""), name
 
 
+@pytest.mark.slow
 def test_docstring_examples():
     names = ["jaxns", *(found.name for found in pkgutil.walk_packages(jaxns.__path__, "jaxns."))]
     scope = {"jax": jax, "jnp": jnp, "np": np, "jaxns": jaxns}
