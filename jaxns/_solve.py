@@ -6,7 +6,7 @@ import collections
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -24,12 +24,11 @@ from jaxns._objectives import Composite
 from jaxns._result import Certificate, Result
 from jaxns._rows import Rows
 from jaxns._warm import passed_on, warm_state
-from jaxns.inner.base import Box, Request
+from jaxns.inner.base import Box, Request, Warm
 from jaxns.inner.sensitivity import Setting
 from jaxns.kinks import Form, Model, Traced
 from jaxns.methods._history import blank_history
 from jaxns.methods._leg import Task
-from jaxns.methods._outcome import Warm
 from jaxns.methods._run import run
 from jaxns.methods._stopping import Status
 
@@ -251,13 +250,9 @@ def _core(plan: _Plan) -> Callable[[_Inputs], Minimum]:
 def _placement(plan: _Plan, inputs: _Inputs) -> Result:
     """The partition specs of a result. Multipliers shaped like a leaf of x lie as it does."""
     specs = [jax.typeof(leaf).sharding.spec for leaf in inputs.x0]
-    x, by_shape = (
-        plan.layout.tree.unflatten(specs),
-        dict(zip(plan.layout.shapes, specs, strict=True)),
-    )
-    whole: Any = jax.P()
-    like = collections.defaultdict(lambda: whole, by_shape)
-    rows, duals = plan.rows, [(like[s.shape], whole, whole, whole) for s in plan.form.sites]
+    x, whole = plan.layout.tree.unflatten(specs), cast(Any, jax.P())
+    like = collections.defaultdict(lambda: whole, zip(plan.layout.shapes, specs, strict=True))
+    rows, slopes = plan.rows, [like[site.shape] for site in plan.form.sites]
     return Result(
         x=x,
         fun=whole,
@@ -271,7 +266,7 @@ def _placement(plan: _Plan, inputs: _Inputs) -> Result:
         cause=whole,
         multipliers=rows and rows.tree.unflatten(like[shape] for shape in rows.shapes),
         violation=whole,
-        warm=(duals, whole),
+        warm=(slopes, whole, whole if plan.form.rows else None),
     )
 
 
@@ -287,7 +282,7 @@ def _compiled(plan: _Plan) -> Callable[[_Inputs], Result]:
             history = history._replace(x=unravel(history.x))
         certificate = Certificate(outcome.point.gap, unravel(outcome.point.subgradient))
         rows: Any = found.x[:0]
-        prices = rows
+        prices = None
         violation = jnp.zeros_like(found.value)
         if outcome.feasibility is not None:
             rows, violation = found.multipliers, outcome.feasibility.violation

@@ -10,22 +10,18 @@ from jax import Array
 
 from jaxns._layout import Layout
 from jaxns._result import Result
-from jaxns.inner.base import Dual
-from jaxns.kinks import Form, Site
-from jaxns.methods._outcome import Warm
+from jaxns.inner.base import Dual, Warm
+from jaxns.kinks import Form
 
 
-def passed_on(form: Form, duals: list[Dual], prices: Array) -> tuple[Any, Array]:
+def passed_on(form: Form, duals: list[Dual], prices: Array | None) -> tuple[Any, ...]:
     """In plain containers, so that a stored result needs no private class.
 
     It has the same structure for every method. One that keeps no multipliers gives NaN.
     """
-
-    def unknown(site: Site) -> Dual:
-        nan = jnp.full((), jnp.nan, site.dtype)
-        return Dual(jnp.broadcast_to(nan, site.shape), nan, nan, nan)
-
-    return jax.lax.stop_gradient(([tuple(d) for d in duals or map(unknown, form.sites)], prices))
+    slopes = [d.slope for d in duals] or [jnp.full(s.shape, jnp.nan, s.dtype) for s in form.sites]
+    widths = [d.width for d in duals] or [jnp.full((), jnp.nan, s.dtype) for s in form.sites]
+    return jax.lax.stop_gradient((slopes, widths, prices))
 
 
 def warm_state(earlier: Any, layout: Layout, form: Form) -> Warm | None:
@@ -45,9 +41,9 @@ def warm_state(earlier: Any, layout: Layout, form: Form) -> Warm | None:
         )
     if earlier.warm is None:  # It was stored by a release that kept nothing to start from.
         return None
-    warm = Warm([Dual(*dual) for dual in earlier.warm[0]], earlier.warm[1])
-    theirs, ours = [d.slope.shape for d in warm.duals], [s.shape for s in form.sites]
-    if theirs != ours or warm.prices.size != form.rows:
+    warm = Warm(*earlier.warm)
+    theirs, ours = list(map(jnp.shape, warm.slopes)), [site.shape for site in form.sites]
+    if theirs != ours or (0 if warm.prices is None else warm.prices.size) != form.rows:
         raise ValueError(
             f"`warm_start` does not fit: it is of a problem with other kinks or constraints, of "
             f"shapes {theirs} and not {ours}. Leave it out, and pass its `x` as `x0`."

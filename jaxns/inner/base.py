@@ -113,6 +113,14 @@ class Dual(NamedTuple):
     separation: Array  # The μ that best tells the active kinks from the others.
 
 
+class Warm(NamedTuple):
+    """What another solve learned of each site. It may be nonsense."""
+
+    slopes: list[Array]
+    widths: list[Array]
+    prices: Array | None  # Of the constraints' rows, which their slopes multiply.
+
+
 class Inner(Protocol):
     """Improves a certified point, one bounded pass at a time.
 
@@ -128,8 +136,8 @@ class Inner(Protocol):
 
     def init(self, start: Point) -> Any: ...
 
-    def resume(self, state: Any, duals: list[Dual]) -> Any:
-        """A first state, with what it can use of another solve's multipliers, whatever they are."""
+    def resume(self, state: Any, warm: Warm) -> Any:
+        """A first state, with what it can use of another solve's multipliers."""
 
     def advance(self, state: Any, request: Request) -> Any: ...
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxns._arrays import norm, select
-from jaxns.inner.base import Box, Dual, Pace, Point, Request
+from jaxns.inner.base import Box, Pace, Point, Request, Warm
 from jaxns.kinks import Model
 from jaxns.kinks.limits import joined
 
@@ -190,7 +190,7 @@ class Bundle:
             row_slopes=rows,
         )
 
-    def resume(self, state: State, duals: list[Dual]) -> State:
+    def resume(self, state: State, warm: Warm) -> State:
         return state
 
     def move(self, state: State, x: Array, fun: Array) -> State:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxns._arrays import select
 from jaxns.inner import bundle, multipliers
-from jaxns.inner.base import Box, Dual, Pace, Point, Request
+from jaxns.inner.base import Box, Pace, Point, Request, Warm
 from jaxns.kinks import Model
 
 # Newton's line search keeps stopping short at a kink that it cannot see. This many failures,
@@ -63,8 +63,8 @@ class Fallback:
     def init(self, start: Point) -> State:
         return State(self.first.init(start), self.second.init(start), jnp.int32(0))
 
-    def resume(self, state: State, duals: list[Dual]) -> State:
-        return state._replace(smooth=self.first.resume(state.smooth, duals))
+    def resume(self, state: State, warm: Warm) -> State:
+        return state._replace(smooth=self.first.resume(state.smooth, warm))
 
     def move(self, state: State, x: Array, fun: Array) -> State:
         return State(

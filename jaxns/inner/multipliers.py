@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxns._arrays import norm, select
 from jaxns.inner.audit import Audit, Kinks, at_zero_residual, certify, refine, total
-from jaxns.inner.base import Box, Dual, Pace, Point, Request, residual
+from jaxns.inner.base import Box, Pace, Point, Request, Warm, residual
 from jaxns.inner.newton import Step, Subproblem
 from jaxns.kinks import SMALL, Form, Limit, Model, Site, Smoothing
 
@@ -166,14 +166,12 @@ class Multipliers:
             on_concave_kink=no,
         )
 
-    def resume(self, state: State, duals: list[Dual]) -> State:
-        kinks = []
-        for site, cold, dual in zip(self.model.form.sites, state.kinks, duals, strict=True):
-            u = jnp.where(jnp.isfinite(dual.slope), dual.slope, cold.slope).astype(site.dtype)
+    def resume(self, state: State, warm: Warm) -> State:
+        kinks, parts = [], (self.model.form.sites, state.kinks, warm.slopes, warm.widths)
+        for site, cold, u, width in zip(*parts, strict=True):
+            u = jnp.where(jnp.isfinite(u), u, cold.slope).astype(site.dtype)
             u = site.rule.project(cold.slope, u - cold.slope, jnp.ones((), site.dtype)).slope
-            width = jnp.clip(
-                dual.width.astype(site.dtype), *(share * cold.scale for share in _WARM)
-            )
+            width = jnp.clip(width.astype(site.dtype), *(share * cold.scale for share in _WARM))
             width = jnp.where(jnp.isnan(width), cold.width, width)
             kinks.append(cold._replace(multiplier=u, slope=u, width=width))
         return state._replace(kinks=kinks)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxns._arrays import norm, select
-from jaxns.inner.base import Box, Inner, Point
+from jaxns.inner.base import Box, Inner, Point, Warm
 from jaxns.inner.prox import begin
 from jaxns.kinks import Model
 from jaxns.methods._base import EnvelopeMethod, Method
@@ -18,7 +18,7 @@ from jaxns.methods._driver import Driver
 from jaxns.methods._history import History
 from jaxns.methods._lipschitz_tr import LipschitzTr, TrustRegion
 from jaxns.methods._local_model import LocalModel
-from jaxns.methods._outcome import Cause, Outcome, Tally, Warm
+from jaxns.methods._outcome import Cause, Outcome, Tally
 from jaxns.methods._stopping import ROUNDING_UNITS, Goal, Status, is_unbounded
 from jaxns.methods._units import Survey
 
@@ -109,7 +109,7 @@ def _iterate(method: Method, task: Task, trust_phi: bool, goal: Goal, tally: Tal
         state, warm = begin(inner, goal.first), None
         if task.warm is not None:
             warm = tally.nit < 0
-            state = select(warm, inner.resume(state, task.warm.duals), state)
+            state = select(warm, inner.resume(state, task.warm), state)
         return driver.run(state, tally, task.lockstep, warm)
 
     def phi(x: Array, d: Array) -> Array:

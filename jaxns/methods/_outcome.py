@@ -33,13 +33,6 @@ class Tally(NamedTuple):
     history: History | None
 
 
-class Warm(NamedTuple):
-    """What a solve passes on to a warm start."""
-
-    duals: list[Dual]
-    prices: Array  # Of the constraints' rows, which their slopes multiply.
-
-
 class Feasibility(NamedTuple):
     """How the answer stands with its constraints."""
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -36,20 +37,7 @@ def run(method: Method, task: Task, trust_phi: bool) -> Outcome:
     legs = _constrained.minimise if task.model.form.rows else _minimise
     found = legs(method, task, trust_phi)
     if not trust_phi:
-        claimed = found.status == Status.CONVERGED
-        steps = jnp.where(claimed, _CERTIFYING_STEPS, 0)
-        again = task._replace(
-            x0=found.point.x, lam=None, max_steps=steps, history=None, report=None
-        )
-        check = legs(ProximalPoint(), again, True)
-        status = jnp.where(check.status == Status.MAX_STEPS, int(Status.STALLED), check.status)
-        kept = claimed | (found.status != Status.INFEASIBLE)
-        check = check._replace(
-            status=select(claimed, status, found.status),
-            cause=select(claimed, check.cause, found.cause),
-            tally=found.tally._replace(nfev=found.tally.nfev + check.tally.nfev),
-        )
-        found = check._replace(feasibility=select(kept, check.feasibility, found.feasibility))
+        found = _certified(task, legs, found)
     if task.model.form.suspect:
         failed = (found.status == Status.STALLED) | (found.status == Status.MAX_STEPS)
         fell_back = failed & (found.cause == Cause.NONE) & ~found.regular
@@ -57,6 +45,22 @@ def run(method: Method, task: Task, trust_phi: bool) -> Outcome:
     nit, nfev, history = found.tally
     history = amend(history, nit, fun=found.point.fun, bound=found.bound, nfev=nfev)
     return found._replace(tally=Tally(nit, nfev, history))
+
+
+def _certified(task: Task, legs: Callable[..., Outcome], found: Outcome) -> Outcome:
+    """A user's iteration function proves nothing about f. Proximal steps from its answer do."""
+    claimed = found.status == Status.CONVERGED
+    steps = jnp.where(claimed, _CERTIFYING_STEPS, 0)
+    again = task._replace(x0=found.point.x, lam=None, max_steps=steps, history=None, report=None)
+    check = legs(ProximalPoint(), again, True)
+    status = jnp.where(check.status == Status.MAX_STEPS, int(Status.STALLED), check.status)
+    status, cause = select(claimed, (status, check.cause), (found.status, found.cause))
+    theirs, ours = ((o.point, o.bound, o.feasibility) for o in (found, check))
+    point, bound, feasibility = select(found.status == Status.INFEASIBLE, theirs, ours)
+    tally = found.tally._replace(nfev=found.tally.nfev + check.tally.nfev)
+    return check._replace(
+        point=point, bound=bound, feasibility=feasibility, status=status, cause=cause, tally=tally
+    )
 
 
 def _minimise(method: Method, task: Task, trust_phi: bool) -> Outcome:

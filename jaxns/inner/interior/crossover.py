@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns._arrays import norm, select
-from jaxns.inner.base import Box, Dual, Pace, Point, Request
+from jaxns.inner.base import Box, Pace, Point, Request, Warm
 from jaxns.inner.interior import handover
 from jaxns.kinks import Model
 
@@ -64,8 +64,8 @@ class Crossover:
     def init(self, start: Point) -> State:
         return State(self.inner.init(start), start, jnp.int32(-1), jnp.int32(0))
 
-    def resume(self, state: State, duals: list[Dual]) -> State:
-        return state._replace(inner=self.inner.resume(state.inner, duals))
+    def resume(self, state: State, warm: Warm) -> State:
+        return state._replace(inner=self.inner.resume(state.inner, warm))
 
     def move(self, state: State, x: Array, fun: Array) -> State:
         inner = self.inner.move(state.inner, x, fun)

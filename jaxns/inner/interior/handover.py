@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxns._arrays import select
 from jaxns.inner import multipliers
 from jaxns.inner.audit import Kinks
-from jaxns.inner.base import Box, Dual, Pace, Point, Request, residual
+from jaxns.inner.base import Box, Pace, Point, Request, Warm, residual
 from jaxns.inner.interior import method
 from jaxns.kinks import Model
 
@@ -76,8 +76,8 @@ class Handover:
         following = smooth.memory.trial <= 0
         return State(smooth, self._start(smooth), following, jnp.asarray(True), jnp.int32(0))
 
-    def resume(self, state: State, duals: list[Dual]) -> State:
-        smooth = self.warm.resume(state.smooth, duals)
+    def resume(self, state: State, warm: Warm) -> State:
+        smooth = self.warm.resume(state.smooth, warm)
         smooth = smooth._replace(memory=smooth.memory._replace(trial=0 * smooth.memory.trial))
         return state._replace(smooth=smooth, following=jnp.asarray(False))
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxns._arrays import blank, select
 from jaxns._compat import uncounted
-from jaxns.inner.base import NOISE_PROBES
+from jaxns.inner.base import NOISE_PROBES, Warm
 from jaxns.kinks import Limit, Weights
 from jaxns.kinks.limits import rows_of
 from jaxns.methods._base import Method
@@ -19,7 +19,7 @@ from jaxns.methods._constrained.plan import Plan, next_plan
 from jaxns.methods._constrained.scaling import PROBES, equilibrate
 from jaxns.methods._constrained.verdict import Leg, Verdict, judge
 from jaxns.methods._leg import Start, Task, leg
-from jaxns.methods._outcome import Cause, Feasibility, Outcome, Tally, Warm
+from jaxns.methods._outcome import Cause, Feasibility, Outcome, Tally
 from jaxns.methods._pinning import pin
 from jaxns.methods._stopping import Status
 from jaxns.methods._verification import verify
@@ -42,13 +42,11 @@ class _State(NamedTuple):
 
 def _repriced(task: Task, prices: Array) -> Warm | None:
     """The warm start with the slopes that give its multipliers at these prices."""
-    if task.warm is None:
-        return None
-    ratios, duals = task.warm.prices / prices, []
-    for site, dual in zip(task.model.form.sites, task.warm.duals, strict=True):
-        factor = rows_of(site, ratios) if isinstance(site.rule, Limit) else 1
-        duals.append(dual._replace(slope=dual.slope * factor))
-    return Warm(duals, prices)
+    if (warm := task.warm) is None or warm.prices is None:
+        return warm
+    ratios, parts = warm.prices / prices, zip(task.model.form.sites, warm.slopes, strict=True)
+    slopes = [s * rows_of(site, ratios) if isinstance(site.rule, Limit) else s for site, s in parts]
+    return Warm(slopes, warm.widths, prices)
 
 
 def _run_leg(
