@@ -54,6 +54,7 @@ def _passes(a: np.ndarray, b: np.ndarray, batching: str) -> int:
     jax.clear_caches()
     with (
         mock.patch.object(Private, "_run", counting(Private._run, 1)),
+        mock.patch.object(Private, "value", counting(Private.value, 1)),
         mock.patch.object(dense, "entries", counting(dense.entries, a.shape[-1] + 1)),
     ):
         jax.block_until_ready(jax.vmap(lambda a, b: _lad(a, b, batching))(a, b))

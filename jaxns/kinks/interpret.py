@@ -62,6 +62,11 @@ def sites(program: Program) -> list[Site]:
     return found
 
 
+def site_nodes(program: Program) -> list[Node]:
+    """For each of its sites, the kink or the loop that holds it."""
+    return [node for node in program.nodes for _ in sites(Program(node.inputs, (node,)))]
+
+
 @jax.custom_vjp
 def _cut(a: Array) -> Array:
     """The identity, through which gradients flow and second derivatives do not."""

@@ -150,7 +150,7 @@ class Model:
         return self._run(x, record, list(map(offsets.get, range(len(self.form.sites)))))[1]
 
     def value_and_subgradient(self, x: Array) -> tuple[Array, Array]:
-        return self._first_order(x, _with_own_slope)
+        return self._at(x, *self._first_order(x, _with_own_slope))
 
     def sensitivities(self, x: Array) -> tuple[Array, Array]:
         """`value_and_subgradient`, with a slope of about ±1 in every row, slack or not."""
@@ -168,9 +168,9 @@ class Model:
         def value(x: Array) -> Array:
             return self._run(x, kink)[0]
 
-        forward = self.form.mode is Mode.FORWARD
-        found = (value(x), jax.jacfwd(value)(x)) if forward else jax.value_and_grad(value)(x)
-        return self._at(x, *found) if kink is _with_own_slope else found
+        if self.form.mode is Mode.FORWARD:
+            return value(x), jax.jacfwd(value)(x)
+        return jax.value_and_grad(value)(x)
 
     def _at(self, x: Array, nearby: Array, gradient: Array) -> tuple[Array, Array]:
         """f at x, and a gradient taken just off it. That is infinite if f jumps in between."""

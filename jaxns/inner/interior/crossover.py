@@ -84,8 +84,8 @@ class Crossover:
         new = lax.cond(old.following & ~own, self.inner.follow, self.inner.finish, old, nearby)
         ready = self.box.absorb(new.point).bound <= _READY * request.least
 
-        smooth = select(own, new.smooth._replace(stride=new.stride + jnp.inf), old.smooth)
-        smooth = smooth._replace(nfev=new.nfev, stride=jnp.where(own, smooth.stride, new.stride))
+        stride = jnp.where(own, new.stride + jnp.inf, new.stride)
+        smooth = select(own, new.smooth, old.smooth)._replace(nfev=new.nfev, stride=stride)
         begins = ready & old.following & new.following & (state.left < 0)
         corner = new.point._replace(x=self.inner.cold.corner(new.interior))
         kinks = [k._replace(width=_WIDTH * k.scale) for k in new.smooth.kinks]

@@ -40,10 +40,9 @@ def _is_power(node: Node) -> bool:
 
 
 def _is_linear_loop(node: Node) -> bool:
-    inside = node.params["body"].nodes if node.name == "loop" else [node]
-    return node.name == "loop" and all(
-        not curved(n) or _is_linear_loop(n) for n in inside if moves(n)
-    )
+    if node.name != "loop":
+        return False
+    return all(not curved(n) or _is_linear_loop(n) for n in node.params["body"].nodes if moves(n))
 
 
 def _sums_of_exponentials(program: Program) -> set[Node]:

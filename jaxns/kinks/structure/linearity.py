@@ -5,7 +5,7 @@ from __future__ import annotations
 import collections
 
 from jaxns.kinks.graph import Node, Program
-from jaxns.kinks.interpret import sites
+from jaxns.kinks.interpret import site_nodes
 from jaxns.kinks.limits import Limit
 
 # Each entry of the result is one entry of an operand.
@@ -68,18 +68,14 @@ def in_limits(program: Program) -> dict[int, bool]:
     """The positions of the sites that feed a constraint, and whether each feeds nothing curved."""
     limited: set[Node] = set()
     bent: set[Node] = set()
-    found, position = {}, len(sites(program))
     for node in reversed(program.nodes):
         is_limit = node.name == "kink" and isinstance(node.params["rule"], Limit)
-        for _ in sites(Program(node.inputs, (node,))):
-            position -= 1
-            if node in limited:
-                found[position] = node not in bent and node.name != "loop"
         if moves(node) and (is_limit or node in limited):
             limited.update(node.inputs)
         if moves(node) and (node in bent or (curved(node) and not is_limit)):
             bent.update(node.inputs)
-    return found
+    holders = enumerate(site_nodes(program))
+    return {i: n not in bent and n.name != "loop" for i, n in holders if n in limited}
 
 
 def shaping_hessian(program: Program) -> list[Node]:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from jaxns.kinks.graph import Program
-from jaxns.kinks.interpret import sites
+from jaxns.kinks.graph import Node, Program
+from jaxns.kinks.interpret import site_nodes
 from jaxns.kinks.limits import Limit
 from jaxns.kinks.rules import Ball, Interval
 from jaxns.kinks.structure.linearity import ENTRYWISE, MOVES, affine
@@ -12,14 +12,14 @@ from jaxns.kinks.structure.linearity import ENTRYWISE, MOVES, affine
 def pinning(program: Program) -> tuple[int, ...]:
     """Their positions among the sites."""
     straight, copies = affine(program), {program.inputs[0]}
-    found, position = [], 0
     for node in program.nodes:
         live = {child for child in node.inputs if child.live}
         scales = node.name in (*ENTRYWISE, "mul", "div") and len(live) == 1
         if node in straight and live <= copies and (scales or node.name in (*MOVES, "pick")):
             copies.add(node)
-        rule = node.params.get("rule") if node.name == "kink" else None
-        if live <= copies and (isinstance(rule, Interval | Limit) or rule == Ball()):
-            found.append(position)
-        position += len(sites(Program(node.inputs, (node,))))
-    return tuple(found)
+
+    def pins(node: Node) -> bool:
+        rule = node.params["rule"] if node.name == "kink" else None
+        return (isinstance(rule, Interval | Limit) or rule == Ball()) and node.inputs[0] in copies
+
+    return tuple(i for i, node in enumerate(site_nodes(program)) if pins(node))
