@@ -5,17 +5,11 @@
 True [3. 3.]
 """
 
-from jaxns import methods, problems
-from jaxns._constraints import Constraint
-from jaxns._explain import explain
-from jaxns._objectives import composite, oracle
-from jaxns._prox import envelope, prox
+from jaxns import methods, plot, problems
+from jaxns._history import History
 from jaxns._result import Certificate, Prox, Result
-from jaxns._solve import solve
-from jaxns.methods._history import History
-from jaxns.methods._stopping import Status
-
-from jaxns import plot  # isort: skip  # It is built on the names above.
+from jaxns._status import Status
+from jaxns.entry import Constraint, composite, envelope, explain, oracle, prox, solve
 
 __version__ = "0.1.0"
 __all__ = [

@@ -24,6 +24,11 @@ def no_variance_check() -> contextlib.AbstractContextManager[Any]:
     return contextlib.nullcontext() if switch is None else switch(False)
 
 
+def is_outermost() -> bool:
+    """Whether no transform is tracing."""
+    return type(core.find_top_trace(())).__name__ == "EvalTrace"
+
+
 def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """`jax.jit`. Before JAX 0.11, XLA's older CPU emitters compile a solve a third sooner.
 
@@ -34,11 +39,7 @@ def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any
         return plain
     quick = jax.jit(function, compiler_options={"xla_cpu_use_fusion_emitters": False}, **options)
 
-    def call(*arguments: Any) -> Any:
-        outermost = type(core.find_top_trace(())).__name__ == "EvalTrace"
-        return (quick if outermost else plain)(*arguments)
-
-    return call
+    return lambda *arguments: (quick if is_outermost() else plain)(*arguments)
 
 
 @contextlib.contextmanager

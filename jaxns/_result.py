@@ -10,10 +10,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxns._constraints import label
-from jaxns.methods._history import History
-from jaxns.methods._outcome import Cause
-from jaxns.methods._stopping import Status
+from jaxns._history import History
+from jaxns._status import Cause, Status
 
 _MESSAGES = {
     Status.CONVERGED: "Converged: the certificate meets the tolerance.",
@@ -36,6 +34,10 @@ _MESSAGES = {
     Status.INFEASIBLE: (
         "Infeasible: no point was found that satisfies {names}, given any `bounds`, and no nearby "
         "point comes closer than `x`. If they are convex, none exists. Relax them."
+    ),
+    Status.TIME_LIMIT: (
+        "Reached `time_limit` before the tolerance was met; `x` is the best point found. "
+        "Raise `time_limit` or `tol`, or solve again from `x` with this result as `warm_start`."
     ),
 }
 _FELL_BACK = (
@@ -66,6 +68,11 @@ _CAUSES = {
         "Try another start, use float64, or leave some room between limits that only just meet."
     ),
 }
+
+
+def label(path: tuple[Any, ...]) -> str:
+    """How messages name the constraint at this path."""
+    return f"`constraints{jax.tree_util.keystr(path)}`"
 
 
 def _text(status: Status, cause: Cause) -> str:

@@ -15,14 +15,15 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-import jaxns
+from jaxns import entry
+from jaxns.entry import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 __all__ = ["convergence", "envelope", "path", "profile"]
 
-Results = jaxns.Result | Sequence[jaxns.Result] | Mapping[str, jaxns.Result]
+Results = Result | Sequence[Result] | Mapping[str, Result]
 _DASHES = ("-", "--", "-.", ":")
 
 
@@ -38,7 +39,7 @@ def _axes(ax: Axes | None) -> Axes:
 
 def _histories(results: Results) -> list[tuple[str | None, Any]]:
     """Each history with its label, cut to the steps taken. A batch counts as its members."""
-    if isinstance(results, jaxns.Result):
+    if isinstance(results, Result):
         results = [results]
     labelled = results.items() if isinstance(results, Mapping) else [(None, r) for r in results]
     histories = []
@@ -103,7 +104,7 @@ def path(
     ends = np.vstack(
         [
             np.reshape(r.x, (-1, 2))
-            for r in jax.tree.leaves(results, is_leaf=lambda r: isinstance(r, jaxns.Result))
+            for r in jax.tree.leaves(results, is_leaf=lambda r: isinstance(r, Result))
         ]
     )
     points = np.vstack([ends, *(xs for _, xs in paths)])
@@ -140,7 +141,7 @@ def envelope(
     """
     xs, ax = np.linspace(*limits, 301), _axes(ax)
     ax.plot(xs, jax.vmap(lambda x: f(x, *args))(xs), "k", label="f")
-    smooth = jax.jit(jax.vmap(lambda x, lam: jaxns.envelope(f, lam)(x, *args), (0, None)))
+    smooth = jax.jit(jax.vmap(lambda x, lam: entry.envelope(f, lam)(x, *args), (0, None)))
     for value in np.atleast_1d(lam).astype(float):
         ax.plot(xs, smooth(xs, value), label=f"envelope, λ = {value:g}")
     ax.set_xlabel("x")

@@ -9,7 +9,7 @@ from jax.scipy.special import rel_entr
 
 import jaxns
 from jaxns import Status
-from jaxns.kinks import rewrite
+from jaxns.kinks.rewriting import rewrite
 from tests.helpers import error, lad_data
 
 slow = pytest.mark.slow

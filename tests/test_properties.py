@@ -76,7 +76,7 @@ def test_random_convex_programs(seed):
         3 * rng.normal(size=(50, SIZE))
     )
     np.testing.assert_allclose(*values, rtol=1e-12)
-    assert not form.suspect
+    assert not form.has_unmodelled_kink
 
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 2, 3))])

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxns._arrays import change, hashed_uniform, norm, rms
-from jaxns.kinks import Model
+from jaxns.kinks import Limit, Model, rows_of
 
 # The median of three probes ignores one that crosses a jump or leaves the domain of f.
-NOISE_PROBES = 3
+ROUNDING_PROBES = 3
 # At the end of the central path, x is nearer than this share of its size to the bounds that bind.
 _TOUCHING = 1e-6
 
@@ -31,6 +31,9 @@ class Point(NamedTuple):
         """How far `fun` can be above the least value of f within 1 + ‖x‖ of x."""
         bound = self.gap + norm(self.subgradient) * (1 + norm(self.x))
         return jnp.where(jnp.isnan(bound), jnp.inf, bound)
+
+    def bound_in(self, units: Array) -> Array:
+        return self._replace(x=self.x / units, subgradient=self.subgradient * units).bound
 
     def gap_at(self, other: Point) -> Array:
         """The gap that this subgradient has at another point. If negative, f is not convex."""
@@ -85,7 +88,7 @@ class Box(NamedTuple):
         return point._replace(gap=point.gap + cost, subgradient=jnp.where(near, 0, v))
 
 
-class Request(NamedTuple):
+class ProxProblem(NamedTuple):
     """Minimise f(z) + ‖z − centre‖²/2λ, to a gap of `relative`·‖z − centre‖²/λ, within limits."""
 
     centre: Array
@@ -93,7 +96,7 @@ class Request(NamedTuple):
     least: Any = 0.0
     most: Any = math.inf
     relative: Any = 0.0
-    noise: Any = 0.0  # Differences in f below this are not to be trusted.
+    rounding_error: Any = 0.0  # Differences in f below this are not to be trusted.
     far: Any = False  # λ is all but infinite, to see whether f falls a long way off.
 
     def floor(self, z: Array) -> Array:
@@ -120,12 +123,22 @@ class Warm(NamedTuple):
     widths: list[Array]
     prices: Array | None  # Of the constraints' rows, which their slopes multiply.
 
+    def repriced(self, model: Model) -> Warm:
+        """With the slopes that give the same multipliers in this penalty function."""
+        assert model.weights is not None and self.prices is not None
+        ratios = self.prices / model.weights.prices
+        slopes = [
+            s * rows_of(site, ratios) if isinstance(site.rule, Limit) else s
+            for site, s in zip(model.form.sites, self.slopes, strict=True)
+        ]
+        return Warm(slopes, self.widths, model.weights.prices)
+
 
 class Inner(Protocol):
     """Improves a certified point, one bounded pass at a time.
 
-    Its state has `point`, `nfev`, `gaining`: whether the last pass made headway that the gap need
-    not show, and `stride`: how far off that pass put the prox, or infinity if it could not tell.
+    Its state has `point`, `nfev`, `progressing`: whether the last pass made headway that the gap
+    need not show, and `distance`: how far off that pass put the prox, or infinity if unknown.
     """
 
     @property
@@ -139,18 +152,24 @@ class Inner(Protocol):
     def resume(self, state: Any, warm: Warm) -> Any:
         """A first state, with what it can use of another solve's multipliers."""
 
-    def advance(self, state: Any, request: Request) -> Any: ...
+    def advance(self, state: Any, prox: ProxProblem) -> Any: ...
 
     def move(self, state: Any, x: Array, fun: Array) -> Any:
         """The state at x, certified for this solver's model, from one that another model left."""
 
-    def pace(self, state: Any) -> Pace: ...
+    def budget(self, state: Any) -> Budget: ...
 
     def recheck(self, state: Any, tolerance: Array) -> tuple[Any, Array]:
         """Whether a small gap needs a second look, and the state from which to take it."""
 
+    def duals(self, state: Any) -> tuple[list[Dual], Array]:
+        """The multipliers, and whether they account for every kink."""
 
-class Pace(NamedTuple):
+    def row_slopes(self, state: Any) -> Array:
+        """Those of the constraints' rows in the certificate."""
+
+
+class Budget(NamedTuple):
     """How many passes a prox may take, and how λ should follow what it did take."""
 
     cheap: Any  # Up to this many passes, λ may grow by `growth`.
@@ -163,23 +182,23 @@ class Pace(NamedTuple):
     regime: Any = 0  # When this changes, λ starts afresh.
 
 
-def jitter(model: Model, box: Box, x: Array, fun: Array) -> Array:
+def measure_rounding(model: Model, box: Box, x: Array, fun: Array) -> Array:
     """How much f changes when x changes in its last digit."""
     moved = box.clip(
-        x + 2 * model.form.eps * x * hashed_uniform((NOISE_PROBES, x.size), 1, x.dtype)
+        x + 2 * model.form.eps * x * hashed_uniform((ROUNDING_PROBES, x.size), 1, x.dtype)
     )
     change = jnp.abs(jax.lax.map(model.value, moved) - fun)
     a, b, c = jnp.where(jnp.isfinite(change), change, 0)
     return jnp.maximum(jnp.minimum(a, b), jnp.minimum(jnp.maximum(a, b), c))
 
 
-def residual(point: Point, request: Request, box: Box) -> tuple[Array, Array]:
+def residual(point: Point, prox: ProxProblem, box: Box) -> tuple[Array, Array]:
     """The projected gradient of the prox objective, and the part of the prox gap that it causes.
 
     Without bounds these are r = v + (z − x)/λ and λ‖r‖²/2.
     """
-    z, lam = point.x, request.lam
-    r = point.subgradient + (z - request.centre) / lam
+    z, lam = point.x, prox.lam
+    r = point.subgradient + (z - prox.centre) / lam
     if box.lower is None:
         return r, lam / 2 * jnp.vdot(r, r)
     projected = jnp.clip(r, (z - box.upper) / lam, (z - box.lower) / lam)

@@ -14,9 +14,8 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxns._arrays import norm, select
-from jaxns.inner.base import Box, Pace, Point, Request, Warm
-from jaxns.kinks import Model
-from jaxns.kinks.limits import joined
+from jaxns.inner.base import Box, Budget, Dual, Point, ProxProblem, Warm
+from jaxns.kinks import Model, joined
 
 # A minimum in n dimensions can take n + 1 cuts to describe, but the dual costs their cube.
 _MAX_CUTS = 128
@@ -42,10 +41,10 @@ class Cuts(NamedTuple):
 class State(NamedTuple):
     point: Point
     nfev: Array
-    gaining: Array
-    stride: Array
+    progressing: Array
+    distance: Array
     cuts: Cuts
-    bend: Array  # How far from convex f has been seen to be.
+    locality: Array  # How far from convex f has been seen to be.
     reach: Array  # The fraction of the step to take, below 1 after a trial that taught nothing.
     row_slopes: Array  # In the point's certificate.
 
@@ -58,9 +57,9 @@ class _Dual(NamedTuple):
     running: Array
 
 
-def _solve_dual(cuts: Cuts, errors: Array, z: Array, request: Request, box: Box) -> _Dual:
+def _solve_dual(cuts: Cuts, errors: Array, z: Array, prox: ProxProblem, box: Box) -> _Dual:
     """Weights on the simplex that maximise the lower bound on F, by an active-set method."""
-    slopes, lam, eps = cuts.slopes, request.lam, jnp.finfo(z.dtype).eps
+    slopes, lam, eps = cuts.slopes, prox.lam, jnp.finfo(z.dtype).eps
     filled = jnp.isfinite(errors)
     errors = jnp.where(filled, errors, 0)
     gram = lam * slopes @ slopes.T
@@ -112,10 +111,10 @@ def _solve_dual(cuts: Cuts, errors: Array, z: Array, request: Request, box: Box)
         enters = ~jnp.any(dropped) & (violation > 0) & (violation == jnp.max(violation))
         stuck = jnp.any(dropped) & (length == 0)
         running = (jnp.any(dropped | enters) | (length < 0.9)) & ~stuck & (old.tries < w.size)
-        running |= request.far & (old.tries < _REFINEMENTS)
+        running |= prox.far & (old.tries < _REFINEMENTS)
         return _Dual(w, free, support & ~dropped | enters, old.tries + 1, running)
 
-    free = request.centre - z - lam * (cuts.weights @ slopes)
+    free = prox.centre - z - lam * (cuts.weights @ slopes)
     first = _Dual(cuts.weights, free, cuts.weights > 0, jnp.int32(0), jnp.asarray(True))
     return lax.while_loop(lambda dual: dual.running, step, first)
 
@@ -124,16 +123,16 @@ def _make_room(cuts: Cuts) -> tuple[Cuts, Array]:
     """Frees the place of the least useful cut. If it has weight, it is merged into the next."""
     use = jnp.where(cuts.weights > 0, cuts.weights, -cuts.ages.astype(cuts.weights.dtype))
     freed = jnp.argmin(use)
-    heir = jnp.argmin(use.at[freed].set(jnp.inf))
-    total = cuts.weights[freed] + cuts.weights[heir]
+    merged_into = jnp.argmin(use.at[freed].set(jnp.inf))
+    total = cuts.weights[freed] + cuts.weights[merged_into]
     share = cuts.weights[freed] / total
 
     def merge(a: Array) -> Array:
-        return a.at[heir].set(
-            jnp.where(share > 0, share * a[freed] + (1 - share) * a[heir], a[heir])
+        return a.at[merged_into].set(
+            jnp.where(share > 0, share * a[freed] + (1 - share) * a[merged_into], a[merged_into])
         )
 
-    weights = cuts.weights.at[heir].set(total).at[freed].set(0)
+    weights = cuts.weights.at[merged_into].set(total).at[freed].set(0)
     slopes, errors, distances, rows = map(
         merge, (cuts.slopes, cuts.errors, cuts.distances, cuts.rows)
     )
@@ -145,10 +144,10 @@ class Bundle:
     model: Model
     box: Box
 
-    def pace(self, state: State) -> Pace:
+    def budget(self, state: State) -> Budget:
         size = min(state.point.x.size, _MAX_CUTS)
         # Null steps multiply when λ is too large, so it starts low and grows with care.
-        return Pace(
+        return Budget(
             5 + size // 4,
             20 + size,
             limit=60 + 4 * size,
@@ -182,10 +181,10 @@ class Bundle:
         return State(
             point=start._replace(fun=fun),
             nfev=jnp.int32(1),
-            gaining=jnp.asarray(False),
-            stride=zeros[0] + jnp.inf,
+            progressing=jnp.asarray(False),
+            distance=zeros[0] + jnp.inf,
             cuts=cuts,
-            bend=zeros[0],
+            locality=zeros[0],
             reach=zeros[0] + 1,
             row_slopes=rows,
         )
@@ -198,13 +197,13 @@ class Bundle:
         point = Point(x, fun, fresh.cuts.errors[0], fresh.cuts.slopes[0])
         return fresh._replace(point=point, nfev=state.nfev + 1)
 
-    def advance(self, state: State, request: Request) -> State:
+    def advance(self, state: State, prox: ProxProblem) -> State:
         z, fun, cuts, eps = state.point.x, state.point.fun, state.cuts, self.model.form.eps
-        errors = _local(cuts, jnp.where(request.far, 0, state.bend))
-        weights, free, *_ = _solve_dual(cuts, errors, z, request, self.box)
+        errors = _local(cuts, jnp.where(prox.far, 0, state.locality))
+        weights, free, *_ = _solve_dual(cuts, errors, z, prox, self.box)
         v, step = weights @ cuts.slopes, self.box.clip(z + free) - z
         rows = weights @ cuts.rows
-        most = jnp.where(request.far, _FARTHEST * (1 + norm(z)) / norm(step), 1)
+        most = jnp.where(prox.far, _FARTHEST * (1 + norm(z)) / norm(step), 1)
         y = self.box.clip(z + state.reach * jnp.minimum(most, 1) * step)
         value, slope = self.model.value_and_subgradient(y)
         sound = jnp.isfinite(value + norm(slope))
@@ -229,7 +228,7 @@ class Bundle:
         cuts = Cuts(
             *(column.at[freed].set(entry) for column, entry in zip(cuts, fresh, strict=True))
         )
-        fall = fun - value - jnp.vdot(y - z, y + z - 2 * request.centre) / (2 * request.lam)
+        fall = fun - value - jnp.vdot(y - z, y + z - 2 * prox.centre) / (2 * prox.lam)
         moved = cuts._replace(
             errors=(cuts.errors + error(value - fun, cuts.slopes, y - z)).at[freed].set(0),
             distances=(cuts.distances + norm(y - z)).at[freed].set(0),
@@ -238,34 +237,42 @@ class Bundle:
 
         # A cut above f, by more than rounding, shows that f is not convex.
         rounding = eps**0.75 * (jnp.abs(fun) + jnp.abs(cuts.slopes) @ jnp.abs(z))
-        bends = jnp.where(
+        localities = jnp.where(
             (cuts.errors < -rounding) & (cuts.distances > 0),
             -2 * cuts.errors / cuts.distances**2,
             0,
         )
-        bend = jnp.maximum(state.bend, jnp.max(bends))
-        gap = _gap(cuts, bend)
+        locality = jnp.maximum(state.locality, jnp.max(localities))
+        gap = _gap(cuts, locality)
         # If the new cut does not cut the step off, the next trial is nearer, where one will.
-        lifted = slope @ step - _local(cuts, bend)[freed] - (v @ step - gap)
-        useful = sound & (request.far | (fall > 0) | (lifted > 0.1 * gap))
+        lifted = slope @ step - _local(cuts, locality)[freed] - (v @ step - gap)
+        useful = sound & (prox.far | (fall > 0) | (lifted > 0.1 * gap))
         reach = jnp.where(useful, jnp.minimum(4 * state.reach, 1), state.reach / 4)
-        gaining = fall > request.floor(z)
+        progressing = fall > prox.floor(z)
         point = Point(z, fun, gap, v)
-        return State(point, state.nfev + 1, gaining, norm(step), cuts, bend, reach, rows)
+        return State(point, state.nfev + 1, progressing, norm(step), cuts, locality, reach, rows)
+
+    def duals(self, state: State) -> tuple[list[Dual], Array]:
+        return [], jnp.asarray(False)
+
+    def row_slopes(self, state: State) -> Array:
+        return state.row_slopes
 
     def recheck(self, state: State, tolerance: Array) -> tuple[State, Array]:
         """Distant cuts can agree by chance on a nonconvex function. Only near ones certify."""
         point = state.point
-        bend = tolerance / (self.model.form.eps**_LOCALITY * (1 + norm(point.x))) ** 2
-        gap = _gap(state.cuts, bend)
-        again = (state.bend < bend / 4) & (gap > point.gap + tolerance)
-        return select(again, state._replace(point=point._replace(gap=gap), bend=bend), state), again
+        locality = tolerance / (self.model.form.eps**_LOCALITY * (1 + norm(point.x))) ** 2
+        gap = _gap(state.cuts, locality)
+        again = (state.locality < locality / 4) & (gap > point.gap + tolerance)
+        return select(
+            again, state._replace(point=point._replace(gap=gap), locality=locality), state
+        ), again
 
 
-def _gap(cuts: Cuts, bend: Array) -> Array:
-    return jnp.sum(jnp.where(cuts.weights > 0, cuts.weights * _local(cuts, bend), 0))
+def _gap(cuts: Cuts, locality: Array) -> Array:
+    return jnp.sum(jnp.where(cuts.weights > 0, cuts.weights * _local(cuts, locality), 0))
 
 
-def _local(cuts: Cuts, bend: Array) -> Array:
+def _local(cuts: Cuts, locality: Array) -> Array:
     """The errors, enlarged so that on a nonconvex function only nearby cuts count."""
-    return jnp.maximum(jnp.abs(cuts.errors), bend * cuts.distances**2)
+    return jnp.maximum(jnp.abs(cuts.errors), locality * cuts.distances**2)

@@ -10,22 +10,22 @@ from jax import Array, lax
 
 from jaxns._arrays import select
 from jaxns.inner import bundle, multipliers
-from jaxns.inner.base import Box, Pace, Point, Request, Warm
+from jaxns.inner.base import Box, Budget, Dual, Point, ProxProblem, Warm
 from jaxns.kinks import Model
 
-# Newton's line search keeps stopping short at a kink that it cannot see. This many failures,
-# less one for each good step, hand the work over.
-_STRIKES = 6
+# Newton's line search keeps stopping short at a kink that it cannot see. Each such failure counts
+# this much, and each good step takes 1 off. Beyond the limit, the bundle method has the work.
+_FAILURE, _MAX_FAILURES = 2, 6
 
 
 class State(NamedTuple):
     smooth: multipliers.State
     cuts: bundle.State
-    strikes: Array
+    failures: Array
 
     @property
     def switched(self) -> Array:
-        return self.strikes > _STRIKES
+        return self.failures > _MAX_FAILURES
 
     @property
     def point(self) -> Point:
@@ -36,29 +36,27 @@ class State(NamedTuple):
         return self.smooth.nfev + self.cuts.nfev
 
     @property
-    def stride(self) -> Array:
-        return jnp.where(self.switched, self.cuts.stride, self.smooth.stride)
+    def distance(self) -> Array:
+        return jnp.where(self.switched, self.cuts.distance, self.smooth.distance)
 
     @property
-    def gaining(self) -> Array:
-        return jnp.where(self.switched, self.cuts.gaining, self.smooth.gaining | (self.strikes > 0))
+    def progressing(self) -> Array:
+        return jnp.where(
+            self.switched, self.cuts.progressing, self.smooth.progressing | (self.failures > 0)
+        )
 
 
 @dataclasses.dataclass(frozen=True)
 class Fallback:
+    model: Model
+    box: Box
     first: multipliers.Multipliers
     second: bundle.Bundle
 
-    @property
-    def model(self) -> Model:
-        return self.first.model
-
-    @property
-    def box(self) -> Box:
-        return self.first.box
-
-    def pace(self, state: State) -> Pace:
-        return select(state.switched, self.second.pace(state.cuts), self.first.pace(state.smooth))
+    def budget(self, state: State) -> Budget:
+        return select(
+            state.switched, self.second.budget(state.cuts), self.first.budget(state.smooth)
+        )
 
     def init(self, start: Point) -> State:
         return State(self.first.init(start), self.second.init(start), jnp.int32(0))
@@ -70,27 +68,33 @@ class Fallback:
         return State(
             self.first.move(state.smooth, x, fun),
             self.second.move(state.cuts, x, fun),
-            state.strikes,
+            state.failures,
         )
 
-    def advance(self, state: State, request: Request) -> State:
+    def advance(self, state: State, prox: ProxProblem) -> State:
         def newton() -> State:
-            smooth = self.first.advance(state.smooth, request)
-            strikes = jnp.where(
-                smooth.blocked, state.strikes + 2, jnp.maximum(state.strikes - 1, 0)
+            smooth = self.first.advance(state.smooth, prox)
+            failures = jnp.where(
+                smooth.blocked, state.failures + _FAILURE, jnp.maximum(state.failures - 1, 0)
             )
             cuts = lax.cond(
-                strikes > _STRIKES, lambda: self.second.init(smooth.point), lambda: state.cuts
+                failures > _MAX_FAILURES, lambda: self.second.init(smooth.point), lambda: state.cuts
             )
-            return State(smooth, cuts, strikes)
+            return State(smooth, cuts, failures)
 
         return lax.cond(
             state.switched,
-            lambda: state._replace(cuts=self.second.advance(state.cuts, request)),
+            lambda: state._replace(cuts=self.second.advance(state.cuts, prox)),
             newton,
         )
 
     def recheck(self, state: State, tolerance: Array) -> tuple[State, Array]:
         smooth, again = self.first.recheck(state.smooth, tolerance)
         cuts, anew = self.second.recheck(state.cuts, tolerance)
-        return State(smooth, cuts, state.strikes), jnp.where(state.switched, anew, again)
+        return State(smooth, cuts, state.failures), jnp.where(state.switched, anew, again)
+
+    def duals(self, state: State) -> tuple[list[Dual], Array]:
+        return self.first.duals(state.smooth)[0], ~state.switched
+
+    def row_slopes(self, state: State) -> Array:
+        return jnp.where(state.switched, state.cuts.row_slopes, self.first.row_slopes(state.smooth))

@@ -60,15 +60,16 @@ class Gradient:
                 gradient, old.optimiser, z, value=value, grad=gradient, value_fn=objective
             )
             new = visit(box.clip(z + memory * move.astype(z.dtype)))
-            flatter = (new.value <= old.best.value + noise) & (
+            flatter = (new.value <= old.best.value + rounding_error) & (
                 norm(new.gradient) < norm(old.best.gradient)
             )
             best = select(
-                jnp.isfinite(norm(new.gradient)) & ((new.value < old.best.value - noise) | flatter),
+                jnp.isfinite(norm(new.gradient))
+                & ((new.value < old.best.value - rounding_error) | flatter),
                 new,
                 old.best,
             )
-            overshot = ~(new.value <= value + noise) | ~(
+            overshot = ~(new.value <= value + rounding_error) | ~(
                 jnp.vdot(new.gradient, move) < -jnp.vdot(gradient, move)
             )
             searched = optax.tree.get(state, "num_linesearch_steps", default=0)
@@ -88,7 +89,7 @@ class Gradient:
 
         start, zero = visit(z), jnp.int32(0)
         fresh = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), optimiser.init(z))
-        noise = 8 * problem.model.form.eps * jnp.abs(start.value)
+        rounding_error = 8 * problem.model.form.eps * jnp.abs(start.value)
         done = lax.while_loop(running, update, _Descent(start, start, fresh, zero, zero, zero + 2))
         best, unfinished = done.best, norm(done.best.gradient) > _REDUCTION * norm(start.gradient)
         factor = jnp.where(
@@ -99,7 +100,7 @@ class Gradient:
         memory = jnp.where(unfinished, jnp.minimum(memory * factor.astype(z.dtype), 1), memory)
         decrement = jnp.maximum(-jnp.vdot(start.gradient, best.z - z), 0)
         slopes = [reading.slope for reading in problem.value(best.z)[1]]
-        gaining = start.value - best.value > noise
+        progressing = start.value - best.value > rounding_error
         return Step(
             z=best.z,
             remainder=jnp.zeros_like(z),
@@ -108,10 +109,10 @@ class Gradient:
             gradient_norm=norm(start.gradient),
             decrement=decrement,
             length=jnp.ones_like(decrement),
-            stride=jnp.full_like(decrement, jnp.inf),
-            gaining=gaining,
+            distance=jnp.full_like(decrement, jnp.inf),
+            progressing=progressing,
             stationary=jnp.all(best.z == z) & (done.overshoots == 0),
-            blocked=unfinished & ~gaining,
+            blocked=unfinished & ~progressing,
             memory=memory,
             nfev=done.nfev,
         )

@@ -35,12 +35,12 @@ class _Search(NamedTuple):
     found: Array
 
 
-def _interpolate(low: Sample, high: Sample, noise: Array) -> Array:
+def _interpolate(low: Sample, high: Sample, rounding_error: Array) -> Array:
     """The root of a slope that is constant, then rises linearly, then is constant again."""
     span, rise = high.length - low.length, high.slope - low.slope
     secant = -low.slope / rise
     crossing = (high.slope - (high.value - low.value) / span) / rise  # Where the tangents meet.
-    crossing = jnp.where(rise * span > 100 * noise, jnp.clip(crossing, 0, 1), 0.5)
+    crossing = jnp.where(rise * span > 100 * rounding_error, jnp.clip(crossing, 0, 1), 0.5)
     start, end = jnp.maximum(2 * crossing - 1, 0), jnp.minimum(2 * crossing, 1)
     fraction = jnp.where(high.slope > 0, start + (end - start) * secant, 0.25)
     fraction = jnp.where(jnp.isfinite(fraction + high.value), fraction, 0.1)
@@ -52,7 +52,7 @@ def line_search(
     line: Callable[[Array], tuple[Array, Array]],
     value: Array,
     slope: Array,
-    noise: Array,
+    rounding_error: Array,
     skip: Array,
     picky: bool = True,
     corner: Array | None = None,
@@ -66,7 +66,7 @@ def line_search(
 
     def trial(old: _Search) -> _Search:
         new = Sample(old.length, *line(old.length))
-        lower = new.value <= value + _ARMIJO * new.length * slope + noise
+        lower = new.value <= value + _ARMIJO * new.length * slope + rounding_error
         lower &= jnp.isfinite(new.slope) & jnp.isfinite(new.value)
         descending = lower & (new.slope < 0)
         flat = jnp.where(picky | (old.trials < _PICKY_TRIALS), _FLAT, _FLAT_ENOUGH)
@@ -78,7 +78,7 @@ def line_search(
             1.5 * new.length,
             MAX_LENGTH,
         )
-        length = jnp.where(jnp.isinf(high.length), further, _interpolate(low, high, noise))
+        length = jnp.where(jnp.isinf(high.length), further, _interpolate(low, high, rounding_error))
         if corner is not None:
             found |= lower & ~descending & (new.length == corner)
             length = jnp.where((old.trials == 0) & ~descending & (corner < 1), corner, length)

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import Operator, norm
+from jaxns._arrays import Operator, norm, rms
 from jaxns.inner import linear
-from jaxns.inner.base import Box, Request
+from jaxns.inner.base import Box, ProxProblem
 from jaxns.inner.hessian import Hessian
 from jaxns.inner.linesearch import MAX_LENGTH, line_search
 from jaxns.kinks import FREE, Held, Model, Reading
@@ -25,6 +25,12 @@ _FORCING_AT_THE_END = 0.003
 _MAX_PINNINGS = 4
 # A step is stretched by up to this factor to reach a bound.
 _CORNER = 1.01
+# A step counts as full if its length is within this of 1.
+_FULL = 0.1
+# Rounding units in the last place: of a value of f, and of a step that only rounding explains.
+_VALUE_ROUNDING, _STEP_ROUNDING = 8, 64
+# An entry at zero has the rounding of one that is this share of a typical entry.
+_LEAST_ENTRY = 1e-3
 
 
 class Subproblem(NamedTuple):
@@ -33,12 +39,12 @@ class Subproblem(NamedTuple):
     model: Model
     box: Box
     smoothings: list[Any]
-    request: Request
+    prox: ProxProblem
 
     def value(self, z: Array, held: Held = FREE) -> tuple[Array, list[Reading]]:
         value, readings = self.model.smoothed(z, self.smoothings, held)
-        away = z - self.request.centre
-        return value + jnp.vdot(away, away) / (2 * self.request.lam), readings
+        away = z - self.prox.centre
+        return value + jnp.vdot(away, away) / (2 * self.prox.lam), readings
 
     def hessian(self, z: Array, product: Operator) -> Hessian:
         return Hessian(product, lambda z, held: self.value(z, held)[0], z)
@@ -59,12 +65,29 @@ class Step(NamedTuple):
     gradient_norm: Array  # Before the step.
     decrement: Array  # The decrease that the step aimed for.
     length: Array  # As a fraction of the full step; 0 if nothing was gained.
-    stride: Array  # The distance to the minimum of the step's model; infinite if it is not known.
-    gaining: Array  # The decrease is beyond rounding.
+    distance: Array  # The distance to the minimum of the step's model; infinite if it is not known.
+    progressing: Array  # The decrease is beyond rounding.
     stationary: Array  # There is nothing left to gain but rounding.
     blocked: Array  # The slope never flattened, as at a kink that is not smoothed.
     memory: Any
     nfev: Array
+
+    @property
+    def full(self) -> Array:
+        return jnp.abs(self.length - 1) < _FULL
+
+    @property
+    def short(self) -> Array:
+        return self.length < 1 - _FULL
+
+
+class _Search(NamedTuple):
+    length: Array
+    found: Array
+    trials: Array
+    negligible: Array
+    below_rounding: Array
+    rounding_error: Array  # Of the objective.
 
 
 class _Pinning(NamedTuple):
@@ -91,6 +114,44 @@ def _take(box: Box, z: Array, move: Array) -> tuple[Array, Array]:
     return box.clip(new), jnp.where(box.blocks(new, move), 0, remainder)
 
 
+def _off_singular_bounds(problem: Subproblem, z: Array, gradient: Array, d: Array) -> Array:
+    """At a bound, curvature that is all but infinite (x·log x at 0) would hold z for ever."""
+    if problem.box.lower is None:
+        return d
+    root = problem.model.form.eps**0.5
+    least = root * (1 + jnp.abs(z))
+    held = problem.box.blocks(z, gradient) & (jnp.abs(d) < root * least)
+    held &= least * jnp.abs(gradient) > problem.prox.least
+    return jnp.where(held, -jnp.sign(gradient) * least, d)
+
+
+def _search(problem: Subproblem, z: Array, d: Array, value: Array, slope: Array) -> _Search:
+    """Along d, bent at the bounds. A step too small to show in f is taken unseen."""
+    box, form, prox = problem.box, problem.model.form, problem.prox
+
+    def line(length: Array) -> tuple[Array, Array]:
+        there = box.clip(z + length * d)
+        heading = jnp.where(box.blocks(there, d), 0, d)
+        return jax.jvp(lambda z: problem.value(z)[0], (there,), (heading,))
+
+    rounding = _VALUE_ROUNDING * form.eps * jnp.abs(value) + prox.rounding_error
+    size_of_z = jnp.abs(z) + _LEAST_ENTRY * rms(z)
+    below_rounding = jnp.all(jnp.abs(d) <= _STEP_ROUNDING * form.eps * size_of_z)
+    negligible = -slope <= form.eps * jnp.abs(value) + form.eps**0.5 * prox.least
+    negligible &= norm(d) <= form.eps**0.5 * norm(z)
+    skip = below_rounding | ~_descends(value, slope) | (negligible & ~jnp.asarray(prox.far))
+    corners, picky = _corners(box, z, d), form.has_unmodelled_kink
+    first = None if corners is None else jnp.min(corners)
+    length, found, trials = line_search(line, value, slope, rounding, skip, picky, first)
+    if corners is not None:  # A search that ends at a later corner ends just short of it.
+        length = jnp.max(jnp.where(corners <= _CORNER * length, corners, 0), initial=length)
+    return _Search(length, found, trials, negligible, below_rounding, rounding)
+
+
+def _descends(value: Array, slope: Array) -> Array:
+    return jnp.isfinite(value) & (slope < 0) & jnp.isfinite(slope)
+
+
 @dataclasses.dataclass(frozen=True)
 class Newton:
     solver: linear.Solver
@@ -99,7 +160,7 @@ class Newton:
         return self.solver.init(z)
 
     def step(self, problem: Subproblem, z: Array, memory: linear.Memory, polishing: Array) -> Step:
-        box, form = problem.box, problem.model.form
+        """Linearises the gradient, solves for the direction, and searches along it."""
 
         def derivatives(z: Array) -> tuple[tuple[Array, list[Array]], Array]:
             (value, readings), gradient = jax.value_and_grad(problem.value, has_aux=True)(z)
@@ -107,66 +168,33 @@ class Newton:
 
         (gradient, arguments), tangents, value = jax.linearize(derivatives, z, has_aux=True)
         hessian = problem.hessian(z, lambda p: tangents(p)[0])
-        pinned = box.blocks(z, -gradient)
-        d, memory, products = self._direction(
-            problem,
-            hessian,
-            z,
-            gradient,
-            pinned,
-            memory,
-            jnp.where(polishing | bool(form.rows), _FORCING_AT_THE_END, _FORCING),
-        )
+
+        pinned = problem.box.blocks(z, -gradient)
+        rtol = jnp.where(polishing | bool(problem.model.form.rows), _FORCING_AT_THE_END, _FORCING)
+        d, memory, products = self._direction(problem, hessian, z, gradient, pinned, memory, rtol)
         gradient = jnp.where(pinned, 0, gradient)
-        if box.lower is not None:
-            # At a bound, curvature that is all but infinite (x·log x at 0) would hold z for ever.
-            least = form.eps**0.5 * (1 + jnp.abs(z))
-            held = box.blocks(z, gradient) & (jnp.abs(d) < form.eps**0.5 * least)
-            d = jnp.where(
-                held & (least * jnp.abs(gradient) > problem.request.least),
-                -jnp.sign(gradient) * least,
-                d,
-            )
+        d = _off_singular_bounds(problem, z, gradient, d)
+
         slope = jnp.vdot(gradient, d)
-
-        def line(length: Array) -> tuple[Array, Array]:
-            there = box.clip(z + length * d)
-            heading = jnp.where(box.blocks(there, d), 0, d)
-            return jax.jvp(lambda z: problem.value(z)[0], (there,), (heading,))
-
-        noise = 8 * form.eps * jnp.abs(value) + problem.request.noise
-        usable = jnp.isfinite(value) & (slope < 0) & jnp.isfinite(slope)
-        size_of_z = jnp.abs(z) + 1e-3 * norm(z) / z.size**0.5  # An entry at zero has rounding too.
-        below_rounding = jnp.all(jnp.abs(d) <= 64 * form.eps * size_of_z)
-        negligible = -slope <= form.eps * jnp.abs(value) + form.eps**0.5 * problem.request.least
-        negligible &= norm(d) <= form.eps**0.5 * norm(z)
-        skip = below_rounding | ~usable | (negligible & ~jnp.asarray(problem.request.far))
-        corners = _corners(box, z, d)
-        first = None if corners is None else jnp.min(corners)
-        length, found, trials = line_search(line, value, slope, noise, skip, form.suspect, first)
-        if corners is not None:  # A search that ends at a later corner ends just short of it.
-            length = jnp.max(jnp.where(corners <= _CORNER * length, corners, 0), initial=length)
-        length, d = jnp.where(usable, length, 0), jnp.where(usable, d, 0)
-        new, remainder = _take(box, z, length * d)
-        # The slopes follow the linearised arguments, which spares them the rounding of z + step.
-        slopes = problem.slopes(arguments, tangents(new - z + remainder)[1])
-        gaining = -length * slope > noise
-        size = jnp.where(jnp.isfinite(value), norm(gradient), jnp.nan)
+        search = _search(problem, z, d, value, slope)
+        length, d = (jnp.where(_descends(value, slope), a, 0) for a in (search.length, d))
+        new, remainder = _take(problem.box, z, length * d)
         known = (length < MAX_LENGTH) & jnp.isfinite(slope)
         return Step(
             z=new,
             remainder=remainder,
-            negligible=negligible & (jnp.abs(length - 1) < 0.1),
-            slopes=slopes,
-            gradient_norm=size,
+            negligible=search.negligible & (jnp.abs(length - 1) < _FULL),
+            # They follow the linearised arguments, which spares them the rounding of z + step.
+            slopes=problem.slopes(arguments, tangents(new - z + remainder)[1]),
+            gradient_norm=jnp.where(jnp.isfinite(value), norm(gradient), jnp.nan),
             decrement=-slope,
             length=length,
-            stride=jnp.where(known, jnp.maximum(length, 1) * norm(d), jnp.inf),
-            gaining=gaining,
-            stationary=below_rounding,
-            blocked=~found | ~jnp.isfinite(slope),
+            distance=jnp.where(known, jnp.maximum(length, 1) * norm(d), jnp.inf),
+            progressing=-length * slope > search.rounding_error,
+            stationary=search.below_rounding,
+            blocked=~search.found | ~jnp.isfinite(slope),
             memory=memory,
-            nfev=products + trials + 2,
+            nfev=products + search.trials + 2,
         )
 
     def _direction(
@@ -179,7 +207,7 @@ class Newton:
         memory: linear.Memory,
         rtol: Array,
     ) -> linear.Solution:
-        box, ridge = problem.box, 1 / problem.request.lam
+        box, ridge = problem.box, 1 / problem.prox.lam
         if box.lower is None:
             return self.solver.solve(hessian, -gradient, memory, ridge, rtol)
 

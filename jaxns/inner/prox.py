@@ -8,14 +8,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns._arrays import select
-from jaxns.inner.base import Inner, Point, Request, jitter, residual
+from jaxns.inner.base import Inner, Point, ProxProblem, measure_rounding, residual
 from jaxns.kinks import Model
 
 # A prox on its own starts cold, so it gets this many times the passes of one inside a solve.
 _COLD_START = 5
+# A pass has made progress if the gap fell by this factor.
+_FALL = 0.8
+# On its own, a prox trusts differences in f beyond this power of the rounding unit, beside f.
+_TRUSTED = 0.75
 
 
-class Effort(NamedTuple):
+class Progress(NamedTuple):
     """The work spent on one prox."""
 
     passes: Array
@@ -23,27 +27,27 @@ class Effort(NamedTuple):
     least_gap: Array
 
 
-def no_effort(like: Array) -> Effort:
-    return Effort(jnp.int32(0), jnp.int32(0), jnp.full((), jnp.inf, like.dtype))
+def no_progress(like: Array) -> Progress:
+    return Progress(jnp.int32(0), jnp.int32(0), jnp.full((), jnp.inf, like.dtype))
 
 
-def prox_gap(inner: Inner, point: Point, request: Request) -> Array:
+def prox_gap(inner: Inner, point: Point, prox: ProxProblem) -> Array:
     """A bound on F^α − F, which is ε + (λ/2)‖v + (z − x)/λ‖² when there are no bounds."""
-    gap = point.gap + residual(point, request, inner.box)[1]
+    gap = point.gap + residual(point, prox, inner.box)[1]
     return jnp.where(jnp.isnan(gap), jnp.inf, gap)
 
 
-def work(inner: Inner, state: Any, effort: Effort, request: Request) -> tuple[Any, Effort]:
-    state = inner.advance(state, request)
-    gap = prox_gap(inner, state.point, request)
-    gained = gap < 0.8 * effort.least_gap
-    idle = jnp.where(gained | state.gaining, 0, effort.idle + 1)
-    return state, Effort(effort.passes + 1, idle, jnp.where(gained, gap, effort.least_gap))
+def work(inner: Inner, state: Any, progress: Progress, prox: ProxProblem) -> tuple[Any, Progress]:
+    state = inner.advance(state, prox)
+    gap = prox_gap(inner, state.point, prox)
+    gained = gap < _FALL * progress.least_gap
+    idle = jnp.where(gained | state.progressing, 0, progress.idle + 1)
+    return state, Progress(progress.passes + 1, idle, jnp.where(gained, gap, progress.least_gap))
 
 
-def exhausted(inner: Inner, state: Any, effort: Effort, allowance: int = 1) -> Array:
-    pace = inner.pace(state)
-    return (effort.passes >= allowance * pace.limit) | (effort.idle >= pace.patience)
+def exhausted(inner: Inner, state: Any, progress: Progress, allowance: int = 1) -> Array:
+    budget = inner.budget(state)
+    return (progress.passes >= allowance * budget.limit) | (progress.idle >= budget.patience)
 
 
 def first_point(model: Model, x0: Array) -> Point:
@@ -55,7 +59,7 @@ def first_point(model: Model, x0: Array) -> Point:
 def begin(inner: Inner, first: Point) -> Any:
     """On the edge of a `where`, the gradient of the branch taken need not be a subgradient."""
     form = inner.model.form
-    start = inner.box.perturb(first.x, form.eps**0.5) if form.suspect else first.x
+    start = inner.box.perturb(first.x, form.eps**0.5) if form.has_unmodelled_kink else first.x
     v = jnp.where(jnp.isfinite(first.subgradient), first.subgradient, 0)
     return inner.init(first._replace(x=start, subgradient=v))
 
@@ -67,7 +71,7 @@ class Prox(NamedTuple):
 
 class _Loop(NamedTuple):
     state: Any
-    effort: Effort
+    progress: Progress
     best: Prox
 
 
@@ -84,29 +88,32 @@ def solve_prox(inner: Inner, x: Array, lam: Array, tol: Array | None) -> Prox:
         )
 
     def step(old: _Loop) -> _Loop:
-        request = Request(x, lam, wanted(old.state.point) / 2, noise=eps**0.75 * jnp.abs(first.fun))
-        state, effort = work(inner, old.state, old.effort, request)
-        new = Prox(state, prox_gap(inner, state.point, request))
+        prox = ProxProblem(
+            x, lam, wanted(old.state.point) / 2, rounding_error=eps**_TRUSTED * jnp.abs(first.fun)
+        )
+        state, progress = work(inner, old.state, old.progress, prox)
+        new = Prox(state, prox_gap(inner, state.point, prox))
         best = select(new.gap <= old.best.gap, new, old.best)
-        ending = (best.gap <= wanted(state.point)) | exhausted(inner, state, effort, _COLD_START)
-        turned, again = inner.recheck(state, request.least + eps * jnp.abs(state.point.fun))
-        restart = _Loop(turned, no_effort(x)._replace(passes=effort.passes), Prox(state, first.gap))
-        return select(ending & again, restart, _Loop(state, effort, best))
+        ending = (best.gap <= wanted(state.point)) | exhausted(inner, state, progress, _COLD_START)
+        turned, again = inner.recheck(state, prox.least + eps * jnp.abs(state.point.fun))
+        restart = _Loop(
+            turned, no_progress(x)._replace(passes=progress.passes), Prox(state, first.gap)
+        )
+        return select(ending & again, restart, _Loop(state, progress, best))
 
     def running(loop: _Loop) -> Array:
         done = loop.best.gap <= wanted(loop.state.point)
         return (
             jnp.isfinite(first.fun)
             & ~done
-            & ~exhausted(inner, loop.state, loop.effort, _COLD_START)
+            & ~exhausted(inner, loop.state, loop.progress, _COLD_START)
         )
 
-    best = lax.while_loop(running, step, _Loop(state, no_effort(x), Prox(state, first.gap))).best
+    best = lax.while_loop(running, step, _Loop(state, no_progress(x), Prox(state, first.gap))).best
     point = best.state.point
     away = point.x - x
     rounding = 2 * eps * (jnp.abs(point.fun) + jnp.vdot(away, away) / lam)
     if inner.model.form.source != inner.model.form.main:
         rounding += jnp.abs(inner.model.source_value(point.x) - point.fun)
-    return best._replace(
-        gap=best.gap + rounding + jitter(inner.model, inner.box, point.x, point.fun)
-    )
+    gap = best.gap + rounding + measure_rounding(inner.model, inner.box, point.x, point.fun)
+    return best._replace(gap=jnp.where(jnp.isnan(gap), jnp.inf, gap))

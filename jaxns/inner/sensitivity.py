@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns.inner import linear
-from jaxns.inner.base import Box, Dual, Request
+from jaxns.inner.base import Box, Dual, ProxProblem
 from jaxns.inner.newton import Subproblem
 from jaxns.kinks import Model, Smoothing, projected
 
@@ -27,7 +27,7 @@ _ROUNDS = 6
 _DEPTH = 2
 
 
-Setting = tuple[Model, Box, Request]
+Setting = tuple[Model, Box, ProxProblem]
 
 
 def _frozen(model: Model, z: Array, duals: list[Dual]) -> list[Smoothing]:
@@ -59,14 +59,14 @@ def tangents(
     duals: list[Dual],
 ) -> tuple[Array, Array, list[Array]]:
     """The tangents of z, of the least value and of the slopes, when `inputs` move by `changes`."""
-    model, box, request = setting(inputs)
+    model, box, prox = setting(inputs)
     smoothings = _frozen(model, z, duals)
     multipliers = [smoothing.multiplier for smoothing in smoothings]
 
     def conditions(z: Array, multipliers: list[Array], inputs: Any) -> tuple[Array, list[Array]]:
         moved = [old._replace(multiplier=u) for old, u in zip(smoothings, multipliers, strict=True)]
-        model, box, request = setting(inputs)
-        gradient, readings = jax.grad(Subproblem(model, box, moved, request).value, has_aux=True)(z)
+        model, box, prox = setting(inputs)
+        gradient, readings = jax.grad(Subproblem(model, box, moved, prox).value, has_aux=True)(z)
         return gradient, [reading.slope for reading in readings]
 
     def on_bounds(inputs: Any) -> Array:
@@ -78,11 +78,11 @@ def tangents(
         )
 
     def least_value(inputs: Any) -> Array:  # Danskin's theorem.
-        model, _, request = setting(inputs)
+        model, _, prox = setting(inputs)
         there = on_bounds(inputs)
-        away = there - request.centre
+        away = there - prox.centre
         return model.lagrangian(there, [dual.slope for dual in duals]) + jnp.vdot(away, away) / (
-            2 * request.lam
+            2 * prox.lam
         )
 
     pinned = jnp.zeros(z.shape, bool) if box.lower is None else (z <= box.lower) | (z >= box.upper)
@@ -90,7 +90,7 @@ def tangents(
     forcing = jax.jvp(lambda inputs: conditions(z, multipliers, inputs), (inputs,), (changes,))[1]
     still = jax.tree.map(jnp.zeros_like, multipliers)
     hessian = (
-        Subproblem(model, box, smoothings, request)
+        Subproblem(model, box, smoothings, prox)
         .hessian(z, lambda p: respond(p, still)[0])
         .pin(pinned, 1)
     )

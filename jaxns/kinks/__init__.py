@@ -1,28 +1,37 @@
-"""From a function to a model that can be smoothed and certified. Knows of no solver."""
+"""From a function to a model that can be smoothed and certified. Knows of no solver.
 
+`reading` turns a trace into a `graph`, and `rewriting` gives each kink one of the `rules`.
+`structure` finds its sparsity. A `form` holds all that, and `evaluation` runs it on numbers.
+"""
+
+from jaxns.kinks.evaluation.model import Model, Traced
+from jaxns.kinks.evaluation.penalty import Weights, joined, rows_of
+from jaxns.kinks.evaluation.smoothing import Quadratic, Reading, Smoothing, projected
 from jaxns.kinks.form import SMALL, Form, analyse
 from jaxns.kinks.interpret import FREE, Held, Site
-from jaxns.kinks.limits import Limit, Weights
-from jaxns.kinks.model import Model, Traced
-from jaxns.kinks.smoothing import Quadratic, Reading, Smoothing, projected
+from jaxns.kinks.reading.trace import kink
+from jaxns.kinks.rules.limits import Limit, cap, surplus
 from jaxns.kinks.structure.hessian import Structure
-from jaxns.kinks.trace import kink
 
 __all__ = [
     "FREE",
     "SMALL",
     "Form",
     "Held",
-    "Quadratic",
-    "Structure",
     "Limit",
     "Model",
+    "Quadratic",
     "Reading",
     "Site",
     "Smoothing",
+    "Structure",
     "Traced",
     "Weights",
     "analyse",
+    "cap",
+    "joined",
     "kink",
     "projected",
+    "rows_of",
+    "surplus",
 ]

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 from jaxns import _compat as compat
 from jaxns.kinks.form import Form
 from jaxns.kinks.graph import Node, Program
-from jaxns.kinks.limits import Limit
-from jaxns.kinks.modes import obstacles
-from jaxns.kinks.rewrite import rewrite
-from jaxns.kinks.trace import read
+from jaxns.kinks.reading.modes import obstacles
+from jaxns.kinks.reading.trace import read
+from jaxns.kinks.rewriting.rewrite import rewrite
+from jaxns.kinks.rules.limits import Limit
 
 # What users call the operations whose primitives have other names.
 _NAMES = {
@@ -43,11 +43,11 @@ def _findings(nodes: Iterable[Node]) -> list[Finding]:
 
 def diagnose(form: Form, fn: Callable[..., Any], x: Any, *data: Any) -> Diagnosis:
     """`form` is that of `fn`. It is read afresh, since equal forms are shared between functions."""
-    source = read(fn, x, *data, rules=not form.opaque).program
+    source = read(fn, x, *data, rules=not form.subgradients_only).program
     program = Program(source.inputs, source.outputs[:1])
-    if form.opaque:
+    if form.subgradients_only:
         return Diagnosis([], _findings(obstacles(program)))
     with compat.standard_semantics():
         rewritten = rewrite(program)
     kinks = (node for node in rewritten.kinks if not isinstance(node.params["rule"], Limit))
-    return Diagnosis(_findings(kinks), _findings(rewritten.doubts))
+    return Diagnosis(_findings(kinks), _findings(rewritten.unmodelled))

@@ -15,20 +15,20 @@ from jax import Array
 from jaxns._arrays import change
 from jaxns._compat import standard_semantics
 from jaxns.kinks.graph import Node, Program, placeholder
-from jaxns.kinks.indices import index_inputs, with_indices
 from jaxns.kinks.interpret import Site, sites
-from jaxns.kinks.keys import Known, LeakedRule
-from jaxns.kinks.limits import Limit
-from jaxns.kinks.modes import Mode, first_order_mode, suits_newton
-from jaxns.kinks.rewrite import rewrite
-from jaxns.kinks.smoothness import guards_domain, is_test
+from jaxns.kinks.reading.keys import Known, LeakedRule
+from jaxns.kinks.reading.modes import Mode, first_order_mode, suits_newton
+from jaxns.kinks.reading.smoothness import guards_domain, is_test
+from jaxns.kinks.reading.trace import read
+from jaxns.kinks.rewriting.indices import index_inputs, with_indices
+from jaxns.kinks.rewriting.rewrite import rewrite
+from jaxns.kinks.rewriting.tall import with_columns
+from jaxns.kinks.rules.limits import Limit
 from jaxns.kinks.structure import linearity, squares
 from jaxns.kinks.structure.convexity import looks_convex
 from jaxns.kinks.structure.hessian import Structure, structures
 from jaxns.kinks.structure.pins import pinning
 from jaxns.kinks.structure.work import Work, work
-from jaxns.kinks.tall import with_columns
-from jaxns.kinks.trace import read
 
 # Cheaper to compute where they are used than to keep in memory.
 _FREE = {"literal", "broadcast_in_dim", "iota", "known", "view"}
@@ -43,21 +43,25 @@ class Form:
     setup: Program  # From the arrays that f closes over to the data of `main`.
     main: Program  # From x and the data to f.
     source: Program  # The same as the user wrote it, with any calls of `jax.debug` after it.
-    suspect: bool  # A kink may be left that no rule has claimed.
+    has_unmodelled_kink: bool  # A kink may be left that no rule has claimed.
     mode: Mode
     looks_convex: bool
 
     @property
-    def opaque(self) -> bool:
+    def subgradients_only(self) -> bool:
         """Whether only values and subgradients can be had."""
         return self.mode is not Mode.TWICE
 
     @functools.cached_property
-    def tied(self) -> bool:
+    def has_ties(self) -> bool:
         """Whether f has an unproved branch, whose gradient on a tie need not be a subgradient."""
         tests = (n.live and is_test(n) for n in self.main.walk())
-        custom = (n.live and n.name == "custom" and not self.opaque for n in self.main.walk())
-        return (self.suspect and (any(tests) or any(custom))) or guards_domain(self.source)
+        custom = (
+            n.live and n.name == "custom" and not self.subgradients_only for n in self.main.walk()
+        )
+        return (self.has_unmodelled_kink and (any(tests) or any(custom))) or guards_domain(
+            self.source
+        )
 
     @functools.cached_property
     def sites(self) -> list[Site]:
@@ -168,7 +172,7 @@ class _Marked:
     program: Program
     literals: np.ndarray
     indices: list[int]  # The inputs that are worth knowing.
-    suspect: bool
+    has_unmodelled_kink: bool
     mode: Mode
     looks_convex: bool
 
@@ -179,12 +183,12 @@ def _mark(source: Program, mode: Mode | None) -> _Marked:
     while output.name == "convert_element_type" and output.inputs[0].real:
         output = output.inputs[0]
     program = plain = Program(source.inputs, (output,))
-    suspect = True
+    has_unmodelled_kink = True
     with standard_semantics():
         if mode is None and suits_newton((rewritten := rewrite(plain)).program):
-            program, suspect, mode = (
+            program, has_unmodelled_kink, mode = (
                 with_columns(rewritten.program),
-                bool(rewritten.doubts),
+                bool(rewritten.unmodelled),
                 Mode.TWICE,
             )
         mode = mode or first_order_mode(plain)
@@ -193,7 +197,7 @@ def _mark(source: Program, mode: Mode | None) -> _Marked:
     large = source.inputs[0].size > SMALL
     indices = index_inputs(Program(both.inputs, both.outputs[:1])) if large else []
     numbers = np.array(list(literals.values()), float)
-    return _Marked(both, numbers, indices, suspect, mode, looks_convex(plain))
+    return _Marked(both, numbers, indices, has_unmodelled_kink, mode, looks_convex(plain))
 
 
 @functools.lru_cache(maxsize=256)
@@ -215,7 +219,9 @@ def _form(marked: _Marked, indices: tuple[tuple[int, Known], ...]) -> Form:
     main, source = (
         Program((x, *data), part) for part in (program.outputs[:1], program.outputs[1:])
     )
-    return _shared(Form(setup, main, source, marked.suspect, marked.mode, marked.looks_convex))
+    return _shared(
+        Form(setup, main, source, marked.has_unmodelled_kink, marked.mode, marked.looks_convex)
+    )
 
 
 def _free_literals(program: Program) -> tuple[Program, dict[Node, float | None]]:

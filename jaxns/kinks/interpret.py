@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns.kinks.graph import Node, Program
-from jaxns.kinks.rules import Rule
+from jaxns.kinks.rules.basic import Rule
 
 
 class Site(NamedTuple):
@@ -19,7 +19,9 @@ class Site(NamedTuple):
     rule: Rule
     shape: tuple[int, ...]
     dtype: Any
-    lifted: bool = False  # It feeds `pow`, `log` or the like, so must not be smoothed below zero.
+    keep_nonnegative: bool = (
+        False  # It feeds `pow`, `log` or the like, so must not be smoothed below zero.
+    )
     nested: bool = False  # It may feed another kink, or anything else that is not linear.
     cut: bool = False  # Only the diagonal part of its curvature is wanted.
     bare: bool = False  # It gives its slope and what smoothing changes. Its value is added apart.

@@ -16,17 +16,19 @@ import jax.numpy as jnp
 from jax import Array
 
 # With ‖g‖² within this factor of the rounding error of F, values no longer tell steps apart.
-_BLIND = 100.0
+_UNRESOLVED = 100.0
+# The gradients then stand in for them, if the two agree to this many such errors.
+_AGREEMENT = 4
 
 
 class Sample(NamedTuple):
-    """The envelope at x: F^α = fun + ‖g‖²/2, at most `gap` above F, with rounding error `noise`."""
+    """The envelope at x: F^α = fun + ‖g‖²/2, which but for rounding is at most `gap` above F."""
 
     x: Array
     g: Array
     fun: Array
     gap: Array
-    noise: Array
+    rounding_error: Array
 
 
 class Trial(NamedTuple):
@@ -44,10 +46,9 @@ def rise(here: Sample, there: Sample) -> Array:
     """F^α(there) − F^α(here), from the gradients where rounding hides it from the values."""
     change = there.fun - here.fun + jnp.vdot(there.g - here.g, there.g + here.g) / 2
     trapezoid = jnp.vdot(here.g + there.g, there.x - here.x) / 2
-    blind = (jnp.vdot(here.g, here.g) < _BLIND * here.noise) & (
-        jnp.abs(change - trapezoid) < 4 * here.noise
-    )
-    return jnp.where(blind, trapezoid, change)
+    hidden = jnp.vdot(here.g, here.g) < _UNRESOLVED * here.rounding_error
+    hidden &= jnp.abs(change - trapezoid) < _AGREEMENT * here.rounding_error
+    return jnp.where(hidden, trapezoid, change)
 
 
 def quotient(a: Array, b: Array) -> Array:

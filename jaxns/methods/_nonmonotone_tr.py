@@ -164,7 +164,7 @@ class NonmonotoneTr(EnvelopeMethod):
         )
         shrunk = state._replace(factor=self.c * state.factor)
         eps = jnp.minimum(self.eps0 * shrunk.radius**2, self.r * state.eps)  # Step 5
-        shrunk = shrunk._replace(eps=eps, refreshing=here.gap > eps + here.noise)
+        shrunk = shrunk._replace(eps=eps, refreshing=here.gap > eps + here.rounding_error)
         refreshed = state._replace(
             here=there, reference=jnp.maximum(state.reference - change, 0), refreshing=no
         )

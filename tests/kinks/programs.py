@@ -300,7 +300,9 @@ def check(seed):
         ours, slope = model.value_and_subgradient(x)
         same(ours, value, "value")
         # Under an unproved branch, a NaN that JAX drops may reach the gradient. No success follows.
-        if not np.isfinite(value + np.sum(gradient)) or (form.suspect and np.isnan(slope).any()):
+        if not np.isfinite(value + np.sum(gradient)) or (
+            form.has_unmodelled_kink and np.isnan(slope).any()
+        ):
             return form
         same(slope, gradient, "gradient", 30)
         if seed % 5 == 0 and form.eps < 1e-10:

@@ -35,7 +35,7 @@ def assert_same_function(f, model):
 def test_kinks_are_found_and_the_function_is_unchanged(name):
     model = model_of(KINKED[name])
     assert model.form.sites
-    assert not model.form.suspect
+    assert not model.form.has_unmodelled_kink
     assert_same_function(KINKED[name], model)
 
 
@@ -43,7 +43,7 @@ def test_kinks_are_found_and_the_function_is_unchanged(name):
 def test_smooth_functions_stay_smooth(name):
     model = model_of(SMOOTH[name])
     assert not model.form.sites
-    assert not model.form.suspect
+    assert not model.form.has_unmodelled_kink
     assert_same_function(SMOOTH[name], model)
 
 
@@ -59,7 +59,7 @@ def test_smooth_functions_stay_smooth(name):
 )
 def test_what_cannot_be_proved_is_left_alone_and_suspected(f):
     model = model_of(f)
-    assert model.form.suspect
+    assert model.form.has_unmodelled_kink
     assert not model.form.sites
     assert_same_function(f, model)
 
@@ -69,8 +69,8 @@ def test_a_traced_threshold_is_proved_like_a_literal():
         lambda r, d: jnp.where(jnp.abs(r) < d, r**2 / (2 * d), jnp.abs(r) - d / 2).sum(), 0.7
     ).form
     pinball = model_of(lambda r, q: jnp.where(r > 0, q * r, (q - 1) * r).sum(), 0.7).form
-    assert (len(huber.sites), huber.suspect) == (0, False)
-    assert (len(pinball.sites), pinball.suspect) == (1, False)
+    assert (len(huber.sites), huber.has_unmodelled_kink) == (0, False)
+    assert (len(pinball.sites), pinball.has_unmodelled_kink) == (1, False)
 
 
 def test_kinks_that_share_an_argument_merge():

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxns.kinks import Model, analyse, order, rewrite
+from jaxns.kinks import Model, analyse
+from jaxns.kinks.rewriting import order, rewrite
 from tests.kinks import programs
 
 D = np.array([1.0, 2, 4, 7])
@@ -21,7 +22,7 @@ def model_of(f, x):
 )
 def test_random_programs(seeds):
     forms = [programs.check(seed) for seed in seeds]
-    assert sum(bool(form.sites) and not form.suspect for form in forms) > len(forms) / 2
+    assert sum(bool(form.sites) and not form.has_unmodelled_kink for form in forms) > len(forms) / 2
 
 
 @pytest.mark.slow
@@ -55,7 +56,7 @@ def test_the_random_programs_notice_a_wrong_rewrite(monkeypatch, fresh_forms):
 def test_kinks_are_found_without_changing_a_digit(f):
     x = jnp.array([0.3, -0.2, 0.9, 0.5])
     model = model_of(f, x)
-    assert not model.form.suspect
+    assert not model.form.has_unmodelled_kink
     for ours, theirs in zip(model.value_and_subgradient(x), jax.value_and_grad(f)(x), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-14, atol=1e-15)
 
@@ -83,12 +84,12 @@ def test_a_fractional_power_of_a_norm_vanishes_at_zero_in_float32():
     ids=["signbit", "copysign", "reduce_precision", "unsorted eigenvalues"],
 )
 def test_what_is_not_known_to_be_smooth_is_suspected(f):
-    assert model_of(f, jnp.ones(4)).form.suspect
+    assert model_of(f, jnp.ones(4)).form.has_unmodelled_kink
 
 
 def test_a_rewrite_of_the_wrong_shape_is_not_taken(monkeypatch, fresh_forms):
     monkeypatch.setattr(rewrite, "_magnitude", lambda graph, a: rewrite.emit(graph, jnp.sum, a))
     f, x = lambda x: jnp.abs(x - D).sum() / 7.25, jnp.ones(4)
     model = model_of(f, x)
-    assert model.form.suspect
+    assert model.form.has_unmodelled_kink
     assert model.value(x) == pytest.approx(float(f(x)))

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxns.kinks.ranking import Top
-from jaxns.kinks.rules import Ball, Interval
-from jaxns.kinks.spectral import Singular, Spectral
+from jaxns.kinks.rules.basic import Ball, Interval
+from jaxns.kinks.rules.ranking import Top
+from jaxns.kinks.rules.spectral import Singular, Spectral
 
 # Each rule, its argument's shape, its value in NumPy and its set in CVXPY.
 RULES = {

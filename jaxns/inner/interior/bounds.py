@@ -71,7 +71,7 @@ class BoxCone(Orthant):
     def slope(self, point: Iterate) -> Array:
         return point.duals[1] - point.duals[0]
 
-    def curvature(self, point: Iterate, softness: Array) -> Diagonal:
+    def curvature(self, point: Iterate, regularisation: Array) -> Diagonal:
         return Diagonal(jnp.add(*map(jnp.divide, point.duals, point.slacks)))
 
     def step(

@@ -81,7 +81,7 @@ class Cone(abc.ABC):
         """Linear in `point`."""
 
     @abc.abstractmethod
-    def curvature(self, point: Iterate, softness: Array) -> Any:
+    def curvature(self, point: Iterate, regularisation: Array) -> Any:
         """W, with the method `times` and the field `diagonal`."""
 
     @abc.abstractmethod

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns._arrays import norm, select
-from jaxns.inner.base import Box, Pace, Point, Request, Warm
-from jaxns.inner.interior import handover
+from jaxns.inner.base import Box, Budget, Dual, Point, ProxProblem, Warm
+from jaxns.inner.interior import hybrid
 from jaxns.kinks import Model
 
 # They begin once the bound is within this multiple of the least gap, where a solve would end...
@@ -28,7 +28,7 @@ _WIDTH = 3e-3
 
 
 class State(NamedTuple):
-    inner: handover.State
+    inner: hybrid.State
     point: Point  # An unsettled one is not shown, or the solve would end there.
     left: Array  # Passes, or −1 before the first.
     streak: Array  # Of those whose bound was small enough.
@@ -38,28 +38,22 @@ class State(NamedTuple):
         return self.inner.nfev
 
     @property
-    def stride(self) -> Array:
-        return self.inner.stride
+    def distance(self) -> Array:
+        return self.inner.distance
 
     @property
-    def gaining(self) -> Array:
-        return self.inner.gaining | (self.left > 0)
+    def progressing(self) -> Array:
+        return self.inner.progressing | (self.left > 0)
 
 
 @dataclasses.dataclass(frozen=True)
 class Crossover:
-    inner: handover.Handover
+    model: Model
+    box: Box
+    inner: hybrid.Hybrid
 
-    @property
-    def model(self) -> Model:
-        return self.inner.model
-
-    @property
-    def box(self) -> Box:
-        return self.inner.box
-
-    def pace(self, state: State) -> Pace:
-        return self.inner.pace(state.inner)
+    def budget(self, state: State) -> Budget:
+        return self.inner.budget(state.inner)
 
     def init(self, start: Point) -> State:
         return State(self.inner.init(start), start, jnp.int32(-1), jnp.int32(0))
@@ -75,19 +69,25 @@ class Crossover:
         inner, again = self.inner.recheck(state.inner, tolerance)
         return state._replace(inner=inner, point=select(again, inner.point, state.point)), again
 
-    def advance(self, state: State, request: Request) -> State:
+    def duals(self, state: State) -> tuple[list[Dual], Array]:
+        return self.inner.duals(state.inner)
+
+    def row_slopes(self, state: State) -> Array:
+        return self.inner.row_slopes(state.inner)
+
+    def advance(self, state: State, prox: ProxProblem) -> State:
         """A step that confirms the answer is an interior one, of which only the length counts."""
         old, crossing = state.inner, state.left > 0
-        own = crossing & ~jnp.asarray(request.far)
-        lam = _NEARBY * (1 + norm(old.point.x)) ** 2 / request.least
-        nearby = select(own, request._replace(centre=old.point.x, lam=lam), request)
+        own = crossing & ~jnp.asarray(prox.far)
+        lam = _NEARBY * (1 + norm(old.point.x)) ** 2 / prox.least
+        nearby = select(own, prox._replace(centre=old.point.x, lam=lam), prox)
         new = lax.cond(old.following & ~own, self.inner.follow, self.inner.finish, old, nearby)
-        ready = self.box.absorb(new.point).bound <= _READY * request.least
+        ready = self.box.absorb(new.point).bound <= _READY * prox.least
 
-        stride = jnp.where(own, new.stride + jnp.inf, new.stride)
-        smooth = select(own, new.smooth, old.smooth)._replace(nfev=new.nfev, stride=stride)
+        distance = jnp.where(own, new.distance + jnp.inf, new.distance)
+        smooth = select(own, new.smooth, old.smooth)._replace(nfev=new.nfev, distance=distance)
         begins = ready & old.following & new.following & (state.left < 0)
-        corner = new.point._replace(x=self.inner.cold.corner(new.interior))
+        corner = new.point._replace(x=self.inner.interior.corner(new.interior))
         kinks = [k._replace(width=_WIDTH * k.scale) for k in new.smooth.kinks]
         start = new.smooth._replace(point=corner, kinks=kinks)
         new = new._replace(smooth=select(begins, start, new.smooth))

@@ -37,11 +37,11 @@ class Elimination:
     """At one point. A `guess` is an earlier step, whose second-order term is corrected for."""
 
     def __init__(
-        self, model: Model, z: Array, cones: list[Cone], blocks: list[Block], softness: Array
+        self, model: Model, z: Array, cones: list[Cone], blocks: list[Block], regularisation: Array
     ) -> None:
         self._cones, self._blocks, self._lift = cones, blocks, _lift(model, z, blocks)
         self._rules = {i: model.form.sites[i].rule for i in model.form.in_limits}
-        soft = [(softness * block.weights).astype(block.weights.dtype) for block in blocks]
+        soft = [(regularisation * block.weights).astype(block.weights.dtype) for block in blocks]
         parts = zip(cones, blocks, soft, strict=True)
         self.curvatures = [cone.curvature(block.point, own) for cone, block, own in parts]
         self.tilts = self._inside(lambda i, _, block: self.curvatures[i].times(block.argument))

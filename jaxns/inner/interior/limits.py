@@ -12,8 +12,7 @@ from jaxns._arrays import rms
 from jaxns.inner.base import Point
 from jaxns.inner.interior.cone import Iterate
 from jaxns.inner.interior.polyhedral import IntervalCone
-from jaxns.kinks import Site
-from jaxns.kinks.limits import cap
+from jaxns.kinks import Site, cap
 
 
 def _generous(dtype: Any) -> float:

@@ -14,29 +14,28 @@ from jax import Array, lax
 
 from jaxns._arrays import blank, norm, rms, select
 from jaxns.inner import linear
-from jaxns.inner.audit import surcharge, total, weighted
-from jaxns.inner.base import Box, Point, Request, residual
+from jaxns.inner.base import Box, Point, ProxProblem, residual
+from jaxns.inner.certificate import surcharge, total, weighted
 from jaxns.inner.interior.bounds import BoxCone
 from jaxns.inner.interior.cone import Block, Cone
 from jaxns.inner.interior.limits import LimitCone, first_product
 from jaxns.inner.interior.path import Direction, Path, Verdict
 from jaxns.inner.interior.polyhedral import IntervalCone, SimplexCone
 from jaxns.inner.interior.second_order import BallCone
-from jaxns.kinks import Form, Limit, Model, Site
-from jaxns.kinks.limits import joined
-from jaxns.kinks.ranking import Top
-from jaxns.kinks.rules import Ball, Interval
+from jaxns.kinks import Form, Limit, Model, Site, joined
+from jaxns.kinks.rules.basic import Ball, Interval
+from jaxns.kinks.rules.ranking import Top
 
 # The first gap is this multiple of the kinks' size. One that is too large costs a step or two...
 _FIRST_GAP = 2.0
 # ...and one that is too small shows in a step shorter than this, which promised this many gaps.
-_SETTLED, _CRAMPED = 0.5, 10.0
+_SETTLED, _PREDICTED_GAPS = 0.5, 10.0
 # The start is moved this share of its size away from the bounds.
 _FIRST_MARGIN = 0.1
 # Kinks that a first fit all but zeroes keep this share of their slacks as a scale.
 _NARROW = 1e-5
 # When rounding spoils a solve, the kinks' curvature is capped this far below its greatest value.
-_SOFTENING = 30.0
+_REGULARISED = 30.0
 # A step that overshoots a smooth term shrinks by this factor, at most so many times.
 _BACKTRACK, _MAX_BACKTRACKS = 0.4, 12
 # A step shorter than this is no progress, unless it lowers the bound by this factor.
@@ -91,7 +90,7 @@ class State(NamedTuple):
     phase: Array
     first: Scales
     gap: Array
-    softness: Array  # One over the cap on the kinks' weighted curvature.
+    regularisation: Array  # One over the cap on the kinks' weighted curvature.
     bound: Array  # For the prox objective, within 1 + ‖z‖ of z.
 
     @property
@@ -102,9 +101,9 @@ class State(NamedTuple):
 
 class Step(NamedTuple):
     state: State
-    gaining: Array
+    progressing: Array
     convex: Array  # Nothing was seen that a convex model would not show.
-    stride: Array
+    distance: Array
     nfev: Array
 
 
@@ -178,23 +177,28 @@ class Interior:
         x, within = state.point.x, state.first.room * jnp.sqrt(state.left)
         return self._bounds[0].settle(x, within) if self._bounds else x
 
-    def _direction(self, old: State, request: Request) -> tuple[Direction, Verdict]:
+    def _direction(self, old: State, prox: ProxProblem) -> tuple[Direction, Verdict]:
         z, v = old.point.x, old.point.subgradient
         solves = jnp.where(old.phase == Phase.FITTING, 1, 2)
 
         def stay() -> tuple[Direction, Verdict]:
-            return self._path.standstill(z, old.blocks), Verdict(jnp.asarray(True), old.softness)
+            return self._path.standstill(z, old.blocks), Verdict(
+                jnp.asarray(True), old.regularisation
+            )
 
         def go() -> tuple[Direction, Verdict]:
             return self._path.direction(
-                z, v, old.blocks, request, old.softness, solves, old.left < _STIFF
+                z, v, old.blocks, prox, old.regularisation, solves, old.left < _STIFF
             )
 
         return lax.cond(old.phase == Phase.BLANK, stay, go)
 
-    def _search(self, old: State, d: Direction, centred: Array, request: Request) -> _Trial:
+    def _search(self, old: State, d: Direction, centred: Array, prox: ProxProblem) -> _Trial:
         """Backtracks until f is no higher than the gap allows. Only smooth terms can need that."""
-        z, allowed = old.point.x, old.point.fun + jnp.maximum(old.gap, d.target) + request.noise
+        z, allowed = (
+            old.point.x,
+            old.point.fun + jnp.maximum(old.gap, d.target) + prox.rounding_error,
+        )
         sites = self.model.form.sites
         centres = [cone.centre(site) for cone, site in zip(self._path.cones, sites, strict=False)]
         # Only a fit that ignores the bounds shows how far from them the constraints put x.
@@ -211,7 +215,7 @@ class Interior:
                     fitting, self._bounds[0].inside(x, share * (rms(x) + _FIRST_MARGIN * rms(z))), x
                 )
             point, blocks = self._certify(self.box.clip(x), blocks, slopes)
-            pull = jnp.vdot(point.x - z, point.x + z - 2 * request.centre) / (2 * request.lam)
+            pull = jnp.vdot(point.x - z, point.x + z - 2 * prox.centre) / (2 * prox.lam)
             parts = zip(sites, blocks, slopes, strict=False)
             relief = total(z, [surcharge(site, b.argument, s, b.weights) for site, b, s in parts])
             too_high = ~(point.fun - relief + pull <= allowed) & (old.phase != Phase.BLANK)
@@ -245,14 +249,14 @@ class Interior:
             found = jnp.clip(size / 4, _NARROW * found, found)
         return jnp.where(found > 0, found / block.weights.sum(), 1)
 
-    def step(self, old: State, request: Request) -> Step:
-        d, matrix = self._direction(old, request)
-        promised = jnp.abs(jnp.vdot(old.point.subgradient, d.z))
-        cramped = (old.phase == Phase.SETTLING) & (d.length < _SETTLED)
-        cramped &= promised > _CRAMPED * old.gap
-        afresh = (old.phase < Phase.SETTLING) | cramped
-        new = self._search(old, d, afresh, request)
-        least, point = jnp.where(cramped, promised, request.least), new.point
+    def step(self, old: State, prox: ProxProblem) -> Step:
+        d, matrix = self._direction(old, prox)
+        predicted = jnp.abs(jnp.vdot(old.point.subgradient, d.z))
+        gap_too_small = (old.phase == Phase.SETTLING) & (d.length < _SETTLED)
+        gap_too_small &= predicted > _PREDICTED_GAPS * old.gap
+        afresh = (old.phase < Phase.SETTLING) | gap_too_small
+        new = self._search(old, d, afresh, prox)
+        least, point = jnp.where(gap_too_small, predicted, prox.least), new.point
         blocks, first = lax.cond(
             afresh, lambda: self._centre(old, new, least), lambda: (new.blocks, old.first)
         )
@@ -263,18 +267,20 @@ class Interior:
                 lambda: (point, blocks),
             )
         gap = self._path.gap(blocks)
-        bound = point.gap + norm(residual(point, request, self.box)[0]) * (1 + norm(point.x))
-        gaining = afresh | (bound < _FALL * old.bound) | (point.fun < old.point.fun - old.gap)
-        gaining |= (new.length > _SHORT_STEP) & (gap < (1 - _SHORT_STEP / 2) * old.gap)
+        bound = point.gap + norm(residual(point, prox, self.box)[0]) * (1 + norm(point.x))
+        progressing = afresh | (bound < _FALL * old.bound) | (point.fun < old.point.fun - old.gap)
+        progressing |= (new.length > _SHORT_STEP) & (gap < (1 - _SHORT_STEP / 2) * old.gap)
         state = State(
             point=point,
             blocks=blocks,
-            phase=jnp.minimum(old.phase + ~cramped, Phase.FOLLOWING).astype(old.phase.dtype),
+            phase=jnp.minimum(old.phase + ~gap_too_small, Phase.FOLLOWING).astype(old.phase.dtype),
             first=first,
             gap=gap,
-            softness=jnp.where(d.accurate, old.softness, _SOFTENING / matrix.stiffness),
+            regularisation=jnp.where(
+                d.accurate, old.regularisation, _REGULARISED / matrix.stiffness
+            ),
             bound=bound,
         )
         convex = (bound + gap < _HUGE) & ~new.too_high & (matrix.positive | (old.left < _STIFF))
-        stride = jnp.where(convex & ~afresh, norm(d.z), jnp.inf)
-        return Step(state, gaining, convex, stride, d.products + new.tries + 2)
+        distance = jnp.where(convex & ~afresh, norm(d.z), jnp.inf)
+        return Step(state, progressing, convex, distance, d.products + new.tries + 2)

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxns._arrays import norm
 from jaxns.inner import linear
-from jaxns.inner.base import Box, Request
+from jaxns.inner.base import Box, ProxProblem
 from jaxns.inner.hessian import Hessian
 from jaxns.inner.interior.cone import Block, Cone, Iterate, lined_up
 from jaxns.inner.interior.elimination import Elimination
@@ -115,8 +115,8 @@ class Path:
         z: Array,
         v: Array,
         blocks: list[Block],
-        request: Request,
-        softness: Array,
+        prox: ProxProblem,
+        regularisation: Array,
         solves: Array,
         stiff: Array,
     ) -> tuple[Direction, Verdict]:
@@ -125,15 +125,15 @@ class Path:
         One solve predicts, and a second corrects. Until kinks are `stiff`, rounding harms neither.
         """
         sites = len(self.model.form.sites)
-        eliminated = Elimination(self.model, z, self.cones, blocks, softness)
+        eliminated = Elimination(self.model, z, self.cones, blocks, regularisation)
         curvatures, tilts = eliminated.curvatures, eliminated.tilts
         slopes = self.slopes([block.point for block in blocks])
-        gradient = sum(slopes[sites:], v + (z - request.centre) / request.lam)
+        gradient = sum(slopes[sites:], v + (z - prox.centre) / prox.lam)
         slopes = [slope + tilts[i] if i in tilts else slope for i, slope in enumerate(slopes)]
 
         def objective(x: Array, held: Held = FREE, slopes: list[Array] = slopes) -> Any:
             local = list(map(Quadratic, slopes, curvatures))
-            problem = Subproblem(self.model, self.box, local[:sites], request)
+            problem = Subproblem(self.model, self.box, local[:sites], prox)
             value, readings = problem.value(x, held)
             for i, tilt in tilts.items():  # The curvature of an argument goes with its true slope.
                 value -= jnp.vdot(lined_up(blocks[i].weights, tilt) * tilt, readings[i].argument)
@@ -169,7 +169,7 @@ class Path:
             length = self._length(blocks, cones).astype(z.dtype)
             new = guess._replace(z=found.x, cones=cones, growth=growth, length=length)
             centring = jnp.minimum(self.gap(self.moved(blocks, new, length)) / gap, 1) ** 3
-            target = jnp.maximum(centring * gap, _ASKED * request.floor(z + found.x))
+            target = jnp.maximum(centring * gap, _ASKED * prox.floor(z + found.x))
             accurate = norm(found.residual) <= allowed
             return new._replace(
                 target=target, accurate=accurate, products=new.products + found.steps

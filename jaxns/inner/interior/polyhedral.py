@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxns.inner.interior.cone import Diagonal, Iterate, Orthant, shortfalls
-from jaxns.kinks.ranking import Top
-from jaxns.kinks.rules import last_max, last_sum
+from jaxns.kinks.rules.basic import last_max, last_sum
+from jaxns.kinks.rules.ranking import Top
 
 _SIGNS = (1, -1)
 
@@ -21,8 +21,8 @@ class _Faces(Orthant):
     The argument is the upper limit's slack less the lower limit's.
     """
 
-    def _weights(self, point: Iterate, softness: Array) -> Array:
-        return 1 / sum(map(jnp.divide, *point), softness)
+    def _weights(self, point: Iterate, regularisation: Array) -> Array:
+        return 1 / sum(map(jnp.divide, *point), regularisation)
 
     def _step(
         self, point: Iterate, times: Any, a: Array, da: Any, tau: Array, guess: Iterate
@@ -49,8 +49,8 @@ class IntervalCone(_Faces):
     def slope(self, point: Iterate) -> Array:
         return (point.duals[0] - point.duals[1]) / 2
 
-    def curvature(self, point: Iterate, softness: Array) -> Diagonal:
-        return Diagonal(self._weights(point, softness))
+    def curvature(self, point: Iterate, regularisation: Array) -> Diagonal:
+        return Diagonal(self._weights(point, regularisation))
 
     def step(
         self, point: Iterate, curvature: Any, a: Array, da: Any, tau: Array, guess: Iterate
@@ -102,8 +102,8 @@ class SimplexCone(_Faces):
     def slope(self, point: Iterate) -> Array:
         return _fold(point.duals[0], self.rule.signed)
 
-    def curvature(self, point: Iterate, softness: Array) -> _Balanced:
-        weights = self._weights(point, softness[..., None])
+    def curvature(self, point: Iterate, regularisation: Array) -> _Balanced:
+        weights = self._weights(point, regularisation[..., None])
         shares = weights / last_sum(weights)[..., None]
         return _Balanced(weights, shares, _fold(weights, self.rule.signed, jnp.add))
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxns.inner.interior.cone import Cone, Iterate
-from jaxns.kinks.rules import last_sum
+from jaxns.kinks.rules.basic import last_sum
 
 Vector = tuple[Array, ...]  # A head, and a tail with one more axis.
 
@@ -62,7 +62,7 @@ class BallCone(Cone):
     def slope(self, point: Iterate) -> Array:
         return -point.duals[1]
 
-    def curvature(self, point: Iterate, softness: Array) -> _Scaling:
+    def curvature(self, point: Iterate, regularisation: Array) -> _Scaling:
         x_size, z_size = (jnp.sqrt(_determinant(v)) for v in point)
         x, z = _scaled(point.slacks, 1 / x_size), _scaled(point.duals, 1 / z_size)
         gamma = jnp.sqrt((1 + jnp.maximum(x[0] * z[0] + _dot(x[1], z[1]), 1)) / 2)
@@ -72,8 +72,8 @@ class BallCone(Cone):
             (gamma, tail / (x[0] + z[0] + 2 * gamma)[..., None]), jnp.sqrt(x_size * z_size)
         )
         squared = x_size / z_size
-        removed = 2 * squared / (squared * (1 + 2 * _dot(w[1], w[1])) + softness)
-        diagonal = (1 / (squared + softness))[..., None]
+        removed = 2 * squared / (squared * (1 + 2 * _dot(w[1], w[1])) + regularisation)
+        diagonal = (1 / (squared + regularisation))[..., None]
         return _Scaling(jnp.sqrt(squared), w, lam, x_size * z_size, diagonal, removed)
 
     def step(

@@ -9,7 +9,7 @@ from __future__ import annotations
 import enum
 
 from jaxns.kinks.graph import Node, Program
-from jaxns.kinks.limits import Limit
+from jaxns.kinks.rules.limits import Limit
 from jaxns.kinks.structure.linearity import curved, moves
 
 

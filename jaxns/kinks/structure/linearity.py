@@ -6,7 +6,7 @@ import collections
 
 from jaxns.kinks.graph import Node, Program
 from jaxns.kinks.interpret import site_nodes
-from jaxns.kinks.limits import Limit
+from jaxns.kinks.rules.limits import Limit
 
 # Each entry of the result is one entry of an operand.
 MOVES = {

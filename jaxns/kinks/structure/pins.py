@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from jaxns.kinks.graph import Node, Program
 from jaxns.kinks.interpret import site_nodes
-from jaxns.kinks.limits import Limit
-from jaxns.kinks.rules import Ball, Interval
+from jaxns.kinks.rules.basic import Ball, Interval
+from jaxns.kinks.rules.limits import Limit
 from jaxns.kinks.structure.linearity import ENTRYWISE, MOVES, affine
 
 

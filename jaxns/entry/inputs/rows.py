@@ -1,0 +1,134 @@
+"""Lays the constraints out as the rows of a penalty function, and reads their multipliers back."""
+
+from __future__ import annotations
+
+import dataclasses
+import enum
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxns.entry.inputs.constraints import Constraint, are_sound
+from jaxns.entry.inputs.layout import Layout
+from jaxns.kinks import Form, Limit, kink
+
+# This many of the largest constraints keep their own sites, and so their own sparsity. The others
+# share theirs, since each site adds its own code to the compiled solve...
+_APART = 3
+# ...and so does any with no more entries than this.
+_FEW = 4
+
+Analyse = Callable[..., tuple[Form, list[Any]]]
+
+
+class _Kind(enum.IntEnum):
+    EQUAL = 0
+    UPPER = 1
+    LOWER = 2
+
+
+class _Side(NamedTuple):
+    """Rows that hold one kind of limit on some constraints."""
+
+    kind: _Kind
+    members: tuple[int, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Rows:
+    tree: Any
+    shapes: tuple[tuple[int, ...], ...]
+    sides: tuple[_Side, ...]
+
+    def multipliers(self, rows: Array) -> Any:
+        """From those of the rows, in the structure of the constraints."""
+        found, start = [jnp.zeros(shape, rows.dtype) for shape in self.shapes], 0
+        for kind, members in self.sides:
+            for i in members:
+                own = rows[start : (start := start + found[i].size)].reshape(self.shapes[i])
+                found[i] += -own if kind is _Kind.LOWER else own
+        return self.tree.unflatten(found)
+
+
+def _is_known(mask: Any, value: bool) -> bool:
+    """Whether every entry is `value`, as far as can be told while tracing."""
+    return isinstance(mask, np.ndarray | np.generic) and bool(np.all(mask == value))
+
+
+def _mask(constraint: Constraint, kind: _Kind) -> Any:
+    """Where it has this kind of limit."""
+    lower, upper = constraint.lower, constraint.upper
+    closed = {_Kind.UPPER: upper != np.inf, _Kind.LOWER: lower != -np.inf}
+    if lower is upper or any(_is_known(side, False) for side in closed.values()):
+        equal = np.bool_(lower is upper)
+    else:
+        equal = lower == upper
+    if kind is _Kind.EQUAL:
+        return equal
+    return np.False_ if _is_known(equal, True) else closed[kind] & ~equal
+
+
+def _sides(constraints: list[Constraint], sizes: list[int]) -> Iterator[_Side]:
+    order = sorted((i for i, size in enumerate(sizes) if size), key=lambda i: -sizes[i])
+    apart = [[i] for i in order[:_APART] if sizes[i] > _FEW]
+    for group, kind in itertools.product([*apart, order[len(apart) :]], _Kind):
+        if members := tuple(i for i in group if not _is_known(_mask(constraints[i], kind), False)):
+            yield _Side(kind, members)
+
+
+def _penalty(kind: _Kind, start: int, constraints: list[Constraint], values: list[Array]) -> Array:
+    """Of each row of a side. Traced limits that are crossed or NaN make it NaN."""
+
+    def flat(arrays: list[Any]) -> Array:
+        parts = zip(arrays, values, strict=True)
+        return jnp.concatenate([jnp.ravel(jnp.broadcast_arrays(a, v)[0]) for a, v in parts])
+
+    value, masks = flat(values), [_mask(c, kind) for c in constraints]
+    lower = flat([jnp.asarray(c.lower, value.dtype) for c in constraints])
+    upper = flat([jnp.asarray(c.upper, value.dtype) for c in constraints])
+    limit = (lower / 2 + upper / 2, upper, lower)[kind]
+    limit += jnp.where(are_sound(lower, upper), 0, jnp.nan)
+    a = limit - value if kind is _Kind.LOWER else value - limit
+    rule = Limit(start, kind is _Kind.EQUAL)
+    if all(_is_known(mask, True) for mask in masks):
+        return kink(rule, a)
+    return jnp.where(mask := flat(masks), kink(rule, jnp.where(mask, a, 0)), 0)
+
+
+def penalised(
+    f: Callable[..., Array],
+    arrays: list[Any],
+    constraints: list[Constraint],
+    tree: Any,
+    layout: Layout,
+    analyse: Analyse,
+) -> tuple[Form, list[Any], Rows]:
+    """The model of the penalty function. Its first array is the weight of f."""
+    dtype = layout.flat.dtype
+
+    def trace(constant: set[_Side]) -> tuple[Form, list[Any], Rows]:
+        shapes: list[tuple[int, ...]] = []
+        starts: dict[_Side, int] = {}
+
+        def function(x: Array, weight: Array, *arrays: Array) -> Array:
+            nothing = 0 * x[0]  # What ignores x is worked out once, before there are any weights.
+            total, start = weight * (f(x, *arrays).astype(dtype) + nothing), 0
+            values = [c.fun(layout.unravel(x)).astype(dtype) for c in constraints]
+            shapes[:] = [value.shape for value in values]
+            for side in _sides(constraints, [value.size for value in values]):
+                own = [values[i] + nothing if side in constant else values[i] for i in side.members]
+                rows = _penalty(side.kind, start, [constraints[i] for i in side.members], own)
+                starts[side], start, total = start, start + rows.size, total + jnp.sum(rows)
+            return total
+
+        form, numbers = analyse(function, layout.flat, np.ones((), dtype), *arrays)
+        seen = {site.rule.start for site in form.sites if isinstance(site.rule, Limit)}
+        if missing := {side for side, start in starts.items() if start not in seen}:
+            return trace(missing)
+        return form, numbers, Rows(tree, tuple(shapes), tuple(starts))
+
+    return trace(set())

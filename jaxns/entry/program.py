@@ -1,0 +1,217 @@
+"""The compiled solve: one program under any transform, and the same in slices outside them."""
+
+from __future__ import annotations
+
+import collections
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxns import inner, methods
+from jaxns._compat import quick_jit, standard_semantics
+from jaxns._history import blank_history
+from jaxns._result import Certificate, Result
+from jaxns._status import Status
+from jaxns.entry.inputs.layout import Layout
+from jaxns.entry.inputs.rows import Rows
+from jaxns.entry.inputs.warm import passed_on
+from jaxns.entry.transforms import clock, progress, slices
+from jaxns.entry.transforms.batching import Batch, batchable, placed_by_compiler
+from jaxns.entry.transforms.derivatives import Minimum, differentiable
+from jaxns.inner.base import Box, ProxProblem, Warm
+from jaxns.inner.sensitivity import Setting
+from jaxns.kinks import Form, Model, Traced
+from jaxns.methods.driver import Checkpoint, Driver, Outcome, Quota, Task, Timer
+
+DEFAULT_STEPS = 2000
+# The default `tol` in float64, and in any coarser arithmetic.
+_TOL, _COARSE_TOL = 1e-8, 1e-4
+_NO_MINIMISER = Status.NONFINITE, Status.UNBOUNDED, Status.INFEASIBLE
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """Everything that shapes the compiled program."""
+
+    form: Form
+    layout: Layout
+    rows: Rows | None
+    method: methods.Method
+    trust_phi: bool
+    optimiser: Any
+    history: int | None  # Its number of steps.
+    iterates: bool
+    progress: bool
+    sharded: bool
+    batching: str
+
+
+class Inputs(NamedTuple):
+    x0: list[Array]
+    numbers: list[Array]
+    bounds: tuple[list[Array], list[Array]] | None
+    tol: Array | None
+    lam: Array | None
+    max_steps: Any
+    time_limit: Array | None
+    phi: Traced | None
+    warm: Warm | None
+
+
+def run(plan: Plan, inputs: Inputs) -> Result:
+    if not slices.can_slice(inputs):
+        return _whole(plan)(inputs)
+    try:
+        return _sliced(plan)(inputs)
+    finally:
+        if plan.progress:
+            progress.finish_now()
+
+
+def _box(plan: Plan, inputs: Inputs) -> Box:
+    return Box() if inputs.bounds is None else Box(*map(plan.layout.ravel, inputs.bounds))
+
+
+def _driver(plan: Plan, inputs: Inputs, batch: Batch) -> Driver:
+    box, x0, tol = _box(plan, inputs), plan.layout.ravel(inputs.x0), inputs.tol
+    if tol is None:
+        tol = jnp.asarray(_TOL if plan.form.eps < _TOL else _COARSE_TOL, x0.dtype)
+    valid = (tol > 0) & (inputs.lam is None or (inputs.lam > 0) & jnp.isfinite(inputs.lam))
+    history = None if plan.history is None else blank_history(x0, plan.history, plan.iterates)
+    task = Task(
+        method=plan.method,
+        model=Model.of(plan.form, inputs.numbers),
+        box=box,
+        solver=functools.partial(inner.choose, optimiser=plan.optimiser, sharded=plan.sharded),
+        x0=jnp.where(jnp.isfinite(x0), box.clip(x0), x0),
+        tol=jnp.where(valid, tol, jnp.nan),
+        lenient=inputs.tol is None,
+        lam=inputs.lam,
+        max_steps=inputs.max_steps,
+        phi=inputs.phi,
+        trust_phi=plan.trust_phi,
+        history=history,
+        report=progress.report if plan.progress else None,
+        timer=None if inputs.time_limit is None else Timer(clock.read, inputs.time_limit),
+        lockstep=batch.lockstep,
+        warm=inputs.warm,
+    )
+    return Driver(task)
+
+
+def _minimum(plan: Plan, outcome: Outcome) -> Minimum:
+    point = outcome.point
+    chex.assert_shape([point.x, point.subgradient, outcome.units], plan.layout.flat.shape)
+    regular = outcome.regular & ~jnp.isin(outcome.status, np.array(_NO_MINIMISER, np.int32))
+    rows = None if outcome.feasibility is None else outcome.feasibility.multipliers
+    return Minimum(point.x, point.fun, outcome.duals, regular, outcome._replace(duals=[]), rows)
+
+
+def _result(plan: Plan, found: Minimum) -> Result:
+    outcome, unravel = found.rest, plan.layout.unravel
+    history, feasibility = outcome.counts.history, outcome.feasibility
+    rows = found.x[:0] if found.multipliers is None else found.multipliers
+    return Result(
+        x=unravel(found.x),
+        fun=found.value,
+        status=outcome.status,
+        nit=outcome.counts.nit,
+        nfev=outcome.counts.nfev,
+        certificate=Certificate(outcome.point.gap, unravel(outcome.point.subgradient)),
+        bound=outcome.bound,
+        history=history._replace(x=unravel(history.x)) if plan.iterates else history,
+        units=unravel(outcome.units),
+        cause=outcome.cause,
+        multipliers=None if plan.rows is None else plan.rows.multipliers(rows),
+        violation=jnp.zeros_like(found.value) if feasibility is None else feasibility.violation,
+        warm=passed_on(plan.form, found.duals, feasibility and feasibility.weights.prices),
+    )
+
+
+@functools.lru_cache(maxsize=128)
+def _sliced(plan: Plan) -> Callable[[Inputs], Result]:
+    def first(inputs: Inputs) -> Checkpoint:
+        with standard_semantics():
+            return _driver(plan, inputs, Batch()).first_checkpoint()
+
+    def resume(inputs: Inputs, saved: Checkpoint, quota: Quota) -> tuple[Result, Checkpoint, Quota]:
+        with standard_semantics():
+            outcome, saved, quota = _driver(plan, inputs, Batch()).resume(saved, quota)
+            return _result(plan, _minimum(plan, outcome)), saved, quota
+
+    return slices.Sliced(first, resume)
+
+
+def _setting(plan: Plan, inputs: Inputs, found: Minimum) -> Setting:
+    zero, model = jnp.zeros((), plan.layout.flat.dtype), Model.of(plan.form, inputs.numbers)
+    box, outcome = _box(plan, inputs), found.rest
+    if outcome.feasibility is not None:
+        model = model.weighted(outcome.feasibility.weights)
+        box = box.closed_on(found.x, outcome.units)
+    return model, box, ProxProblem(zero, zero + np.inf)
+
+
+@functools.lru_cache(maxsize=128)
+def _transformable(plan: Plan) -> Callable[[Inputs], Minimum]:
+    @functools.partial(jax.jit, static_argnums=1)
+    def minimise(inputs: Inputs, batch: Batch) -> Minimum:
+        with standard_semantics():
+            return _minimum(plan, _driver(plan, inputs, batch).minimise())
+
+    def with_duals(inputs: Inputs, found: Minimum) -> Minimum:
+        """The trust region's multipliers belong to its model. A proximal solve from x finds f's."""
+        plain = dataclasses.replace(
+            plan, method=methods.ProximalPoint(), trust_phi=True, history=None, progress=False
+        )
+        start = jax.tree.leaves(plan.layout.unravel(found.x))
+        return _transformable(plain)(
+            inputs._replace(x0=start, lam=None, phi=None, max_steps=np.int32(DEFAULT_STEPS))
+        )
+
+    return differentiable(
+        batchable(minimise, plan.batching),
+        functools.partial(_setting, plan),
+        plan.form,
+        with_duals if isinstance(plan.method, methods.LipschitzTr) else None,
+    )
+
+
+def _placement(plan: Plan, inputs: Inputs) -> Result:
+    """The partition specs of a result. Multipliers shaped like a leaf of x lie as it does."""
+    specs = [jax.typeof(leaf).sharding.spec for leaf in inputs.x0]
+    x, whole = plan.layout.tree.unflatten(specs), cast(Any, jax.P())
+    like = collections.defaultdict(lambda: whole, zip(plan.layout.shapes, specs, strict=True))
+    rows, slopes = plan.rows, [like[site.shape] for site in plan.form.sites]
+    return Result(
+        x=x,
+        fun=whole,
+        status=whole,
+        nit=whole,
+        nfev=whole,
+        certificate=Certificate(whole, x),
+        bound=whole,
+        history=None if plan.history is None else whole,
+        units=x,
+        cause=whole,
+        multipliers=rows and rows.tree.unflatten(like[shape] for shape in rows.shapes),
+        violation=whole,
+        warm=(slopes, whole, whole if plan.form.rows else None),
+    )
+
+
+@functools.lru_cache(maxsize=128)
+def _whole(plan: Plan) -> Callable[[Inputs], Result]:
+    def solve(inputs: Inputs) -> Result:
+        result = _result(plan, _transformable(plan)(inputs))
+        if plan.progress:
+            progress.finish(result.nit)
+        return result
+
+    return quick_jit(lambda inputs: placed_by_compiler(solve, inputs, _placement(plan, inputs)))

@@ -1,0 +1,128 @@
+"""`prox` and `envelope`: the Moreau-Yosida regularisation on its own."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxns import inner
+from jaxns._compat import quick_jit, standard_semantics
+from jaxns._result import Prox
+from jaxns.entry.inputs import checks
+from jaxns.entry.inputs.layout import Layout, flatten
+from jaxns.entry.inputs.modelling import model_of
+from jaxns.entry.transforms.batching import batchable
+from jaxns.entry.transforms.derivatives import Minimum, differentiable, moving_part
+from jaxns.inner.base import Box, ProxProblem
+from jaxns.inner.prox import solve_prox
+from jaxns.inner.sensitivity import Setting
+from jaxns.kinks import Form, Model
+
+
+class _Inputs(NamedTuple):
+    x: Array
+    numbers: list[Array]
+    lam: Array
+    tol: Array | None
+
+
+def prox(
+    f: Callable[..., Any],
+    x: Any,
+    lam: float | Array = 1.0,
+    *,
+    args: tuple[Any, ...] = (),
+    tol: float | Array | None = None,
+) -> Prox:
+    """The proximal point of f at x: the minimiser of f(z) + ‖z − x‖²/2λ, with a certified gap.
+
+    It works under `jit` and `vmap`, and has derivatives in `x`, `lam`, `args` and whatever `f`
+    closes over. Where `f(x)` is not finite, the gap is infinite.
+
+    Args:
+      f: `f(x, *args)` returns a real scalar.
+      x: An array, or a pytree of arrays.
+      lam: λ.
+      args: Data for `f`.
+      tol: The absolute gap asked for. By default, as small as rounding allows.
+
+    >>> p = jaxns.prox(lambda x: jnp.abs(x).sum(), jnp.array([3.0, -2.0]), lam=0.5)
+    >>> print(np.round(p.point.tolist(), 3), np.round(p.grad.tolist(), 3))
+    [ 2.5 -1.5] [ 1. -1.]
+    """
+    return _call(f, x, lam, args, tol, value_only=False)
+
+
+def _call(f: Any, x: Any, lam: Any, args: Any, tol: Any, value_only: bool) -> Any:
+    layout, leaves = flatten(x, "x")
+    lam = checks.positive(lam, "lam", layout.flat.dtype)
+    tol = None if tol is None else checks.positive(tol, "tol", layout.flat.dtype)
+    form, numbers, *_ = model_of(f, layout, args)
+    return _compiled(form, layout)(leaves, numbers, lam, tol, value_only)
+
+
+def envelope(f: Callable[..., Any], lam: float | Array = 1.0) -> Callable[..., Array]:
+    """The Moreau-Yosida envelope F(x, *args) = min over z of f(z, *args) + ‖z − x‖²/2λ.
+
+    It is smooth, has the minimisers of a convex f, and its gradient is g^α = (x − p^α)/λ. Use it
+    with `jax.grad` and any optax optimiser.
+
+    >>> huber = jaxns.envelope(jnp.abs)
+    >>> print(huber(3.0).round(3), jax.grad(huber)(0.5).round(3))
+    2.5 0.5
+    """
+    checks.positive(lam, "lam", jnp.result_type(float))
+    return lambda x, *args: _call(f, x, lam, args, None, value_only=True)
+
+
+@functools.lru_cache(maxsize=128)
+def _compiled(form: Form, layout: Layout) -> Callable[..., Prox]:
+    @jax.jit  # Traced once, however it is batched: a prox is one flat loop already.
+    def minimise(inputs: _Inputs) -> Minimum:
+        with standard_semantics():
+            lam = jnp.where(inputs.lam > 0, inputs.lam, jnp.nan)
+            solver = inner.choose(Model.of(form, inputs.numbers), Box())
+            state, gap = solve_prox(solver, inputs.x, lam, inputs.tol)
+            away = state.point.x - inputs.x
+            value = state.point.fun + jnp.vdot(away, away) / (2 * lam)
+            return Minimum(state.point.x, value, *solver.duals(state), gap)
+
+    def setting(inputs: _Inputs, _: Minimum) -> Setting:
+        return Model.of(form, inputs.numbers), Box(), ProxProblem(inputs.x, inputs.lam)
+
+    core = differentiable(batchable(lambda inputs, _: minimise(inputs), "auto"), setting, form)
+
+    value = jax.custom_jvp(lambda inputs: core(inputs).value)
+
+    @functools.partial(value.defjvp, symbolic_zeros=True)
+    def _(primals: tuple[_Inputs], tangents: tuple[_Inputs]) -> tuple[Array, Array]:
+        """The derivative in x is g^α, which even an oracle has."""
+        (inputs,), (changes,) = primals, tangents
+        if all(isinstance(t, SymbolicZero) for t in jax.tree.leaves(changes[1:])):
+            found = core(inputs)
+            return found.value, jnp.vdot(inputs.x - found.x, changes.x) / inputs.lam
+        point, moves, rebuild = moving_part(inputs, changes)
+        return jax.jvp(lambda point: core(rebuild(point)).value, (point,), (moves,))
+
+    @functools.partial(quick_jit, static_argnums=4)
+    def prox(
+        leaves: list[Array], numbers: list[Array], lam: Array, tol: Array | None, value_only: bool
+    ) -> Any:
+        inputs = _Inputs(layout.ravel(leaves), numbers, lam, tol)
+        if value_only:
+            return value(inputs)
+        found = core(inputs)
+        return Prox(
+            layout.unravel(found.x),
+            found.value,
+            layout.unravel((inputs.x - found.x) / lam),
+            found.rest,
+        )
+
+    return prox

@@ -1,0 +1,95 @@
+"""Gives a compiled minimisation its implicit derivatives."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxns._compat import standard_semantics
+from jaxns.inner import sensitivity
+from jaxns.inner.base import Dual
+from jaxns.inner.sensitivity import Setting
+from jaxns.kinks import Form, joined
+
+
+class Minimum(NamedTuple):
+    """The part of a result that has a derivative, what that needs, and the rest."""
+
+    x: Array
+    value: Array
+    duals: list[Dual]
+    regular: Array  # The duals account for every kink.
+    rest: Any
+    multipliers: Array | None = None  # Of the constraints' rows.
+
+
+def _no_tangent(a: Array) -> Any:
+    return (
+        jnp.zeros_like(a)
+        if jnp.issubdtype(a.dtype, jnp.inexact)
+        else np.zeros(a.shape, jax.dtypes.float0)
+    )
+
+
+def moving_part(
+    inputs: Any, changes: Any
+) -> tuple[list[Array], list[Array], Callable[[list[Array]], Any]]:
+    """The leaves that have tangents, those tangents, and a function that puts such leaves back."""
+    leaves, tree = jax.tree.flatten(inputs)
+    tangents = jax.tree.leaves(changes)
+    moving = [
+        i
+        for i, t in enumerate(tangents)
+        if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0
+    ]
+
+    def rebuild(values: list[Array]) -> Any:
+        new = dict(zip(moving, values, strict=True))
+        return jax.tree.unflatten(tree, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    return [leaves[i] for i in moving], [tangents[i] for i in moving], rebuild
+
+
+def differentiable(
+    minimise: Callable[[Any], Minimum],
+    setting: Callable[[Any, Minimum], Setting],
+    form: Form,
+    with_duals: Callable[[Any, Minimum], Minimum] | None = None,
+) -> Callable[[Any], Minimum]:
+    """Gives `minimise` implicit derivatives. `with_duals` finds multipliers if it keeps none."""
+    wrapped = jax.custom_jvp(minimise)
+
+    def rule(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Minimum, Minimum]:
+        if form.subgradients_only:
+            raise TypeError(
+                "No derivative is available: `f` uses jaxns.oracle, a callback, a while loop or a "
+                "custom_vjp, which give only values and subgradients. Write `f` in jax.numpy, or "
+                "wrap the inputs in jax.lax.stop_gradient."
+            )
+        point, moves, rebuild = moving_part(primals[0], tangents[0])
+        found = wrapped(primals[0])
+        known = found if with_duals is None else with_duals(primals[0], found)
+        with standard_semantics():
+            dx, dvalue, dslopes = sensitivity.tangents(
+                lambda point: setting(rebuild(point), known),
+                point,
+                moves,
+                found.x,
+                known.duals,
+            )
+            valid = jnp.where(known.regular, 1, jnp.nan).astype(dx.dtype)
+        still = jax.tree.map(_no_tangent, found)
+        duals = [dual._replace(slope=ds) for dual, ds in zip(still.duals, dslopes, strict=False)]
+        if (weights := setting(primals[0], known)[0].weights) is not None:
+            rows = joined(form.sites, dslopes) * weights.prices
+            still = still._replace(multipliers=rows * valid)
+        return found, still._replace(x=dx * valid, value=dvalue * valid, duals=duals)
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped

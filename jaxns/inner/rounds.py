@@ -1,0 +1,130 @@
+"""When a round of the method of multipliers ends, and what then happens to u and μ."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxns._arrays import norm
+from jaxns.inner.base import Point, residual
+from jaxns.inner.certificate import KinkErrors, Kinks, total
+from jaxns.inner.newton import Step, Subproblem
+from jaxns.kinks import Form, Limit, Site
+
+# A round ends when what Newton has left to gain is this fraction of what the multipliers can.
+_SOLVED = 0.3
+# Multipliers rest once their error is this share of the least gap: moving them disturbs Newton.
+_POLISHING = 0.5
+# μ narrows if a round cut the kink error by less than this factor...
+_EXPECTED_FALL = 4.0
+# ...by the first factor if the round took at most `_EASY` steps, and else by the second.
+_NARROW_EASY, _NARROW_HARD, _EASY = 5.0, 2.0, 2
+# Only sites with this much of an even share of the error are narrowed.
+_BLAME = 1 / 4
+# After this many short steps in a round, μ widens again, up to a multiple of its scale.
+_STRUGGLE, _WIDEN, _WIDEST = 10, 3.0, 100.0
+# A kink's bias reaches the gradient, which must be far more exact than the value.
+_BIAS_WEIGHT = 1000.0
+# The certificate's residual differs from the smoothed gradient once it is this many times that:
+# after a full step, and after another.
+_MISMATCH = 10, 1000
+
+
+class Round(NamedTuple):
+    """What a pass means for the round."""
+
+    solved: Array
+    error: Array  # The kink error.
+    polishing: Array  # Only the residual is still too large.
+    narrowing: Array  # The factor by which μ narrows.
+    widening: Array
+
+
+def judge(
+    problem: Subproblem,
+    step: Step,
+    point: Point,
+    errors: list[KinkErrors],
+    steps: Array,
+    last_error: Array,
+) -> Round:
+    """After so many `steps` of this round. The last round ended with `last_error`."""
+    sites, prox, floor = problem.model.form.sites, problem.prox, problem.prox.floor(point.x)
+    bias = total(point.x, [e.bias for e in errors])
+    error = point.gap - total(point.x, [e.surcharge for e in errors]) + bias
+    biased_gap = point.gap + _BIAS_WEIGHT * bias
+    of_rows = [e.gap for s, e in zip(sites, errors, strict=True) if isinstance(s.rule, Limit)]
+    dual_gain = total(point.x, [e.dual_gain for e in errors])
+    dual_gain = jnp.maximum(dual_gain, point.gap - total(point.x, of_rows))
+
+    # Only a full step says how much is left: a short one was stopped by kinks it did not see.
+    r, primal_gain = residual(point, prox, problem.box)
+    predicted = step.decrement * jnp.minimum(norm(r) / step.gradient_norm, 1) ** 2
+    primal_gain = jnp.where(step.full, jnp.minimum(predicted, primal_gain), primal_gain)
+    polishing = biased_gap <= _POLISHING * prox.least
+    # Smoothing a nested kink moves the gradient of what it feeds, which no step can mend.
+    mismatched = norm(r) > jnp.where(step.full, *_MISMATCH) * step.gradient_norm
+    mismatched &= (step.decrement <= floor) & any(site.nested for site in sites)
+    solved = step.stationary | mismatched | (~polishing & (primal_gain <= _SOLVED * dual_gain))
+
+    slow = solved & (error * _EXPECTED_FALL > last_error) & (biased_gap > floor)
+    factor = jnp.where(steps <= _EASY, _NARROW_EASY, _NARROW_HARD)
+    struggling = ((steps % _STRUGGLE == 0) & step.short) | (step.length == 0)
+    return Round(
+        solved=solved,
+        error=error,
+        polishing=polishing,
+        narrowing=jnp.where(slow | mismatched, factor, 1),
+        widening=~solved & struggling,
+    )
+
+
+def scale_of(site: Site, a: Array) -> Array:
+    """A μ at which a good part of the site's kinks are active: half their mean width."""
+    widths = site.rule.width(a)
+    usable = widths < jnp.sqrt(jnp.finfo(a.dtype).max)
+    count = jnp.maximum(jnp.sum(usable), 1).astype(a.dtype)
+    return jnp.sum(jnp.where(usable, widths, 0)) / (2 * count)
+
+
+def next_kinks(
+    form: Form, old: list[Kinks], slopes: list[Array], errors: list[KinkErrors], round_: Round
+) -> list[Kinks]:
+    parts = zip(form.sites, old, slopes, errors, _blamed(form, errors, round_.error), strict=True)
+    return [_next_site(*part, round_) for part in parts]
+
+
+def _blamed(form: Form, errors: list[KinkErrors], error: Array) -> list[Any]:
+    """The sites that have a good share of the error. A nested kink's shows up in what it feeds.
+
+    A constraint's own share is known, so the kinks inside constraints answer only for the rest.
+    """
+    shares = [(e.own_gap + e.bias) / error for e in errors]
+    own = [~(len(errors) * share < _BLAME) for share in shares]
+    inside = sum(own[i] for i in form.in_limits) + (sum(shares) < _BLAME) > 0
+    return [
+        inside if i in form.in_limits else site.nested | own[i] for i, site in enumerate(form.sites)
+    ]
+
+
+def _next_site(
+    site: Site, old: Kinks, slope: Array, errors: KinkErrors, blamed: Array, round_: Round
+) -> Kinks:
+    # Until μ first narrows, the steps may yet show that the kinks have a larger scale.
+    seen = lax.cond(
+        old.width >= old.scale, lambda: scale_of(site, errors.argument), lambda: 0 * old.scale
+    )
+    width, scale = jnp.maximum(old.width, seen), jnp.maximum(old.scale, seen)
+    width /= jnp.where(blamed, round_.narrowing, 1).astype(site.dtype)
+    width = jnp.where(round_.widening, jnp.minimum(_WIDEN * width, _WIDEST * scale), width)
+    u = jnp.where(round_.solved, slope, old.multiplier)
+    linearised = site.rule.spread(errors.concave) & jnp.isfinite(errors.true_slope)
+    return Kinks(
+        multiplier=jnp.where(linearised, errors.true_slope, u),
+        slope=slope,
+        width=jnp.maximum(width, jnp.finfo(site.dtype).tiny ** 0.5),
+        scale=scale,
+        concave=errors.concave,
+    )

@@ -1,0 +1,1 @@
+"""Second stage: rewrites the graph so that each kink, however spelled, is a node with a rule."""

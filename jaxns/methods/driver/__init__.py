@@ -1,0 +1,12 @@
+"""Runs any method to a certificate.
+
+A solve is one or more runs (`minimise`), each on one function in one set of units (`run`). A run is
+a loop of outer steps around a loop of inner passes (`loop`), on the envelope (`envelope`) or on f
+itself (`trust_region`). All end by the same test (`termination`).
+"""
+
+from jaxns.methods.driver.loop import Quota
+from jaxns.methods.driver.minimise import Checkpoint, Driver
+from jaxns.methods.driver.task import Outcome, Task, Timer
+
+__all__ = ["Checkpoint", "Driver", "Outcome", "Quota", "Task", "Timer"]

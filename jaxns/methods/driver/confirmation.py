@@ -1,0 +1,80 @@
+"""Looks beyond the ball that a certificate covers, before success is claimed.
+
+A minimiser far down a gentle valley lies outside it, and the proximal term hides that. So the inner
+solver is asked for a step without one. If the step stays in the ball, the claim stands. If it
+leaves, it is followed for a few passes, and the claim falls if f does, or if the slope stays.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxns._arrays import norm
+from jaxns.inner.base import Budget, Inner, ProxProblem
+from jaxns.inner.prox import Progress, work
+from jaxns.methods.driver.stopping import Criterion
+
+# A slope that changes f by fewer units in its last place, over the whole ball, may be rounding.
+_FLAT = 4
+# One of this many times that is real, unless the passes cut it to this share of the claim's.
+_STEEP, _CANCELLED = 4.0, 0.5
+# A long step would drown a valley's slope. One counts only if it starts from a bound that is
+# within this power of the rounding unit of the target.
+_NEARLY = -0.25
+# From there on, this many passes do without the proximal term if only the slope is left to cut.
+_EARLY_PASSES = 3
+
+
+class Confirmation(NamedTuple):
+    active: Array  # The passes now serve it, and not the method.
+    covered: Array  # The last pass showed no way out of the ball.
+    refuted: Array  # It found a lower point.
+    unresolved: Array  # It pointed out of the ball, down a slope that it could not cancel.
+    early: Array  # Passes that may still do without the proximal term before there is a claim.
+
+    @staticmethod
+    def first(early: bool) -> Confirmation:
+        """With `early`, the last passes of a solve usually confirm it at no extra cost."""
+        no = jnp.asarray(False)
+        return Confirmation(no, no, no, no, jnp.int32(_EARLY_PASSES if early else 0))
+
+    def restarted(self, active: Array) -> Confirmation:
+        no = jnp.asarray(False)
+        return Confirmation(active, no, no, no, self.early)
+
+    def over(self, progress: Progress, budget: Budget) -> Array:
+        return self.covered | self.refuted | (progress.passes >= budget.patience)
+
+
+def work_or_confirm(state: Any, inner: Inner, criterion: Criterion, prox: ProxProblem) -> Any:
+    """The state of an `Iteration` after one pass at the prox, or one without a proximal term."""
+    incumbent, old, eps = state.incumbent, state.confirmation, criterion.eps
+    best, x, target = incumbent.best, state.inner.point.x, incumbent.target
+    flat = _FLAT * eps * target / criterion.tol
+    flat = jnp.minimum(flat + criterion.rounding_from_x(best, incumbent.measured_error), target)
+    radius = 1 + norm(best.x)
+    # At this λ, any slope that is not flat sends a step out of the ball.
+    lam = jnp.minimum((1 + norm(x)) ** 2 / flat, jnp.finfo(x.dtype).max ** 0.5)
+    nearly = old.active | (incumbent.latest <= eps**_NEARLY * target)
+    early = (old.early > 0) & nearly & (state.inner.point.gap <= target)
+    early &= (state.inner.distance <= radius) & (prox.lam < lam)
+    far = old.active | early
+    prox = prox._replace(
+        centre=jnp.where(far, x, prox.centre),
+        lam=jnp.where(far, jnp.maximum(lam, prox.lam), prox.lam),
+        far=far,
+    )
+    new, progress = work(inner, state.inner, state.progress, prox)
+
+    point, slope = new.point, norm(new.point.subgradient)
+    covered = nearly & (prox.lam >= lam) & (new.distance <= radius)
+    covered |= (slope * radius <= flat) & (point.gap <= target)
+    rounding = incumbent.resolution + eps * criterion.slope * norm(point.x - best.x)
+    refuted = old.active & (point.fun < best.fun - incumbent.bound - target - rounding)
+    unresolved = old.active & ~covered & ~refuted & jnp.isfinite(new.distance)
+    unresolved &= slope > jnp.maximum(_CANCELLED * norm(best.subgradient), _STEEP * flat / radius)
+    found = Confirmation(old.active, covered, refuted, unresolved, old.early - early)
+    return state._replace(inner=new, progress=progress, confirmation=found)

@@ -1,0 +1,87 @@
+"""Prepares each run on the penalty function, and reports the best in terms of f and the rows."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxns._arrays import select
+from jaxns._status import Cause, Status
+from jaxns.inner.base import ROUNDING_PROBES
+from jaxns.kinks import Weights
+from jaxns.methods.driver.constrained.plan import Plan, next_plan
+from jaxns.methods.driver.constrained.scaling import PROBES, equilibrate
+from jaxns.methods.driver.constrained.verdict import judge
+from jaxns.methods.driver.pinning import pin
+from jaxns.methods.driver.run import Run, Start
+from jaxns.methods.driver.task import Counts, Feasibility, Outcome, Task
+from jaxns.methods.driver.verification import verify
+
+# A row is to blame for a conflict if its slope is this power of the rounding unit, or more, beside
+# the largest.
+_BLAME = 0.3
+# The passes through f that it takes to weigh and judge a run.
+_OVERHEAD = 2 * PROBES + ROUNDING_PROBES + 3
+
+
+def prepare(task: Task, plan: Plan, counts: Counts) -> Start:
+    guess, exploring = jnp.where(plan.resumed, plan.units, 1), plan.exploring
+    point, scaling, slope, scales = equilibrate(task.model, task.box, plan.x, guess, plan.resumed)
+    prices = jnp.maximum(jnp.minimum(slope / scales, plan.most), plan.least)
+    rows = jnp.where(exploring, 1, prices * scales)
+    weights = Weights((~exploring).astype(rows.dtype), rows, scales)
+    fun = task.model.weighted(weights).value(plan.x)
+    return Start(
+        point=point._replace(fun=fun),
+        scaling=scaling._replace(nfev=scaling.nfev + _OVERHEAD),
+        weights=weights,
+        tol=jnp.where(exploring, task.model.form.eps**0.5, task.tol),
+        initial=jnp.where(exploring, fun, jnp.where(counts.nit < 0, point.fun, plan.initial)),
+        first=~plan.resumed,
+    )
+
+
+def review(task: Task, plan: Plan, best: Run, start: Start, run: Run) -> tuple[Plan, Run, Array]:
+    verdict, found = judge(task, run, plan.earlier, plan.feasible), run.outcome
+    violated = (verdict.status == Status.STALLED) & jnp.any(verdict.violated)
+    cause = jnp.where(violated, int(Cause.VIOLATED), found.cause)
+    judged = run._replace(outcome=found._replace(status=verdict.status, cause=cause))
+    as_good = (verdict.rank == plan.rank) & (verdict.score <= plan.score)
+    better = verdict.final | (verdict.rank > plan.rank) | as_good
+    best = select(better, judged, best)
+    rank, score = select(better, (verdict.rank, verdict.score), (plan.rank, plan.score))
+    plan = next_plan(task, plan, start, run, verdict)._replace(rank=rank, score=score)
+
+    late, wanted = found.status == Status.TIME_LIMIT, ~verdict.final & plan.has_tries_left
+    stopped = late | (wanted & (found.counts.nit >= task.max_steps))
+    limit = jnp.where(late, int(Status.TIME_LIMIT), int(Status.MAX_STEPS))
+    cut_short = stopped & (best.outcome.status == Status.STALLED)
+    outcome = best.outcome._replace(
+        status=jnp.where(cut_short, limit, best.outcome.status),
+        cause=jnp.where(cut_short, int(Cause.NONE), best.outcome.cause),
+    )
+    return plan, best._replace(outcome=outcome), wanted & ~stopped
+
+
+def conclude(task: Task, plan: Plan, best: Run) -> Outcome:
+    """In terms of f and the constraints as the user wrote them."""
+    weights, eps = best.weights, task.model.form.eps
+    assert weights is not None
+    model = task.model.weighted(weights)
+    found = pin(model, task.box, best.outcome)
+    found = verify(model, task.box, found, best.x0, best.fun0)
+    fun, _, violations = task.model.parts(found.point.x, source=True)
+    multipliers, slopes = found.slopes * weights.prices, jnp.abs(found.slopes)
+    ray = jnp.where(slopes > eps**_BLAME * jnp.max(slopes), multipliers, 0)
+    infeasible = found.status == Status.INFEASIBLE
+    multipliers = jnp.where(infeasible, ray / jnp.max(jnp.abs(ray)), multipliers)
+    broken = ~jnp.isfinite(violations)
+    blamed = (found.status == Status.NONFINITE) & jnp.any(broken) & jnp.isfinite(fun)
+    multipliers = jnp.where(blamed, jnp.where(broken, jnp.nan, 0), multipliers)
+    void = jnp.where(weights.objective > 0, 0, jnp.inf)  # The certificate is not one for f.
+    return found._replace(
+        point=found.point._replace(fun=fun, gap=found.point.gap + void),
+        bound=found.bound + void,
+        cause=jnp.where(blamed, int(Cause.NAN_CONSTRAINT), found.cause),
+        feasibility=Feasibility(weights, multipliers, jnp.max(violations)),
+    )

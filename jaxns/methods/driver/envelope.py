@@ -1,0 +1,257 @@
+"""The iteration of a method on the envelope: it names trial points, and each gets a prox."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxns._arrays import norm, select
+from jaxns._history import History, write
+from jaxns.inner.base import ROUNDING_PROBES, Inner, ProxProblem, residual
+from jaxns.inner.prox import Progress, begin, exhausted, no_progress, prox_gap
+from jaxns.methods._base import EnvelopeMethod, Sample, Trial, rise
+from jaxns.methods.driver import stages
+from jaxns.methods.driver.confirmation import Confirmation, work_or_confirm
+from jaxns.methods.driver.stopping import Criterion, Incumbent
+from jaxns.methods.driver.task import Counts, Outcome, Task
+from jaxns.methods.driver.termination import RUNNING, count_step, first_status, terminate
+
+# With automatic λ, a prox is accurate enough at a gap of this times ‖x − p‖²/λ.
+_RELATIVE_GAP = 0.2
+# With a fixed λ it is this power of the rounding unit, so that the iterates are the paper's...
+_EXACT_GAP = 0.75
+# ...down to rounding, or to this power of it times the target.
+_DEEPEST = 0.25
+# The prox's gap and its residual may each take this share of the target.
+_SHARE = 1 / 4
+# This share of it is too little to matter.
+_NEGLIGIBLE = 1 / 100
+# Of rounding errors in x, this many may show in f.
+_ROUNDINGS = 4
+# The residual may exceed its allowance by this factor, which the gap alone nearly ensures.
+_RESIDUAL_SLACK = 1.5
+# A line search or trust region that rejects this many trials in a row is chasing rounding errors.
+_MAX_REJECTIONS = 30
+# With a fixed λ, a prox that is not solved is used as it is until so many trials are rejected.
+_UNSOLVED_REJECTIONS = 4
+
+
+class State(NamedTuple):
+    inner: Any
+    progress: Progress
+    incumbent: Incumbent
+    confirmation: Confirmation
+    method: Any
+    trial: Trial
+    starting: Array  # The trial is the method's first point.
+    decided: Array  # The trial needs no more work.
+    opening: Array  # The bound when work on the trial began.
+    rejections: Array
+    lam: Array
+    regime: Array  # The inner solver's, when λ was last set.
+    stage: stages.Stage
+    nit: Array
+    nfev: Array  # Outside the inner solver.
+    status: Array
+    history: History | None
+
+
+@dataclasses.dataclass(frozen=True)
+class EnvelopeIteration:
+    method: EnvelopeMethod
+    inner: Inner
+    criterion: Criterion
+    task: Task
+
+    @property
+    def _automatic(self) -> bool:
+        return self.task.lam is None
+
+    def start(self, counts: Counts) -> State:
+        first, zero, no = self.criterion.first, jnp.int32(0), jnp.asarray(False)
+        inner, warm = begin(self.inner, first), counts.nit < 0
+        if self.task.warm is not None:
+            inner = select(warm, self.inner.resume(inner, self.task.warm), inner)
+        budget = self.inner.budget(inner)
+        lam = stages.first_lam(first, budget)
+        if self.task.warm is not None:  # Near the answer, the proximal term would only hold x back.
+            lam *= jnp.where(warm, budget.growth**2, 1).astype(lam.dtype)
+        early = self._automatic and not self.inner.model.form.subgradients_only
+        return State(
+            inner=inner,
+            progress=no_progress(first.x),
+            incumbent=self.criterion.first_incumbent(),
+            confirmation=Confirmation.first(early),
+            method=self.method.start(
+                Sample(first.x, first.subgradient, first.fun, first.gap, first.gap)
+            ),
+            trial=Trial(first.x, first.gap, first.gap),
+            starting=~no,
+            decided=no,
+            opening=first.gap,
+            rejections=zero,
+            lam=lam if self.task.lam is None else self.task.lam,
+            regime=jnp.int32(budget.regime),
+            stage=stages.new_stage(first.fun, first.gap, zero),
+            nit=counts.nit,
+            nfev=counts.nfev + 1,
+            status=first_status(self.criterion, self.inner),
+            history=counts.history,
+        )
+
+    def inner_pass(self, state: State) -> State:
+        """Improves the prox of the trial, and keeps its point if that is the best so far."""
+        state = work_or_confirm(state, self.inner, self.criterion, self._prox(state))
+        heeded = ~state.confirmation.active | state.confirmation.refuted
+        found = self.criterion.observe(self.inner.box, state.incumbent, state.inner.point, heeded)
+        return self._decide(state._replace(incumbent=found))
+
+    def outer_step(self, old: State) -> State:
+        """Shows the method its trial, reviews λ, tests for the end, and turns to the next trial."""
+        confirming, refuted = old.confirmation.active, old.confirmation.refuted
+        there = self._sample(old, self._prox(old))
+        state = old._replace(
+            incumbent=self.criterion.with_rounding(self.inner, old.incumbent),
+            nfev=old.nfev + ROUNDING_PROBES,
+        )
+        state, accepted = self._update_method(state, there)
+        state, restart = self._review_stage(state, accepted)
+
+        on_iterate = self._automatic | accepted | old.starting
+        state, rechecking, ending = terminate(
+            state, self.inner, self.criterion, state.stage.stuck, on_iterate
+        )
+        state = state._replace(stage=state.stage.reopened(rechecking, state.incumbent.latest))
+
+        # A step that is cut short, by the end of the solve or by a restart, counts as taken.
+        counted = accepted | (old.nit < 0) | ending | (restart & (old.stage.steps == 0))
+        state = count_step(state, jnp.where(confirming, refuted, counted), self.task.max_steps)
+        state = self._log(state, old, there)
+        return self._decide(self._next_trial(state, restart))
+
+    def outcome(self, state: State, counts: Counts) -> Outcome:
+        nit, nfev = jnp.maximum(state.nit, 0), state.inner.nfev + state.nfev
+        counts = counts._replace(nit=nit, nfev=nfev, history=state.history)
+        return Outcome.of(state.incumbent, state.status, counts, self.inner, state.inner)
+
+    @property
+    def _relative_gap(self) -> float:
+        exact = not self._automatic and not self.inner.model.form.subgradients_only
+        return self.criterion.eps**_EXACT_GAP if exact else _RELATIVE_GAP
+
+    def _prox(self, state: State) -> ProxProblem:
+        target, measured = state.incumbent.target, state.incumbent.measured_error
+        least = _SHARE * target
+        if not self._automatic:
+            least = jnp.clip(measured, target * self.criterion.eps**_DEEPEST, least)
+        return ProxProblem(
+            centre=state.trial.x,
+            lam=state.lam,
+            least=least,
+            most=state.trial.accuracy / state.lam,
+            relative=self._relative_gap,
+            rounding_error=_ROUNDINGS * measured + _NEGLIGIBLE * target,
+        )
+
+    def _sample(self, state: State, prox: ProxProblem) -> Sample:
+        point, lam = state.inner.point, state.lam
+        return Sample(
+            x=prox.centre,
+            g=prox.centre - point.x,
+            fun=lam * point.fun,
+            gap=lam * prox_gap(self.inner, point, prox),
+            rounding_error=lam * (state.incumbent.rounding_error + prox.least),
+        )
+
+    def _accurate(self, state: State, prox: ProxProblem) -> Array:
+        """A small gap is not enough near the end: the certificate needs a small residual."""
+        point = state.inner.point
+        r, unsolved = residual(point, prox, self.inner.box)
+        slope = norm(prox.centre - point.x) / state.lam
+        allowed = jnp.maximum(
+            self._relative_gap**0.5 * slope, _SHARE * state.incumbent.target / (1 + norm(point.x))
+        )
+        small_gap = point.gap + unsolved <= prox.floor(point.x)
+        return small_gap & (norm(r) <= _RESIDUAL_SLACK * allowed)
+
+    def _decide(self, state: State) -> State:
+        """Stops work on a trial that is accurate, or whose lower bound already rejects it."""
+        prox, incumbent, budget = self._prox(state), state.incumbent, self.inner.budget(state.inner)
+        there = self._sample(state, prox)
+        least_rise = rise(state.method.here, there) - there.gap
+        rejected = least_rise > state.trial.ceiling + there.rounding_error
+        done = self._accurate(state, prox) | rejected | self.criterion.unbounded(incumbent)
+        done |= exhausted(self.inner, state.inner, state.progress)
+        if self._automatic:
+            done |= incumbent.met | (budget.regime != state.regime)
+            done |= incumbent.bound < budget.fall * state.opening
+        check = state.confirmation
+        return state._replace(
+            decided=jnp.where(check.active, check.over(state.progress, budget), done)
+        )
+
+    def _update_method(self, state: State, there: Sample) -> tuple[State, Array]:
+        """The paper's step, and whether it accepted the trial."""
+        method, accepted = self.method.update(state.method, there)
+        method = select(state.starting, self.method.start(there), method)
+        accepted &= ~state.starting & ~state.confirmation.active
+        rejections = jnp.where(accepted | state.starting, 0, state.rejections + 1)
+        return state._replace(method=method, rejections=rejections), accepted
+
+    def _review_stage(self, state: State, accepted: Array) -> tuple[State, Array]:
+        """The stage and λ after this trial, and whether the method restarts."""
+        incumbent, first, check = state.incumbent, self.criterion.first, state.confirmation
+        unsolved = exhausted(self.inner, state.inner, state.progress)
+        stage, lam = state.stage.after(accepted, state.progress.passes, unsolved), state.lam
+        over = (state.rejections >= _MAX_REJECTIONS) | ~jnp.all(jnp.isfinite(state.method.trial.x))
+        if self._automatic:
+            budget, x = self.inner.budget(state.inner), state.trial.x
+            over |= stage.failed | (stage.steps >= stages.AUTOMATIC_STEPS)
+            slope_part = norm(x - state.inner.point.x) / lam * (1 + norm(x))
+            matters = slope_part > _NEGLIGIBLE * incumbent.target
+            lam = jnp.where(over, stages.next_lam(lam, stage, budget, matters), lam)
+            lam = jnp.where(budget.regime != state.regime, stages.first_lam(first, budget), lam)
+            over |= budget.regime != state.regime
+            gain = state.stage.fun - incumbent.best.fun
+            lam = jnp.where(check.refuted, stages.lam_for_move(x, incumbent.best.x, gain), lam)
+        else:
+            over |= stage.failed & (state.rejections > _UNSOLVED_REJECTIONS)
+            over |= stage.steps >= stages.FIXED_STEPS
+        stage = select(over, stages.review(stage, first, incumbent, self._automatic), stage)
+        afresh = stages.new_stage(incumbent.best.fun, first.gap, jnp.int32(0))
+        state = state._replace(stage=select(check.active, afresh, stage), lam=lam)
+        return state, (over & (self._automatic | ~accepted)) | check.refuted
+
+    def _log(self, state: State, old: State, there: Sample) -> State:
+        best, at_start = state.incumbent.best, (state.nit == 0) & (state.status == RUNNING)
+        if self.task.report is not None:
+            self.task.report(state.nit, best)
+        entry = History(
+            fun=jnp.where(at_start, self.criterion.first.fun, best.fun),
+            envelope=old.inner.point.fun + jnp.vdot(there.g, there.g) / (2 * old.lam),
+            grad_norm=norm(there.g) / old.lam,
+            gap=there.gap / old.lam,
+            lam=old.lam,
+            nfev=state.inner.nfev + state.nfev,
+            bound=state.incumbent.bound + state.incumbent.rounding_error,
+            x=self.inner.model.placed(there.x),
+        )
+        return state._replace(history=write(state.history, state.nit, entry, state.nit > old.nit))
+
+    def _next_trial(self, state: State, restart: Array) -> State:
+        """The method's, or the best point if the method restarts or that is to be confirmed."""
+        best, unlimited = state.incumbent.best, self.criterion.first.gap
+        confirming = state.confirmation.active
+        restart |= confirming
+        return state._replace(
+            progress=no_progress(best.x),
+            trial=select(restart, Trial(best.x, unlimited, unlimited), state.method.trial),
+            starting=restart,
+            opening=state.incumbent.bound,
+            rejections=jnp.where(restart, 0, state.rejections),
+            regime=jnp.int32(self.inner.budget(state.inner).regime),
+            stage=state.stage._replace(fun=jnp.where(confirming, best.fun, state.stage.fun)),
+        )

@@ -1,0 +1,186 @@
+"""A solve is a sequence of runs. It can pause in any, and be resumed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxns._arrays import blank, select
+from jaxns._compat import uncounted
+from jaxns._history import amend
+from jaxns._status import Cause, Status
+from jaxns.methods._base import ProximalPoint
+from jaxns.methods.driver import constrained, unconstrained
+from jaxns.methods.driver.loop import Loop, Quota, iterate
+from jaxns.methods.driver.run import Run, Start, finished, iteration_of
+from jaxns.methods.driver.task import Counts, Outcome, Task
+from jaxns.methods.driver.termination import RUNNING
+
+# Proximal steps allowed for certifying the point that a user's iteration function led to.
+_CERTIFYING_STEPS = 30
+
+T = TypeVar("T")
+
+
+class Strategy(Protocol):
+    """Decides what each run minimises. Its plan is all that it remembers between two."""
+
+    def first_plan(self, task: Task) -> Any: ...
+
+    def prepare(self, task: Task, plan: Any, counts: Counts) -> Start: ...
+
+    def review(
+        self, task: Task, plan: Any, best: Run, start: Start, run: Run
+    ) -> tuple[Any, Run, Array]:
+        """The next plan, the best run so far, and whether another should follow."""
+
+    def conclude(self, task: Task, plan: Any, best: Run) -> Outcome: ...
+
+
+class _Runs(NamedTuple):
+    plan: Any
+    best: Run
+    counts: Counts
+    again: Array
+
+
+class _Open(NamedTuple):
+    """A run that has begun."""
+
+    start: Start
+    counts: Counts  # When it began. The history is in the state.
+    state: Any  # Its iteration's.
+
+
+class Checkpoint(NamedTuple):
+    """All that a paused solve knows. One of zeros stands for a solve that has not begun."""
+
+    runs: _Runs
+    run: _Open
+    paused: Array
+
+
+def _unless(known: Array, value: T, compute: Callable[[], T]) -> T:
+    return lax.cond(known, lambda: value, compute)
+
+
+class Driver:
+    def __init__(self, task: Task) -> None:
+        self._task = task
+        self._strategy: Strategy = constrained if task.model.form.rows else unconstrained
+        # Each is traced once, for both its shapes and the loop.
+        self._open, self._close = jax.jit(self._open_run), jax.jit(self._close_run)
+
+    def minimise(self) -> Outcome:
+        """The whole solve."""
+
+        def body(runs: _Runs) -> _Runs:
+            run, _ = self._iterate(self._open(runs.plan, runs.counts), None)
+            return self._review(runs, run)
+
+        def running(runs: _Runs) -> Array:
+            return uncounted(runs.again, runs.counts.nit)
+
+        return self._conclude(lax.while_loop(running, body, self.first_checkpoint().runs))
+
+    def resume(self, saved: Checkpoint, quota: Quota) -> tuple[Outcome, Checkpoint, Quota]:
+        """The same solve, until the quota is spent. The outcome is blank if it has paused."""
+
+        def body(carry: tuple[Checkpoint, Quota]) -> tuple[Checkpoint, Any]:
+            (runs, run, paused), quota = carry
+            run = _unless(paused, run, lambda: self._open(runs.plan, runs.counts))
+            run, left = self._iterate(run, quota)
+            paused = run.state.status == RUNNING
+            runs = _unless(paused, runs, lambda: self._review(runs, run))
+            return Checkpoint(runs, run, paused), left
+
+        def running(carry: tuple[Checkpoint, Quota]) -> Array:
+            now, quota = carry
+            return now.runs.again & (quota.remains | ~now.paused)
+
+        first = self.first_checkpoint().runs
+        saved = saved._replace(runs=_unless(saved.paused, saved.runs, lambda: first))
+        saved, quota = lax.while_loop(running, body, (saved, quota))
+        conclude = jax.jit(self._conclude)
+        found = _unless(saved.paused, blank(conclude, saved.runs), lambda: conclude(saved.runs))
+        return found, saved, quota
+
+    def first_checkpoint(self) -> Checkpoint:
+        task, zero = self._task, jnp.int32(0)
+        plan = self._strategy.first_plan(task)
+        counts = Counts(zero - 1, zero, task.history, None if task.timer is None else zero)
+        run = blank(self._open, plan, counts)
+        runs = _Runs(plan, blank(self._close, run)[0], counts, jnp.asarray(True))
+        return Checkpoint(runs, run, jnp.asarray(False))
+
+    def _open_run(self, plan: Any, counts: Counts) -> _Open:
+        task = self._task
+        start = self._strategy.prepare(task, plan, counts)
+        counts = counts._replace(nfev=counts.nfev + start.scaling.nfev)
+        if task.timer is not None:
+            now = task.timer.clock(start.point.fun)
+            counts = counts._replace(began=jnp.where(counts.nit < 0, now, counts.began))
+        state = iteration_of(task, start).start(counts)
+        return _Open(start, counts._replace(history=None), state)
+
+    def _iterate(self, run: _Open, quota: Quota | None) -> tuple[_Open, Quota | None]:
+        iteration = iteration_of(self._task, run.start)
+        state, quota = iterate(iteration, self._task, run.counts.began, Loop(run.state, quota))
+        return run._replace(state=state), quota
+
+    def _close_run(self, run: _Open) -> tuple[Run, Counts]:
+        found = iteration_of(self._task, run.start).outcome(run.state, run.counts)
+        counts = found.counts
+        found = found._replace(counts=counts._replace(history=None))
+        return finished(self._task, run.start, found), counts
+
+    def _review(self, runs: _Runs, run: _Open) -> _Runs:
+        last, counts = self._close(run)
+        plan, best, again = self._strategy.review(self._task, runs.plan, runs.best, run.start, last)
+        return _Runs(plan, best, counts, again)
+
+    def _conclude(self, runs: _Runs) -> Outcome:
+        task = self._task
+        best = runs.best._replace(outcome=runs.best.outcome._replace(counts=runs.counts))
+        found = self._strategy.conclude(task, runs.plan, best)
+        if not task.trust_phi:
+            found = _certified(task, found)
+        if task.model.form.has_unmodelled_kink:
+            failures = Status.STALLED, Status.MAX_STEPS, Status.TIME_LIMIT
+            failed = jnp.isin(found.status, jnp.array(failures)) & (found.cause == Cause.NONE)
+            cause = jnp.where(failed & ~found.regular, int(Cause.FELL_BACK), found.cause)
+            found = found._replace(cause=cause)
+        nit, nfev, history, _ = found.counts
+        history = amend(history, nit, fun=found.point.fun, bound=found.bound, nfev=nfev)
+        return found._replace(counts=found.counts._replace(history=history))
+
+
+def _certified(task: Task, found: Outcome) -> Outcome:
+    """A user's iteration function proves nothing about f. Proximal steps from its answer do."""
+    claimed = found.status == Status.CONVERGED
+    proximal = task._replace(
+        method=ProximalPoint(),
+        x0=found.point.x,
+        lam=None,
+        max_steps=jnp.where(claimed, _CERTIFYING_STEPS, 0),
+        trust_phi=True,
+        history=None,
+        report=None,
+        timer=None,
+    )
+    check = Driver(proximal).minimise()
+    status = jnp.where(check.status == Status.MAX_STEPS, int(Status.STALLED), check.status)
+    theirs, ours = ((o.point, o.bound, o.feasibility) for o in (found, check))
+    point, bound, feasibility = select(found.status == Status.INFEASIBLE, theirs, ours)
+    return check._replace(
+        point=point,
+        bound=bound,
+        feasibility=feasibility,
+        status=jnp.where(claimed, status, found.status),
+        cause=jnp.where(claimed, check.cause, found.cause),
+        counts=found.counts._replace(nfev=found.counts.nfev + check.counts.nfev),
+    )

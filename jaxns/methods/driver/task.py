@@ -1,0 +1,92 @@
+"""What the driver is given, and what it hands back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxns._history import History
+from jaxns._status import Cause
+from jaxns.inner.base import Box, Dual, Inner, Point, Warm
+from jaxns.kinks import Model, Weights
+from jaxns.methods._base import Method
+from jaxns.methods.driver.stopping import Incumbent
+
+
+class Timer(NamedTuple):
+    clock: Callable[[Array], Array]  # Milliseconds, read once its argument has been computed.
+    limit: Array  # Seconds.
+
+    def expired(self, began: Array, after: Array) -> Array:
+        return ~((self.clock(after) - began).astype(self.limit.dtype) / 1000 < self.limit)
+
+
+class Task(NamedTuple):
+    method: Method
+    model: Model
+    box: Box
+    solver: Callable[[Model, Box], Inner]
+    x0: Array
+    tol: Array
+    lenient: bool  # A bound at the rounding error of f will do.
+    lam: Array | None
+    max_steps: Array
+    phi: Callable[[Array, Array], Array] | None  # An iteration function not read from `model`.
+    trust_phi: bool  # φ agrees with f to first order, so that its certificates are f's.
+    history: History | None
+    report: Callable[[Array, Point], None] | None
+    timer: Timer | None
+    lockstep: bool
+    warm: Warm | None
+
+
+class Counts(NamedTuple):
+    nit: Array  # It is −1 before the first run.
+    nfev: Array
+    history: History | None
+    began: Any  # The clock's reading, if there is a time limit.
+
+
+class Feasibility(NamedTuple):
+    """How the answer stands with its constraints."""
+
+    weights: Weights  # Those of the penalty function that it minimises.
+    multipliers: Array  # One for each row.
+    violation: Array
+
+
+class Outcome(NamedTuple):
+    point: Point
+    units: Array  # Those of the run, in which `bound` is measured.
+    bound: Array
+    tolerance: Array  # The bound that success needs.
+    rounding_error: Array  # Of f.
+    status: Array
+    cause: Array
+    counts: Counts
+    duals: list[Dual]
+    regular: Array  # The duals account for every kink.
+    slopes: Array  # Of the constraints' rows.
+    feasibility: Feasibility | None = None
+
+    @staticmethod
+    def of(
+        incumbent: Incumbent, status: Array, counts: Counts, inner: Inner, inner_state: Any
+    ) -> Outcome:
+        point, (duals, regular) = incumbent.certified, inner.duals(inner_state)
+        return Outcome(
+            point=point,
+            units=jnp.ones_like(point.x),
+            bound=incumbent.bound + incumbent.rounding_error,
+            tolerance=incumbent.tolerance,
+            rounding_error=incumbent.rounding_error,
+            status=status,
+            cause=jnp.int32(Cause.NONE),
+            counts=counts,
+            duals=duals,
+            regular=regular,
+            slopes=inner.row_slopes(inner_state) if inner.model.form.rows else point.x[:0],
+        )

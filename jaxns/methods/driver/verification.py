@@ -1,0 +1,80 @@
+"""Holds a solve's answer against f as the user wrote it, which no rewrite has touched."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxns._arrays import hashed_uniform, select
+from jaxns._status import Cause, Status
+from jaxns.inner.base import Box
+from jaxns.kinks import Model
+from jaxns.methods.driver.task import Outcome
+
+# Two ways to compute f may differ by this many of its rounding errors.
+_ROUNDING_UNITS = 8
+# Rounding is not measured at the start. There they must agree to this power of the rounding unit.
+_ROUGHLY = 0.4
+# Neighbours lie at this power of it: a slope shows there, and curvature does not.
+_NEARBY = 0.4
+
+
+def _neighbours(box: Box, x: Array, units: Array, eps: float) -> list[Array]:
+    step = (eps**_NEARBY * units + 4 * eps * jnp.abs(x)) * hashed_uniform(x.shape, 5, x.dtype)
+    return [box.clip(x + step), box.clip(x - step)]
+
+
+def _values(model: Model, places: Array, count: Array) -> Array:
+    """f at the first `count` places. The last value is repeated for the others."""
+
+    def evaluate(i: Array, values: Array) -> Array:
+        return jnp.where(jnp.arange(len(places)) >= i, model.source_value(places[i]), values)
+
+    return lax.fori_loop(0, count, evaluate, jnp.zeros_like(places[:, 0]))
+
+
+def verify(model: Model, box: Box, found: Outcome, x0: Array, initial: Array) -> Outcome:
+    """The outcome with f's own value, and without a success that f contradicts.
+
+    `initial` is the model's value at x0. Where f has a derivative that is not known to be right,
+    it must also be no lower at two neighbours of the answer.
+    """
+    form, point = model.form, found.point
+    if form.source == form.main and not form.has_unmodelled_kink:
+        return found
+    success = found.status == Status.CONVERGED
+    neighbours = (
+        _neighbours(box, point.x, found.units, form.eps) if form.has_unmodelled_kink else []
+    )
+    places = [x0, point.x, *neighbours]
+    moved = jnp.any(jnp.abs(point.x - x0) > 0)
+    count = jnp.where(success, len(places), 1 + moved).astype(jnp.int32)
+    start, fun, *nearby = _values(model, jnp.stack(places), count)
+
+    rounding = _ROUNDING_UNITS * (found.rounding_error + form.eps * jnp.abs(fun))
+    excess = jnp.maximum(jnp.abs(fun - point.fun) - rounding, 0)
+    allowed = found.tolerance + form.eps**_ROUGHLY * jnp.abs(start)
+    agrees = jnp.abs(start - initial) <= allowed + rounding
+    agrees &= excess <= found.tolerance + form.eps**0.75 * (jnp.abs(start) + jnp.abs(fun))
+    wrong_model = jnp.isfinite(start) & ~agrees & (found.status != Status.UNBOUNDED)
+    wrong_model &= (found.status != Status.NONFINITE) | ~jnp.isfinite(initial)
+    wrong_model &= jnp.all(jnp.isfinite(x0))
+    falls = success & jnp.any(jnp.array(nearby, fun.dtype) < fun - found.tolerance - rounding)
+
+    void = wrong_model | falls | ~jnp.isfinite(start)
+    # The model may prefer a point where f is higher than at the start, if only by rounding.
+    back = ~((fun <= start) & jnp.isfinite(start))
+    extra = excess + jnp.where(back, jnp.abs(jnp.vdot(point.subgradient, point.x - x0)), 0)
+    extra = jnp.where(void | jnp.isnan(extra), jnp.inf, extra)
+    x, fun = select(back, (x0, start), (point.x, fun))
+    unproved = wrong_model | (success & (extra > 0) & ~(found.bound + extra <= found.tolerance))
+    status = jnp.where(unproved, int(Status.STALLED), found.status)
+    cause = jnp.where(falls, int(Cause.WRONG_DERIVATIVE), found.cause)
+    return found._replace(
+        point=point._replace(x=x, fun=fun, gap=point.gap + extra),
+        bound=found.bound + extra,
+        status=jnp.where(jnp.isfinite(start), status, int(Status.NONFINITE)),
+        cause=jnp.where(wrong_model, int(Cause.WRONG_MODEL), cause),
+        counts=found.counts._replace(nfev=found.counts.nfev + count),
+        regular=found.regular & ~void,
+    )
