@@ -23,7 +23,7 @@ from jaxns.entry.inputs.layout import Layout
 from jaxns.entry.inputs.rows import Rows
 from jaxns.entry.inputs.warm import passed_on
 from jaxns.entry.transforms import clock, progress, slices
-from jaxns.entry.transforms.batching import Batch, batchable, placed_by_compiler
+from jaxns.entry.transforms.batching import Batch, Many, batchable, placed_by_compiler
 from jaxns.entry.transforms.derivatives import Minimum, differentiable
 from jaxns.inner.base import Box, ProxProblem, Warm
 from jaxns.inner.sensitivity import Setting
@@ -33,6 +33,8 @@ from jaxns.methods.driver import Checkpoint, Driver, Outcome, Quota, Task, Timer
 DEFAULT_STEPS = 2000
 # The default `tol` in float64, and in any coarser arithmetic.
 _TOL, _COARSE_TOL = 1e-8, 1e-4
+# With up to this many entries, calling a kernel takes about as long as running it.
+_SMALL_JACOBIAN = 2048
 _NO_MINIMISER = Status.NONFINITE, Status.UNBOUNDED, Status.INFEASIBLE
 
 
@@ -89,7 +91,9 @@ def _driver(plan: Plan, inputs: Inputs, batch: Batch) -> Driver:
         method=plan.method,
         model=Model.of(plan.form, inputs.numbers),
         box=box,
-        solver=functools.partial(inner.choose, optimiser=plan.optimiser, sharded=plan.sharded),
+        solver=functools.partial(
+            inner.choose, optimiser=plan.optimiser, sharded=plan.sharded, in_large_batch=batch.many
+        ),
         x0=jnp.where(jnp.isfinite(x0), box.clip(x0), x0),
         tol=jnp.where(valid, tol, jnp.nan),
         lenient=inputs.tol is None,
@@ -175,11 +179,15 @@ def _transformable(plan: Plan) -> Callable[[Inputs], Minimum]:
             inputs._replace(x0=start, lam=None, phi=None, max_steps=np.int32(DEFAULT_STEPS))
         )
 
+    form, plain = plan.form, plan.optimiser is None and plan.trust_phi
+    gains = plain and inner.suits_interior_steps(form, True) != inner.suits_interior_steps(form)
+    chunked = form.size * form.largest <= _SMALL_JACOBIAN
     return differentiable(
         batchable(minimise, plan.batching),
         functools.partial(_setting, plan),
-        plan.form,
+        form,
         with_duals if isinstance(plan.method, methods.LipschitzTr) else None,
+        batchable(minimise, plan.batching, Many(chunked)) if gains else None,
     )
 
 

@@ -16,23 +16,35 @@ from jaxns.kinks import Form, Model
 _LARGE = 1200
 # Constraints and bounds make many more corners.
 _LARGE_WITH_CONSTRAINTS = 40
+# A large batch repays compiling. Interior steps are then quicker from so many polyhedral kinks...
+_LARGE_IN_A_BATCH = 64
+# ...if there are this many for each variable. Their number also varies far less between problems.
+_CROWDED = 2
 # Interior steps need a rounding unit below this: float32 cannot solve with their matrices.
 _PRECISE = 1e-10
 
 
-def suits_interior_steps(form: Form) -> bool:
-    size = max(form.size, sum(math.prod(site.shape) for site in form.sites))
-    large = size > (_LARGE_WITH_CONSTRAINTS if form.rows else _LARGE)
+def suits_interior_steps(form: Form, in_large_batch: bool = False) -> bool:
+    kinks = sum(math.prod(site.shape) for site in form.sites)
+    large = max(form.size, kinks) > (_LARGE_WITH_CONSTRAINTS if form.rows else _LARGE)
+    if in_large_batch and all(site.rule.polyhedral for site in form.sites):
+        large |= kinks > max(_LARGE_IN_A_BATCH, _CROWDED * form.size)
     convex = form.looks_convex and not form.has_unmodelled_kink
     return large and convex and form.eps < _PRECISE and interior.has_cones(form)
 
 
-def choose(model: Model, box: Box, optimiser: Any = None, sharded: bool = False) -> Inner:
+def choose(
+    model: Model,
+    box: Box,
+    optimiser: Any = None,
+    sharded: bool = False,
+    in_large_batch: bool = False,
+) -> Inner:
     """The inner solver for a model. The bundle method is compiled only if it may be needed."""
     form = model.form
     if form.subgradients_only:
         return Bundle(model, box)
-    suited = optimiser is None and suits_interior_steps(form)
+    suited = optimiser is None and suits_interior_steps(form, in_large_batch)
     solver = linear.Solver.of(model, sharded, suited)
     smooth = multipliers.Multipliers(
         model, box, Newton(solver) if optimiser is None else Gradient(optimiser)

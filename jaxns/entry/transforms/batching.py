@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array, lax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
@@ -14,12 +15,23 @@ from jaxns._compat import no_variance_check
 from jaxns.entry.transforms.lockstep import masked
 
 BATCHING = ("auto", "sequential", "lockstep")
+# A batch of this many problems repays the time that it takes to compile more code.
+_MANY = 256
+# On a CPU, a chunk of this many small problems shares each kernel's call and stays in the cache.
+_CHUNK = 32
 
 
 class Batch(NamedTuple):
     """What a solve may know of the batch that it is in."""
 
     lockstep: bool = False
+    many: bool = False
+
+
+class Many(NamedTuple):
+    """Says that a solve has a quicker way for a large batch."""
+
+    chunked: bool  # Its problems are so small and alike that a CPU should take several at once.
 
 
 def _spread_mesh(tree: Any) -> Any:
@@ -58,24 +70,36 @@ def placed_by_compiler(run: Callable[[Any], Any], inputs: Any, placement: Any) -
         return jax.sharding.auto_axes(run, out_sharding=placement)(inputs)
 
 
-def batchable(run: Callable[[Any, Batch], Any], batching: str) -> Callable[[Any], Any]:
+def _in_chunks(run: Callable[[list[Array]], Any], batch: list[Array]) -> Any:
+    """The last chunk is filled up from the first problems, so that `run` is compiled only once."""
+    size = len(batch[0])
+    positions = np.resize(np.arange(size, dtype=np.int32), (-(-size // _CHUNK), _CHUNK))
+    found = lax.map(lambda chunk: run([leaf[chunk] for leaf in batch]), positions)
+    return jax.tree.map(lambda a: a.reshape(positions.size, *a.shape[2:])[:size], found)
+
+
+def batchable(
+    run: Callable[[Any, Batch], Any], batching: str, large: Many | None = None
+) -> Callable[[Any], Any]:
     """`run(inputs, batch)` as a function of the inputs, with its own rule for `vmap`.
 
     A CPU is fastest on one problem at a time, each with its own number of passes. An accelerator
-    needs them all at once. A batch on several devices is split first, so that no loop's test
-    has to be agreed between them.
+    needs them all at once. A batch on several devices is split first, so that no loop's test has
+    to be agreed between them.
     """
 
-    def one(lockstep: bool, inputs: Any) -> Any:
+    @functools.cache
+    def one(batch: Batch) -> Callable[[Any], Any]:
         def solve(inputs: Any) -> Any:
-            return run(inputs, Batch(lockstep))
+            return run(inputs, batch)
 
-        return _unchecked(masked(solve) if lockstep else solve, inputs)
+        return functools.partial(_unchecked, jax.jit(masked(solve)) if batch.lockstep else solve)
 
-    single = jax.custom_batching.custom_vmap(lambda inputs: one(batching == "lockstep", inputs))
+    single = jax.custom_batching.custom_vmap(lambda inputs: one(Batch())(inputs))
 
     @single.def_vmap
     def rule(size: int, in_batched: list[Any], inputs: Any) -> Any:
+        many = large is not None and size >= _MANY
         leaves, tree = jax.tree.flatten(inputs)
         flags = jax.tree.leaves(in_batched[0])
 
@@ -89,11 +113,14 @@ def batchable(run: Callable[[Any, Batch], Any], batching: str) -> Callable[[Any]
                 )
 
             mapped = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
-            sequential = functools.partial(lax.map, functools.partial(on, single))
-            lockstep = jax.vmap(functools.partial(on, functools.partial(one, True)))
-            if batching == "auto":
-                return lax.platform_dependent(mapped, cpu=sequential, default=lockstep)
-            return (sequential if batching == "sequential" else lockstep)(mapped)
+            alone = functools.partial(on, one(Batch(many=True)) if many else single)
+            together = functools.partial(on, one(Batch(lockstep=True, many=many)))
+            sequential, lockstep = functools.partial(lax.map, alone), jax.vmap(together)
+            if batching != "auto":
+                return (sequential if batching == "sequential" else lockstep)(mapped)
+            chunks = functools.partial(_in_chunks, lockstep)
+            on_cpu = chunks if many and large and large.chunked else sequential
+            return lax.platform_dependent(mapped, cpu=on_cpu, default=lockstep)
 
         mesh = _spread_mesh([leaf for leaf, flag in zip(leaves, flags, strict=True) if flag])
         if mesh is not None and size % mesh.size == 0:

@@ -61,9 +61,13 @@ def differentiable(
     setting: Callable[[Any, Minimum], Setting],
     form: Form,
     with_duals: Callable[[Any, Minimum], Minimum] | None = None,
+    quick: Callable[[Any], Minimum] | None = None,
 ) -> Callable[[Any], Minimum]:
-    """Gives `minimise` implicit derivatives. `with_duals` finds multipliers if it keeps none."""
-    wrapped = jax.custom_jvp(minimise)
+    """Gives `minimise` implicit derivatives. `with_duals` finds multipliers if it keeps none.
+
+    `quick` takes its place where no derivative is wanted, and need not tell which kinks are active.
+    """
+    wrapped, value_only = jax.custom_jvp(minimise), jax.custom_jvp(quick or minimise)
 
     def rule(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Minimum, Minimum]:
         if form.subgradients_only:
@@ -92,4 +96,5 @@ def differentiable(
         return found, still._replace(x=dx * valid, value=dvalue * valid, duals=duals)
 
     wrapped.defjvp(rule, symbolic_zeros=True)
-    return wrapped
+    value_only.defjvp(rule, symbolic_zeros=True)
+    return value_only

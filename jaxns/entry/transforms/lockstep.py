@@ -40,20 +40,25 @@ def _while(active: Array, params: Any, operands: list[Array]) -> list[Array]:
         active, carry = state
         return going(active, _run(active, params["body_jaxpr"], [*operands[first:second], *carry]))
 
-    return lax.while_loop(lambda state: state[0], body, going(active, operands[second:]))[1]
+    active, carry = going(active, operands[second:])
+    # If all the state is batched from the start, `vmap` need not trace the body again and again.
+    carry = [lax.select_n(active, a, a) for a in carry]
+    return lax.while_loop(lambda state: state[0], body, (active, carry))[1]
 
 
 def _cond(active: Array, params: Any, operands: list[Array]) -> list[Array]:
     index, *operands = operands
-    found = [jnp.zeros(aval.shape, aval.dtype) for aval in params["branches"][0].out_avals]
-    for i, branch in enumerate(params["branches"]):
+    found = None
+    for i, branch in sorted(enumerate(params["branches"]), key=lambda item: len(item[1].eqns)):
         taken = active & (index == i)
 
-        def take(found: list[Array], taken: Array = taken, branch: Any = branch) -> list[Array]:
-            return select(taken, _run(taken, branch, operands), found)
+        def take(found: Any = found, taken: Array = taken, branch: Any = branch) -> Any:
+            outputs = _run(taken, branch, operands)
+            return outputs if found is None else select(taken, outputs, found)
 
-        found = lax.cond(_anywhere(taken), take, lambda found: found, found)
-    return found
+        old = found or [jnp.zeros(aval.shape, aval.dtype) for aval in branch.out_avals]
+        found = lax.cond(_anywhere(taken), take, lambda old=old: old) if branch.eqns else take()
+    return found or []
 
 
 def _call(active: Array, params: Any, operands: list[Array]) -> list[Array]:
