@@ -45,7 +45,7 @@ def choose(
     if form.subgradients_only:
         return Bundle(model, box)
     suited = optimiser is None and suits_interior_steps(form, in_large_batch)
-    solver = linear.Solver.of(model, sharded, suited)
+    solver = linear.Solver.of(model, sharded, suited, in_large_batch)
     smooth = multipliers.Multipliers(
         model, box, Newton(solver) if optimiser is None else Gradient(optimiser)
     )

@@ -55,9 +55,11 @@ class Solver:
     rows: Any  # The Jacobian of the route's rows, unless it may never be needed.
 
     @staticmethod
-    def of(model: Model, sharded: bool = False, interior: bool = False) -> Solver:
+    def of(
+        model: Model, sharded: bool = False, interior: bool = False, batched: bool = False
+    ) -> Solver:
         """Conjugate gradients go first where they may be the quicker, for as long as they are."""
-        route = routes.choose(model.form, sharded)
+        route = routes.choose(model.form, sharded, batched)
         if interior and model.form.rows:  # Nothing else bounds the condition of stiff rows.
             trial, credit = 0, 0
         elif interior:

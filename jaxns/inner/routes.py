@@ -13,7 +13,7 @@ from jaxns.linalg.sparse import Sparse
 
 # The numbers that a factorisation may hold: 3 GB of them in float64.
 _MAX_ENTRIES = 4e8
-# Data of fewer entries than this stay in the cache, and need no route of their own.
+# Outside a batch, data of fewer entries than this stay in the cache and need no route of their own.
 _CACHED = 2**15
 # A step that costs this many products is not worth planning for: conjugate gradients do the work.
 _DEAREST = 20_000
@@ -46,7 +46,7 @@ def _products(form: Form, count: int) -> float:
     return 2 * (count * each + costs.ENTRY * matrices / 3)
 
 
-def _dense(form: Form) -> Iterator[Route]:
+def _dense(form: Form, batched: bool) -> Iterator[Route]:
     n = form.size
     if 3 * n**2 > _MAX_ENTRIES:
         return
@@ -54,7 +54,7 @@ def _dense(form: Form) -> Iterator[Route]:
     rows = tuple(i for i in form.last_affine if form.reads_matrix(i))
     # Where J is no larger than the data, JᵀGJ is one matrix product and not two.
     tall = n * form.count(rows) <= 2 * form.work.matrices
-    rows = rows if tall and form.work.matrices > _CACHED else ()
+    rows = rows if tall and (batched or form.work.matrices > _CACHED) else ()
     yield Route("dense", seconds, rows, form.is_separable(rows))
 
 
@@ -87,11 +87,11 @@ def _structured(form: Form, structure: Structure, rival: float) -> Iterator[Rout
 
 
 @functools.lru_cache(maxsize=128)
-def choose(form: Form, sharded: bool = False) -> Route:
+def choose(form: Form, sharded: bool = False, batched: bool = False) -> Route:
     """A factorisation would gather a `sharded` x, so that has none."""
     if sharded:
         return Route(None)
-    best = next(_dense(form), Route(None))
+    best = next(_dense(form, batched), Route(None))
     if form.size <= SMALL:  # Cholesky is blind to how the columns are scaled, and always pays.
         exact = [s for s in ([] if form.work.matrices else form.structures) if not s.rank]
         narrow = [s for s in exact if not s.rows and 2 * s.bandwidth + 1 < form.size]
