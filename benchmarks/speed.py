@@ -1,9 +1,15 @@
-"""Speed and memory: batches, growth with n, compilation and derivatives."""
+"""Speed and memory: batches, the first answer, growth with n, compilation and derivatives."""
 
 from __future__ import annotations
 
 import argparse
+import contextlib
 import functools
+import itertools
+import re
+import signal
+import threading
+import time
 from collections.abc import Callable
 from typing import Any
 from unittest import mock
@@ -12,6 +18,7 @@ import highspy
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 import jaxns
 from benchmarks import isolated
@@ -82,34 +89,88 @@ def _highs(designs: np.ndarray, targets: np.ndarray) -> list[float]:
 
 
 def batch() -> None:
-    a, b = _lad_data(512, 100, 10)
-    duals, highs = fastest(lambda: _highs(a, b), 3.0)
+    a, b = _lad_data(512, 120, 8)
     table(
-        "512 fits of 100 × 10",
+        "512 fits of 120 × 8",
         "how",
         "ms a fit",
         "times as fast as HiGHS",
         "certified",
         "worst error",
+        "first call s",
     )
-    row("a loop over HiGHS", highs / 0.512, 1, "", "")
     ways: dict[str, Callable[..., Any]] = {
         "vmap": jax.vmap(_lad),
+        "vmap in sequence": jax.vmap(lambda a, b: _lad(a, b, "sequential")),
         "lax.map": lambda a, b: jax.lax.map(lambda ab: _lad(*ab), (a, b)),
         "vmap in lock step": jax.vmap(lambda a, b: _lad(a, b, "lockstep")),
     }
     data = jax.device_put((a, b))
     calls = {name: functools.partial(jax.jit(way), *data) for name, way in ways.items()}
+    calls["a loop over HiGHS"] = functools.partial(_highs, a, b)
     # Taking turns keeps a slow spell of the machine from falling on one of them.
-    turns = [{name: fastest(call, most=1) for name, call in calls.items()} for _ in range(9)]
-    for name in ways:
-        results, seconds = min((turn[name] for turn in turns), key=lambda run: run[1])
-        worst = max(
-            error(fun, dual) for fun, dual in zip(np.asarray(results.fun), duals, strict=True)
-        )
-        row(name, seconds / 0.512, highs / seconds, int(results.success.sum()), worst)
+    turns = [{name: fastest(call, most=1) for name, call in calls.items()} for _ in range(10)]
+    best = {name: min((turn[name] for turn in turns), key=lambda run: run[1]) for name in calls}
+    minima, highs = best.pop("a loop over HiGHS")
+    row("a loop over HiGHS", highs / 0.512, 1, "", "", "")
+    for name, (results, seconds) in best.items():
+        worst = max(map(error, np.asarray(results.fun), minima))
+        solved = int(results.success.sum())
+        row(name, seconds / 0.512, highs / seconds, solved, worst, turns[0][name][1])
     waste = 512 * _passes(a, b, "lockstep") / _passes(a, b, "sequential")
     print(f"\nLock step executes {waste:.2f} times the passes needed.")
+
+
+def _lbfgs(a: jax.Array, b: jax.Array) -> jax.Array:
+    def f(x: jax.Array) -> jax.Array:
+        return jnp.abs(a @ x - b).sum()
+
+    def step(carry: Any) -> Any:
+        x, state = carry
+        value, gradient = optax.value_and_grad_from_state(f)(x, state=state)
+        move, state = solver.update(gradient, state, x, value=value, grad=gradient, value_fn=f)
+        return x + move, state
+
+    def running(carry: Any) -> jax.Array:
+        count, gradient = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
+        return (count == 0) | ((count < 200) & (optax.tree.norm(gradient) > 1e-8))
+
+    solver, x0 = optax.lbfgs(), jnp.zeros(a.shape[1])
+    return jax.lax.while_loop(running, step, (x0, solver.init(x0)))[0]
+
+
+def first() -> None:
+    """A copy of f is a product that gives its 120 residuals, in the program that XLA runs."""
+    a, b = jax.device_put(_lad_data(120, 8))
+    timed(jax.grad(jnp.linalg.norm), np.ones(9))  # The first compilation of a process is slower.
+    calls: dict[str, Any] = {"optax.lbfgs": jax.jit(_lbfgs), "jaxns.solve": _lad}
+    times: dict[str, list[float]] = {name: [] for name in calls}
+    for _, (name, call) in itertools.product(range(3), calls.items()):
+        jax.clear_caches()
+        times[name].append(fastest(functools.partial(call, a, b), most=1)[1])
+    table("The first answer, 120 × 8", "solver", "s", "ratio", "kernels", "copies of f")
+    for name, call in calls.items():
+        text = jax.jit(call).lower(a, b).compile().as_text() or ""
+        copies = len(re.findall(r"= f64\[[\d,]*\b120\b[\d,]*\]\S* dot\(", text))
+        seconds = min(times[name])
+        row(name, seconds, seconds / min(times["optax.lbfgs"]), text.count(" fusion("), copies)
+
+
+def interruption() -> None:
+    problem = jaxns.problems.get("mxhilb", 20_000)
+    solve = functools.partial(jaxns.solve, problem.f, lam=1.0)
+    solve(problem.x0 * np.nan)
+    solve(problem.x0 * np.nan, time_limit=0.0)
+    table("Stopping MXHILB, n = 20,000", "at s", "s late by Ctrl-C", "s late by time_limit")
+    for seconds in (1.0, 3.0, 5.0):
+        began = time.perf_counter()
+        threading.Timer(seconds, signal.raise_signal, [signal.SIGINT]).start()
+        with contextlib.suppress(KeyboardInterrupt):
+            solve(problem.x0)
+        solve(problem.x0 * np.nan)  # It would wait for any work that was still going on.
+        interrupted = time.perf_counter() - began
+        limited = fastest(functools.partial(solve, problem.x0, time_limit=seconds), most=1)[1]
+        row(seconds, interrupted - seconds, limited - seconds)
 
 
 def _lasso(x: jax.Array, a: jax.Array, b: jax.Array, weight: jax.Array) -> jax.Array:
@@ -123,15 +184,15 @@ def _path(shape: tuple[int, int]) -> None:
     weights = np.abs(a.T @ b).max() / len(a) * np.logspace(0, -2, 40)
 
     def step(last: jaxns.Result, weight: Any, warm: bool) -> tuple[jaxns.Result, jax.Array]:
-        x0, start = (last.x, last) if warm else (zeros, None)
-        result = jaxns.solve(_lasso, x0, args=(a, b, weight), warm_start=start)
+        x0, earlier = (last.x, last) if warm else (zeros, None)
+        result = jaxns.solve(_lasso, x0, args=(a, b, weight), warm_start=earlier)
         return result, result.success
 
-    def first() -> jaxns.Result:
+    def start() -> jaxns.Result:
         return jaxns.solve(_lasso, zeros, args=(a, b, weights[0]))
 
     def looped(warm: bool) -> jax.Array:
-        last, flags = first(), []
+        last, flags = start(), []
         for weight in weights[1:]:
             last, success = step(last, weight, warm)
             flags.append(success)
@@ -139,7 +200,7 @@ def _path(shape: tuple[int, int]) -> None:
 
     @functools.partial(jax.jit, static_argnums=0)
     def scanned(warm: bool) -> jax.Array:
-        return jax.lax.scan(functools.partial(step, warm=warm), first(), weights[1:])[1]
+        return jax.lax.scan(functools.partial(step, warm=warm), start(), weights[1:])[1]
 
     for how, run in (("Python loop", looped), ("scan", scanned)):
         runs = [functools.partial(run, warm) for warm in (False, True)]
@@ -229,9 +290,8 @@ def derivatives() -> None:
 
 
 def main() -> None:
-    parts = {
-        part.__name__: part for part in (batch, warm, growth, mxhilb, compilation, derivatives)
-    }
+    every = batch, first, interruption, warm, growth, mxhilb, compilation, derivatives
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser("python -m benchmarks.speed", description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     for name in parser.parse_args().parts:

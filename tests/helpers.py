@@ -1,6 +1,8 @@
 """Data, references and checks that several test files share."""
 
 import contextlib
+import io
+import re
 
 import jax
 import jax.numpy as jnp
@@ -58,6 +60,14 @@ def assert_certified(f, result, lower=-np.inf, upper=np.inf, also=()):
     np.testing.assert_allclose(
         result.bound, gap + np.linalg.norm(v * units) * (1 + np.linalg.norm(x / units)), rtol=1e-4
     )
+
+
+def assert_prints_what_it_says(code, name):
+    """The code runs, and each `print(...)  # text` prints that text."""
+    x64, printed = '"jax_enable_x64", True' in code, io.StringIO()
+    with jax.enable_x64(x64), contextlib.redirect_stdout(printed):
+        exec(compile(code, name, "exec"), {})
+    assert printed.getvalue().splitlines() == re.findall(r"^print\(.*\)  # (.*)$", code, re.M)
 
 
 @contextlib.contextmanager

@@ -17,6 +17,7 @@ import pytest
 
 import jaxns
 from jaxns.__main__ import main
+from tests.helpers import assert_prints_what_it_says
 
 matplotlib.use("Agg")
 ROOT = Path(__file__).parents[1]
@@ -42,17 +43,13 @@ def test_docstring_examples():
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page, capsys):
+def test_page(page):
     """Links lead somewhere, examples run, and `print(...)  # text` prints that text."""
     text = page.read_text(encoding="utf-8")
     for target in re.findall(r"\]\(((?!https?:)[^)#]+)", text):
         assert (page.parent / target).exists(), target
     code = "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
-    with jax.enable_x64('"jax_enable_x64", True' in code):
-        exec(compile(code, page.name, "exec"), {})
-    assert capsys.readouterr().out.splitlines() == re.findall(
-        r"^print\(.*\)  # (.*)$", code, re.MULTILINE
-    )
+    assert_prints_what_it_says(code, page.name)
 
 
 def test_the_command_line(capsys):

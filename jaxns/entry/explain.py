@@ -12,9 +12,7 @@ from jaxns import inner
 from jaxns.entry.inputs.bounds import box_leaves
 from jaxns.entry.inputs.layout import flatten, is_sharded
 from jaxns.entry.inputs.modelling import model_of
-from jaxns.inner import routes
-from jaxns.kinks import Form, analyse
-from jaxns.kinks.diagnosis import Diagnosis, Finding, diagnose
+from jaxns.kinks import Diagnosis, Finding, Form, analyse, diagnose
 
 _CHOICE = "Write a kink as `maximum`, `minimum`, `abs` or `clip`. A jump has no certificate."
 _ROOT = (
@@ -110,7 +108,7 @@ def _one_for_each_place(findings: list[Finding]) -> list[Finding]:
 def _steps(form: Form, sharded: bool) -> str:
     if form.subgradients_only:
         return "Steps: the bundle method alone, which suits up to about 50 variables."
-    route = routes.choose(form, sharded)
+    route = inner.choose_route(form, sharded)
     interior = inner.suits_interior_steps(form) and route.factorisation
     steps = "interior Newton steps" if interior else "semismooth Newton steps"
     steps += (

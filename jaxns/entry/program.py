@@ -25,8 +25,7 @@ from jaxns.entry.inputs.warm import passed_on
 from jaxns.entry.transforms import clock, progress, slices
 from jaxns.entry.transforms.batching import Batch, Many, batchable, placed_by_compiler
 from jaxns.entry.transforms.derivatives import Minimum, differentiable
-from jaxns.inner.base import Box, ProxProblem, Warm
-from jaxns.inner.sensitivity import Setting
+from jaxns.inner import Box, ProxProblem, Setting, Warm
 from jaxns.kinks import Form, Model, Traced
 from jaxns.methods.driver import Checkpoint, Driver, Outcome, Quota, Task, Timer
 

@@ -19,9 +19,7 @@ from jaxns.entry.inputs.layout import Layout, flatten
 from jaxns.entry.inputs.modelling import model_of
 from jaxns.entry.transforms.batching import batchable
 from jaxns.entry.transforms.derivatives import Minimum, differentiable, moving_part
-from jaxns.inner.base import Box, ProxProblem
-from jaxns.inner.prox import solve_prox
-from jaxns.inner.sensitivity import Setting
+from jaxns.inner import Box, ProxProblem, Setting, solve_prox
 from jaxns.kinks import Form, Model
 
 

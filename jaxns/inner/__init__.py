@@ -1,57 +1,21 @@
 """The certified prox. Knows of no jaxpr and no outer method."""
 
-from __future__ import annotations
+from jaxns.inner.base import Box, Dual, Point, ProxProblem, Warm
+from jaxns.inner.choice import choose, suits_interior_steps
+from jaxns.inner.prox import solve_prox
+from jaxns.inner.routes import choose as choose_route
+from jaxns.inner.sensitivity import Setting, tangents_of_minimum
 
-import math
-from typing import Any
-
-from jaxns.inner import fallback, interior, linear, multipliers
-from jaxns.inner.base import Box, Inner
-from jaxns.inner.bundle import Bundle
-from jaxns.inner.gradient import Gradient
-from jaxns.inner.newton import Newton
-from jaxns.kinks import Form, Model
-
-# With fewer variables and kinks than this, semismooth steps are few too, and they compile sooner.
-_LARGE = 1200
-# Constraints and bounds make many more corners.
-_LARGE_WITH_CONSTRAINTS = 40
-# A large batch repays compiling. Interior steps are then quicker from so many polyhedral kinks...
-_LARGE_IN_A_BATCH = 64
-# ...if there are this many for each variable. Their number also varies far less between problems.
-_CROWDED = 2
-# Interior steps need a rounding unit below this: float32 cannot solve with their matrices.
-_PRECISE = 1e-10
-
-
-def suits_interior_steps(form: Form, in_large_batch: bool = False) -> bool:
-    kinks = sum(math.prod(site.shape) for site in form.sites)
-    large = max(form.size, kinks) > (_LARGE_WITH_CONSTRAINTS if form.rows else _LARGE)
-    if in_large_batch and all(site.rule.polyhedral for site in form.sites):
-        large |= kinks > max(_LARGE_IN_A_BATCH, _CROWDED * form.size)
-    convex = form.looks_convex and not form.has_unmodelled_kink
-    return large and convex and form.eps < _PRECISE and interior.has_cones(form)
-
-
-def choose(
-    model: Model,
-    box: Box,
-    optimiser: Any = None,
-    sharded: bool = False,
-    in_large_batch: bool = False,
-) -> Inner:
-    """The inner solver for a model. The bundle method is compiled only if it may be needed."""
-    form = model.form
-    if form.subgradients_only:
-        return Bundle(model, box)
-    suited = optimiser is None and suits_interior_steps(form, in_large_batch)
-    solver = linear.Solver.of(model, sharded, suited, in_large_batch)
-    smooth = multipliers.Multipliers(
-        model, box, Newton(solver) if optimiser is None else Gradient(optimiser)
-    )
-    if form.has_unmodelled_kink:
-        return fallback.Fallback(model, box, smooth, Bundle(model, box))
-    if suited and solver.route.factorisation:
-        both = interior.Hybrid(model, box, interior.Interior(model, box, solver), smooth)
-        return interior.Crossover(model, box, both) if form.rows else both
-    return smooth
+__all__ = [
+    "Box",
+    "Dual",
+    "Point",
+    "ProxProblem",
+    "Setting",
+    "Warm",
+    "choose",
+    "choose_route",
+    "solve_prox",
+    "suits_interior_steps",
+    "tangents_of_minimum",
+]

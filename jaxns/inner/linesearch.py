@@ -59,8 +59,8 @@ def line_search(
 ) -> tuple[Array, Array, Array]:
     """A step length for `line` (a value and a slope), whether it is flat there, and the trials.
 
-    Values are trusted only to within `noise`; below that the slopes decide. `skip` takes the
-    full step unseen. A `picky` search never settles for less, and so fails at a true kink.
+    Values are trusted only to within `rounding_error`; below that the slopes decide. `skip` takes
+    the full step unseen. A `picky` search never settles for less, and so fails at a true kink.
     At a `corner` the line first bends along a bound. That is tried if the full step is too long.
     """
 

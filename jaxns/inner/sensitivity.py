@@ -51,7 +51,7 @@ def _frozen(model: Model, z: Array, duals: list[Dual]) -> list[Smoothing]:
     return smoothings(arguments)
 
 
-def tangents(
+def tangents_of_minimum(
     setting: Callable[[Any], Setting],
     inputs: Any,
     changes: Any,

@@ -4,6 +4,7 @@
 `structure` finds its sparsity. A `form` holds all that, and `evaluation` runs it on numbers.
 """
 
+from jaxns.kinks.diagnosis import Diagnosis, Finding, diagnose
 from jaxns.kinks.evaluation.model import Model, Traced
 from jaxns.kinks.evaluation.penalty import Weights, joined, rows_of
 from jaxns.kinks.evaluation.smoothing import Quadratic, Reading, Smoothing, projected
@@ -16,6 +17,8 @@ from jaxns.kinks.structure.hessian import Structure
 __all__ = [
     "FREE",
     "SMALL",
+    "Diagnosis",
+    "Finding",
     "Form",
     "Held",
     "Limit",
@@ -29,6 +32,7 @@ __all__ = [
     "Weights",
     "analyse",
     "cap",
+    "diagnose",
     "joined",
     "kink",
     "projected",

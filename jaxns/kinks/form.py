@@ -227,20 +227,21 @@ def _form(marked: _Marked, indices: tuple[tuple[int, Known], ...]) -> Form:
 def _free_literals(program: Program) -> tuple[Program, dict[Node, float | None]]:
     """Makes each use of a number an input, so that a new constant in f compiles nothing."""
     literals: dict[Node, float | None] = {}
-    new = {node: node for node in program.inputs}
 
     def freed(child: Node) -> Node:
         if child.name != "literal" or not child.real:
-            return new[child]
+            return child
         if not abs(child.params["value"]) < jnp.finfo(child.dtype).max / 32:  # It marks a mask.
-            return new[child]
+            return child
         literals[holder := placeholder(child, live=False)] = child.number
         return holder
 
-    for node in program.nodes:
-        inputs = map(new.__getitem__ if node.name == "pow" else freed, node.inputs)
-        new[node] = dataclasses.replace(node, inputs=tuple(inputs))
-    return Program((*program.inputs, *literals), tuple(new[n] for n in program.outputs)), literals
+    def with_inputs(node: Node, inputs: list[Node]) -> Node:
+        inputs = inputs if node.name == "pow" else list(map(freed, inputs))
+        return dataclasses.replace(node, inputs=tuple(inputs))
+
+    outputs = program.map(with_inputs).outputs
+    return Program((*program.inputs, *literals), outputs), literals
 
 
 @functools.lru_cache(maxsize=256)

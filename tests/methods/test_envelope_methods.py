@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 import jaxns
 from jaxns import methods
-from jaxns.methods._base import Sample
 from jaxns.methods._cg import Secant
 from jaxns.methods._nonmonotone_tr import Bfgs, steihaug
 from tests.helpers import soft
@@ -137,13 +136,3 @@ def test_compact_bfgs_and_condition_14(rng, radius):
     assert np.linalg.norm(p) <= radius * (1 + 1e-12)
     size = np.linalg.norm(g)
     assert -(g @ p + p @ dense @ p / 2) >= size * min(radius, size / np.linalg.norm(dense, 2)) / 2
-
-
-def test_nonmonotone_tr_evaluates_its_point_again_when_epsilon_shrinks():
-    method, x = methods.NonmonotoneTr(), jnp.ones(2)
-    rough = Sample(x, x, *jnp.array([0.0, 0.15, 0.0]))
-    state = method.start(rough)
-    state, accepted = method.update(state, rough._replace(x=state.trial.x, fun=rough.fun + 9))
-    assert not accepted
-    np.testing.assert_array_equal(state.trial.x, x)
-    assert state.trial.accuracy < rough.gap

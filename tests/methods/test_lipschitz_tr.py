@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -5,11 +6,14 @@ from scipy.optimize import brentq
 
 import jaxns
 from jaxns import methods
+from jaxns.inner.base import Dual
+from jaxns.kinks import Model, analyse
+from jaxns.methods.driver.local_model import LocalModel
 from tests.helpers import assert_certified, error, lad, lad_data, lad_reference
 from tests.methods import papers
 
-PARAMETERS = dict(radius=2.0, min_radius=0.3, c1=0.75, c2=0.25, c3=0.25, c4=2.0)
-X0 = np.array([0.3, -0.2])
+PARAMETERS = dict(radius=1.3, min_radius=0.3, c1=0.75, c2=0.25, c3=0.25, c4=2.0)
+X0 = np.array([0.5, 0.4])
 
 
 def circle(x):
@@ -38,11 +42,12 @@ def history_of(c0, steps):
 
 
 def test_steps_and_radii_are_the_papers():
-    xs, radii = history_of(1 - 1e-9, 4)
+    xs, radii = history_of(1 - 1e-9, 5)
     expected_xs, expected_radii = papers.lipschitz_tr(
-        lambda x: abs(circle(x)), subproblem, X0, 4, **PARAMETERS
+        lambda x: abs(circle(x)), subproblem, X0, 5, **PARAMETERS
     )
-    assert np.diff(expected_radii).min() < 0 < np.diff(expected_radii).max()
+    # Rejected for a rise and for a small fall, then raised to the floor, kept, and doubled.
+    np.testing.assert_allclose(expected_radii, [1.3, 1.3 / 4, 1.3 / 16, 0.3, 0.3, 0.6])
     np.testing.assert_allclose(xs, expected_xs, atol=1e-6)
     np.testing.assert_allclose(radii, expected_radii)
 
@@ -59,6 +64,23 @@ def test_condition_1_3_and_the_radius_floor():
             >= 0.3 * subproblem(x, radii[k])[1] - 1e-8
         )
         assert radii[k + 1] >= PARAMETERS["min_radius"]
+
+
+def test_the_model_has_the_lagrangians_curvature_made_convex():
+    """f = |c| with c = x₀² − 2x₁² + 9 > 0, so that B = ∇²c, shifted by about 4."""
+    x, d = jnp.array([1.0, 2.0]), jnp.array([0.1, -0.2])
+    c = lambda x: x[0] ** 2 - 2 * x[1] ** 2 + 9
+    f = Model.of(*analyse(lambda x: jnp.abs(c(x)), x))
+
+    @jax.jit
+    def curvature(d):
+        local = LocalModel(f, f.iteration_function, x, curved=True)
+        model = local.at(x, [Dual(*jnp.ones(4).reshape(4, *f.form.sites[0].shape))])[0]
+        return 2 * (model.value(x + d) - c(x) - jax.grad(c)(x) @ d) / (d @ d)
+
+    most, least = (float(curvature(d * axis)) for axis in np.eye(2))
+    assert 0 <= least < 1
+    assert most - least == pytest.approx(6)
 
 
 def test_a_nonlinear_l1_fit_ignores_outliers():

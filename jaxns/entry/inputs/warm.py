@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxns._result import Result
 from jaxns.entry.inputs.layout import Layout
-from jaxns.inner.base import Dual, Warm
+from jaxns.inner import Dual, Warm
 from jaxns.kinks import Form
 
 

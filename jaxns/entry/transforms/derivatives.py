@@ -12,9 +12,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxns._compat import standard_semantics
-from jaxns.inner import sensitivity
-from jaxns.inner.base import Dual
-from jaxns.inner.sensitivity import Setting
+from jaxns.inner import Dual, Setting, tangents_of_minimum
 from jaxns.kinks import Form, joined
 
 
@@ -80,7 +78,7 @@ def differentiable(
         found = wrapped(primals[0])
         known = found if with_duals is None else with_duals(primals[0], found)
         with standard_semantics():
-            dx, dvalue, dslopes = sensitivity.tangents(
+            dx, dvalue, dslopes = tangents_of_minimum(
                 lambda point: setting(rebuild(point), known),
                 point,
                 moves,

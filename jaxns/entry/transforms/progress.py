@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns.inner.base import Point
+from jaxns.inner import Point
 
 # A batch of thousands reports far faster than a terminal or a notebook can show.
 _SECONDS_BETWEEN_LINES = 0.1

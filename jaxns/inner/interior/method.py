@@ -28,7 +28,7 @@ from jaxns.kinks.rules.ranking import Top
 
 # The first gap is this multiple of the kinks' size. One that is too large costs a step or two...
 _FIRST_GAP = 2.0
-# ...and one that is too small shows in a step shorter than this, which promised this many gaps.
+# ...and one that is too small shows in a step shorter than this, which predicted this many gaps.
 _SETTLED, _PREDICTED_GAPS = 0.5, 10.0
 # The start is moved this share of its size away from the bounds.
 _FIRST_MARGIN = 0.1

@@ -88,17 +88,17 @@ def _transposed(graph: Graph, node: Node) -> Node | None:
     return emit(graph, lambda a: jnp.flip(a, 1), indices) if node.params["index"] else data
 
 
-def _chain(graph: Graph, program: Program, node: Node, new: dict[Node, Node]) -> Node | None:
-    """max(a, max(b, max(c, d))) as one maximum, which is one kink."""
+def _chain(graph: Graph, program: Program, node: Node, inputs: list[Node]) -> Node | None:
+    """max(a, max(b, max(c, d))) as one maximum, which is one kink. `inputs` replace its own."""
     if node.name not in ("max", "min") or not node.real:
         return None
-    leaves, pending = [], [node]
+    leaves, pending = [], list(zip(node.inputs, inputs, strict=True))
     while pending:
-        link = pending.pop()
-        if link is node or (link.name == node.name and len(program.users[link]) == 1):
-            pending += link.inputs
+        link, new = pending.pop()
+        if link.name == new.name == node.name and len(program.users[link]) == 1:
+            pending += zip(link.inputs, new.inputs, strict=True)
         else:
-            leaves.append(new[link])
+            leaves.append(new)
     extreme = jnp.max if node.name == "max" else jnp.min
     if len(leaves) < _LONG_CHAIN or [user.name for user in program.users[node]] == [node.name]:
         return None
@@ -116,12 +116,10 @@ def simplify(graph: Graph, program: Program) -> Program:
         return _lookup(graph, node) or _first_true(graph, node) or node
 
     program = program.map(plain)
-    new: dict[Node, Node] = {node: node for node in program.inputs}
 
     def unchained(node: Node, inputs: list[Node]) -> Node:
         graph.origin = node.origin
-        chain = fitting(_chain(graph, program, node, new), node) if node.live else None
-        new[node] = chain or graph.rebuild(node, inputs)
-        return new[node]
+        chain = fitting(_chain(graph, program, node, inputs), node) if node.live else None
+        return chain or graph.rebuild(node, inputs)
 
     return program.map(unchained)

@@ -63,18 +63,18 @@ def rewrite(program: Program, keep_nonnegative: bool = False, nested: bool = Fal
                 node.params["body"], keep_nonnegative or node in feeds_restricted, nested=True
             )
             op = loop_op(**{**node.params, "body": body.program})
-            new[node], is_unmodelled = graph.add(op, (new[n] for n in inputs), (), None), False
+            new[node], kinked = graph.add(op, (new[n] for n in inputs), (), None), False
             bodies[new[node]] = body
         elif node.real and (marked := fitting(_mark(graph, node, new), node)):
-            new[node], is_unmodelled = marked, False
+            new[node], kinked = marked, False
         elif node in tested or reads_test:
-            new[node], is_unmodelled = exact[node], node not in smooth
+            new[node], kinked = exact[node], node not in smooth
         else:
-            new[node], is_unmodelled = (
+            new[node], kinked = (
                 graph.rebuild(node, (new[n] for n in inputs)),
                 not is_smooth(node),
             )
-        if is_unmodelled:
+        if kinked:
             unmodelled.add(new[node])
 
     marked_program = Program(program.inputs, tuple(new[node] for node in program.outputs))
@@ -86,12 +86,7 @@ def rewrite(program: Program, keep_nonnegative: bool = False, nested: bool = Fal
         kink for node in marked_program.nodes if node in bodies for kink in bodies[node].kinks
     ]
     unproved = [node for node in visible if node in unmodelled]
-    unproved += [
-        is_unmodelled
-        for node in visible
-        if node in bodies
-        for is_unmodelled in bodies[node].unmodelled
-    ]
+    unproved += [n for node in visible if node in bodies for n in bodies[node].unmodelled]
     flagged = sites.flag(graph, marked_program, keep_nonnegative, nested)
     return Rewritten(sites.gather(graph, flagged), kinks, unproved)
 

@@ -1,0 +1,85 @@
+import inspect
+import pickle
+import pkgutil
+import re
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxns
+from jaxns import Status, methods
+from tests.helpers import assert_prints_what_it_says
+
+HERE = Path(__file__).parent
+
+
+@pytest.mark.parametrize("line", (HERE / "signatures.txt").read_text().splitlines())
+def test_a_released_signature_is_only_extended(line):
+    path, parameters = re.fullmatch(r"([\w.]+)\((.*)\)", line).groups()
+    module, name = path.rsplit(".", 1)
+    assert name in pkgutil.resolve_name(module).__all__
+    released = inspect.signature(eval(f"lambda {parameters}: None")).parameters
+    now = list(inspect.signature(pkgutil.resolve_name(path)).parameters.values())
+    kept, added = now[: len(released)], now[len(released) :]
+    assert [p.replace(annotation=p.empty) for p in kept] == list(released.values())
+    assert all(p.default is not p.empty for p in added)
+
+
+def test_the_statuses_keep_their_numbers():
+    names = ["CONVERGED", "MAX_STEPS", "STALLED", "NONFINITE", "UNBOUNDED"]
+    assert [Status[name] for name in names] == [0, 1, 2, 3, 4]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", sorted(HERE.glob("examples/*.txt")), ids=lambda page: page.stem)
+def test_released_examples(page):
+    assert_prints_what_it_says(page.read_text(encoding="utf-8"), page.name)
+
+
+@pytest.fixture(scope="module")
+def stored():
+    return pickle.loads((HERE / "format1.pickle").read_bytes())
+
+
+def f(p):
+    """What the stored result is of."""
+    return jnp.abs(p["w"] - jnp.array([1.0, 2.0])).sum() + 3, 2 * p["w"]
+
+
+def test_a_stored_result_opens_whole(stored):
+    result = stored["result"]
+    assert type(result) is jaxns.Result
+    assert (type(result.history), type(result.certificate)) == (jaxns.History, jaxns.Certificate)
+    assert result.success
+    assert result.message.startswith("Converged")
+    assert "nit=3, nfev=87" in repr(result)
+    np.testing.assert_allclose(result.x["w"], [1, 2], atol=1e-7)
+    np.testing.assert_allclose(result.aux, [2, 4], atol=1e-7)
+    np.testing.assert_allclose(result.history.fun[jnp.array([0, 3])], [6, 3])
+    assert result.history.x["w"].shape == (21, 2)
+    assert (result.multipliers, result.violation) == (None, 0)
+    assert jax.tree.map(np.asarray, result).fun == result.fun
+
+
+def test_a_stored_prox_status_and_methods_open(stored):
+    assert type(stored["prox"]) is jaxns.Prox
+    np.testing.assert_allclose(stored["prox"], [2, 2.5, 1, 0], atol=1e-12)
+    assert stored["status"] is Status.STALLED
+    assert stored["methods"] == [
+        methods.ScgMbfgs(sigma=0.5),
+        methods.Mfr(rho=0.5),
+        methods.NonmonotoneTr(mu=0.5),
+        methods.LipschitzTr(radius=0.5),
+        methods.MsbfgsCg(t=0.5),
+        methods.Mprp(beta=0.5),
+        methods.Mhs(c=0.5),
+        methods.ProximalPoint(),
+    ]
+
+
+def test_a_stored_method_and_result_start_a_solve(stored):
+    method, earlier = stored["methods"][1], stored["result"]
+    assert jaxns.solve(f, {"w": np.zeros(2)}, method, has_aux=True, warm_start=earlier).success

@@ -1,0 +1,69 @@
+"""Large batches, and what lock step skips."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import jaxns
+from jaxns import Status
+from jaxns.entry.transforms.lockstep import masked
+from tests.helpers import lad, lad_data, lad_reference
+
+
+def test_lock_step_waits_for_no_problem_that_is_elsewhere():
+    ran = []
+
+    def noted(name, value):
+        jax.debug.callback(lambda: ran.append(name))
+        return value
+
+    def collatz(n):
+        """From 0 the inner loop would never end, but 0 does not enter it."""
+
+        def halved(n):
+            return lax.while_loop(lambda n: n % 2 == 0, lambda n: noted("half", n // 2), n)
+
+        def step(state):
+            n, count = state
+            return lax.cond(n % 2 == 1, lambda n: noted("odd", 3 * n + 1), halved, n), count + 1
+
+        return lax.while_loop(lambda state: state[0] > 1, step, (n, 0))[1]
+
+    counts = jax.jit(jax.vmap(masked(collatz)))
+    assert counts(jnp.array([8, 0, 2])).tolist() == [1, 0, 1]
+    jax.effects_barrier()
+    assert ran == ["half"] * 3
+    assert counts(jnp.array([3, 6, 5])).tolist() == [4, 5, 2]
+
+
+@pytest.fixture(scope="module")
+def fits():
+    """They do not fill their last chunk."""
+    return [np.stack(part) for part in zip(*(lad_data(s, 90, 5) for s in range(300)), strict=True)]
+
+
+def fit(a, b, **options):
+    return jaxns.solve(lad, np.zeros(5), args=(a, b), **options)
+
+
+@pytest.mark.slow
+def test_a_large_batch_takes_fewer_passes_and_a_bad_problem_fails_alone(fits):
+    a, b = fits[0], np.where(np.arange(300)[:, None] == 7, np.nan, fits[1])
+    results = jax.vmap(fit)(a, b)
+    assert results.status.tolist() == [Status.NONFINITE * (i == 7) for i in range(300)]
+    sample = np.arange(299, 7, -15)
+    minima = [lad_reference(a[i], b[i])[1] for i in sample]
+    np.testing.assert_allclose(results.fun[sample], minima, rtol=1e-8)
+    assert results.nfev[sample].sum() < 0.7 * sum(fit(a[i], b[i]).nfev for i in sample)
+
+
+@pytest.mark.slow
+def test_every_derivative_in_a_large_batch_has_the_right_active_set(fits):
+    def change(a, b):
+        return jax.jvp(lambda b: fit(a, b, batching="sequential").x, (b,), (jnp.cos(b),))[1]
+
+    for a, b, found in zip(*fits, jax.vmap(change)(*fits), strict=True):
+        fitted = np.argsort(np.abs(a @ lad_reference(a, b)[0] - b))[:5]
+        np.testing.assert_allclose(found, np.linalg.solve(a[fitted], np.cos(b[fitted])), atol=1e-8)
