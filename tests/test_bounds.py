@@ -70,6 +70,15 @@ def test_float32_stays_inside_bounds_that_it_cannot_represent():
     assert 0.1 - 1e-7 < float(result.x) <= 0.1
 
 
+@pytest.mark.slow
+def test_a_start_where_the_slope_is_infinite():
+    energies = np.array([1.0, 3.0, -1.0])
+    entropy = lambda x: jnp.sum(jax.scipy.special.xlogy(x, x) + energies * x)
+    result = jaxns.solve(entropy, np.zeros(3), bounds=(0, None))
+    assert result.success
+    np.testing.assert_allclose(result.x, np.exp(-1 - energies), rtol=1e-3)
+
+
 def off_centre(x):
     return jnp.abs(x - np.array([3.0, -3.0])).sum()
 

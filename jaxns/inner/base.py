@@ -16,6 +16,8 @@ from jaxns.kinks import Limit, Model, rows_of
 ROUNDING_PROBES = 3
 # At the end of the central path, x is nearer than this share of its size to the bounds that bind.
 _TOUCHING = 1e-6
+# Added to the size of each random entry of a perturbation, so that none is left on its tie.
+_CLEARANCE = 0.5
 
 
 class Point(NamedTuple):
@@ -74,7 +76,7 @@ class Box(NamedTuple):
     def perturb(self, x: Array, size: Any, seed: Any = 0) -> Array:
         """A point of the box near x, off any tie or boundary that x is on."""
         u = hashed_uniform(x.shape, seed, x.dtype)
-        step = size * (1 + jnp.abs(x)) * (u + jnp.sign(u) / 2) / 1.5
+        step = size * (1 + jnp.abs(x)) * (u + _CLEARANCE * jnp.sign(u)) / (1 + _CLEARANCE)
         return self.clip(x + jnp.where(self.blocks(x, step), -step, step))
 
     def absorb(self, point: Point, reach: Array | None = None) -> Point:

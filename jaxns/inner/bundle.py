@@ -25,8 +25,20 @@ _BISECTIONS = 40
 _LOCALITY = 0.25
 # Without a proximal term, a trial goes at most this many times the size of x.
 _FARTHEST = 4.0
-# Such a step magnifies the rounding in the weights, which this many more solves take out.
-_REFINEMENTS = 3
+# Null steps multiply when λ is too large, so it starts low and grows with care.
+_FIRST, _GROWTH = 1.0, 10.0
+# The passes that a prox may take, as a base and a share for each variable: it needs a cut for each.
+_CHEAP, _COSTLY, _LIMIT = (5, 0.25), (20, 1), (60, 4)
+# Cuts are kept beyond two for each variable, so that a small problem forgets none too soon.
+_SPARE_CUTS = 16
+# Rounding units that keep the dual's matrix definite, and that a cut must gain to enter its support.
+_RIDGE, _ENTERING = 32, 8
+# A cut may lie above f by this power of the rounding unit before f counts as nonconvex.
+_ROUNDING = 0.75
+# A null step must raise the model by this share of the gap. If not, the step shrinks by the factor.
+_USEFUL, _SHRINK = 0.1, 4
+# A second look is needless once the locality measure is this share of what it would be set to.
+_LOCAL_ENOUGH = 0.25
 
 
 class Cuts(NamedTuple):
@@ -45,7 +57,7 @@ class State(NamedTuple):
     distance: Array
     cuts: Cuts
     locality: Array  # How far from convex f has been seen to be.
-    reach: Array  # The fraction of the step to take, below 1 after a trial that taught nothing.
+    step_size: Array  # The fraction of the step to take, below 1 after a trial that taught nothing.
     row_slopes: Array  # In the point's certificate.
 
 
@@ -82,7 +94,7 @@ def _solve_dual(cuts: Cuts, errors: Array, z: Array, prox: ProxProblem, box: Box
         )
         level = jnp.where(level > 0, level, 1)
         matrix = jnp.where(support[:, None] & support[None], curvature + level, 0)
-        matrix += jnp.diag(jnp.where(support, 32 * eps * (sizes + level), 1))
+        matrix += jnp.diag(jnp.where(support, _RIDGE * eps * (sizes + level), 1))
         sides = jnp.stack([gradient, jnp.ones_like(w)], 1) * support[:, None]
         a, b = cho_solve((lax.linalg.cholesky(matrix, symmetrize_input=False), True), sides).T
         p = b * jnp.sum(a) / jnp.sum(b) - a
@@ -106,12 +118,11 @@ def _solve_dual(cuts: Cuts, errors: Array, z: Array, prox: ProxProblem, box: Box
         free -= lam * length * dv
         d = move(free)
         gradient = errors - slopes @ d
-        rounding = 8 * eps * (errors + jnp.abs(slopes) @ jnp.abs(d))
+        rounding = _ENTERING * eps * (errors + jnp.abs(slopes) @ jnp.abs(d))
         violation = jnp.where(filled & ~support, w @ gradient - gradient - rounding, 0)
         enters = ~jnp.any(dropped) & (violation > 0) & (violation == jnp.max(violation))
         stuck = jnp.any(dropped) & (length == 0)
-        running = (jnp.any(dropped | enters) | (length < 0.9)) & ~stuck & (old.tries < w.size)
-        running |= prox.far & (old.tries < _REFINEMENTS)
+        running = jnp.any(dropped | enters) & ~stuck & (old.tries < w.size)
         return _Dual(w, free, support & ~dropped | enters, old.tries + 1, running)
 
     free = prox.centre - z - lam * (cuts.weights @ slopes)
@@ -146,15 +157,8 @@ class Bundle:
 
     def budget(self, state: State) -> Budget:
         size = min(state.point.x.size, _MAX_CUTS)
-        # Null steps multiply when λ is too large, so it starts low and grows with care.
-        return Budget(
-            5 + size // 4,
-            20 + size,
-            limit=60 + 4 * size,
-            patience=20 + size,
-            growth=10.0,
-            first=1.0,
-        )
+        cheap, costly, limit = (int(base + each * size) for base, each in (_CHEAP, _COSTLY, _LIMIT))
+        return Budget(cheap, costly, limit, patience=costly, growth=_GROWTH, first=_FIRST)
 
     def _row_slopes(self, x: Array) -> Array:
         sites, arguments = self.model.form.sites, self.model.arguments
@@ -167,7 +171,7 @@ class Bundle:
     def init(self, start: Point) -> State:
         x = start.x
         fun, slope = self.model.value_and_subgradient(x)
-        size = min(2 * x.size + 16, _MAX_CUTS)
+        size = min(2 * x.size + _SPARE_CUTS, _MAX_CUTS)
         zeros = jnp.zeros(size, x.dtype)
         sound, rows = jnp.isfinite(fun + norm(slope)), self._row_slopes(x)
         cuts = Cuts(
@@ -185,7 +189,7 @@ class Bundle:
             distance=zeros[0] + jnp.inf,
             cuts=cuts,
             locality=zeros[0],
-            reach=zeros[0] + 1,
+            step_size=zeros[0] + 1,
             row_slopes=rows,
         )
 
@@ -204,7 +208,7 @@ class Bundle:
         v, step = weights @ cuts.slopes, self.box.clip(z + free) - z
         rows = weights @ cuts.rows
         most = jnp.where(prox.far, _FARTHEST * (1 + norm(z)) / norm(step), 1)
-        y = self.box.clip(z + state.reach * jnp.minimum(most, 1) * step)
+        y = self.box.clip(z + state.step_size * jnp.minimum(most, 1) * step)
         value, slope = self.model.value_and_subgradient(y)
         sound = jnp.isfinite(value + norm(slope))
 
@@ -236,7 +240,7 @@ class Bundle:
         z, fun, cuts = select(sound & (fall > 0), (y, value, moved), (z, fun, cuts))
 
         # A cut above f, by more than rounding, shows that f is not convex.
-        rounding = eps**0.75 * (jnp.abs(fun) + jnp.abs(cuts.slopes) @ jnp.abs(z))
+        rounding = eps**_ROUNDING * (jnp.abs(fun) + jnp.abs(cuts.slopes) @ jnp.abs(z))
         localities = jnp.where(
             (cuts.errors < -rounding) & (cuts.distances > 0),
             -2 * cuts.errors / cuts.distances**2,
@@ -245,12 +249,16 @@ class Bundle:
         locality = jnp.maximum(state.locality, jnp.max(localities))
         gap = _gap(cuts, locality)
         # If the new cut does not cut the step off, the next trial is nearer, where one will.
-        lifted = slope @ step - _local(cuts, locality)[freed] - (v @ step - gap)
-        useful = sound & (prox.far | (fall > 0) | (lifted > 0.1 * gap))
-        reach = jnp.where(useful, jnp.minimum(4 * state.reach, 1), state.reach / 4)
+        raised = slope @ step - _local(cuts, locality)[freed] - (v @ step - gap)
+        useful = sound & (prox.far | (fall > 0) | (raised > _USEFUL * gap))
+        step_size = jnp.where(
+            useful, jnp.minimum(_SHRINK * state.step_size, 1), state.step_size / _SHRINK
+        )
         progressing = fall > prox.floor(z)
         point = Point(z, fun, gap, v)
-        return State(point, state.nfev + 1, progressing, norm(step), cuts, locality, reach, rows)
+        return State(
+            point, state.nfev + 1, progressing, norm(step), cuts, locality, step_size, rows
+        )
 
     def duals(self, state: State) -> tuple[list[Dual], Array]:
         return [], jnp.asarray(False)
@@ -263,7 +271,7 @@ class Bundle:
         point = state.point
         locality = tolerance / (self.model.form.eps**_LOCALITY * (1 + norm(point.x))) ** 2
         gap = _gap(state.cuts, locality)
-        again = (state.locality < locality / 4) & (gap > point.gap + tolerance)
+        again = (state.locality < _LOCAL_ENOUGH * locality) & (gap > point.gap + tolerance)
         return select(
             again, state._replace(point=point._replace(gap=gap), locality=locality), state
         ), again

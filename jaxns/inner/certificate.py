@@ -37,7 +37,6 @@ class Kinks(NamedTuple):
 class KinkErrors(NamedTuple):
     """What a certificate says of one site."""
 
-    argument: Array
     gap: Array  # Its share of ε.
     surcharge: Array | None  # The part of that which is due to a constraint's cap.
     own_gap: Array  # Without that part, nor what is due to the kinks that feed a constraint.
@@ -130,7 +129,6 @@ def _errors(
     if isinstance(rule, Limit):  # The smoothed row misses its limit by μ times its slope's move.
         own_gap = kinks.width * weighted(weight, (1 + jnp.abs(s)) * jnp.abs(s - kinks.multiplier))
     return KinkErrors(
-        argument=a,
         gap=gap,
         own_gap=own_gap,
         surcharge=surcharge(site, a, s, weight),

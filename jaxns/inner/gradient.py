@@ -11,14 +11,16 @@ import optax
 from jax import Array, lax
 
 from jaxns._arrays import norm, select
-from jaxns.inner.newton import Step, Subproblem
+from jaxns.inner.newton import VALUE_ROUNDING, Step, Subproblem
 
 # A pass ends when the gradient has fallen by this factor, or after this many updates.
 _REDUCTION = 0.03
 _MAX_UPDATES = 300
 # A learning rate that suits the start is too large at the end. The updates are scaled down by
-# this factor after a pass that overshot on most of them, and back up after one that never did.
+# this factor after a pass that overshot often, and back up after one that never did.
 _DAMPING = 0.3
+# Overshooting on this share of the updates counts as often.
+_OFTEN = 0.25
 
 
 class _Iterate(NamedTuple):
@@ -89,11 +91,11 @@ class Gradient:
 
         start, zero = visit(z), jnp.int32(0)
         fresh = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), optimiser.init(z))
-        rounding_error = 8 * problem.model.form.eps * jnp.abs(start.value)
+        rounding_error = VALUE_ROUNDING * problem.model.form.eps * jnp.abs(start.value)
         done = lax.while_loop(running, update, _Descent(start, start, fresh, zero, zero, zero + 2))
         best, unfinished = done.best, norm(done.best.gradient) > _REDUCTION * norm(start.gradient)
         factor = jnp.where(
-            done.overshoots * 4 > done.updates,
+            done.overshoots > _OFTEN * done.updates,
             _DAMPING,
             jnp.where(done.overshoots == 0, 1 / _DAMPING, 1),
         )

@@ -19,6 +19,14 @@ _ARMIJO = 1e-4
 _MAX_TRIALS = 16
 # Far from the minimum of a quartic or an exponential, Newton's step is short by a small factor.
 MAX_LENGTH = 8.0
+# Until a minimum is bracketed, each trial is at least this many times the last.
+_LEAST_GROWTH = 1.5
+# A trial stays this share of its bracket from either end, so that the bracket always shrinks.
+_SAFEGUARD = 0.02
+# Where the far end says nothing of the minimum's place, the trial goes this share of the way.
+_BACKTRACK = 0.25
+# Values show where the tangents meet only if they curve by this many rounding errors.
+_RESOLVED = 100
 
 
 class Sample(NamedTuple):
@@ -40,12 +48,13 @@ def _interpolate(low: Sample, high: Sample, rounding_error: Array) -> Array:
     span, rise = high.length - low.length, high.slope - low.slope
     secant = -low.slope / rise
     crossing = (high.slope - (high.value - low.value) / span) / rise  # Where the tangents meet.
-    crossing = jnp.where(rise * span > 100 * rounding_error, jnp.clip(crossing, 0, 1), 0.5)
+    crossing = jnp.where(rise * span > _RESOLVED * rounding_error, jnp.clip(crossing, 0, 1), 0.5)
     start, end = jnp.maximum(2 * crossing - 1, 0), jnp.minimum(2 * crossing, 1)
-    fraction = jnp.where(high.slope > 0, start + (end - start) * secant, 0.25)
-    fraction = jnp.where(jnp.isfinite(fraction + high.value), fraction, 0.1)
-    from_zero = low.length == 0
-    return low.length + span * jnp.clip(fraction, jnp.where(from_zero, 1e-4, 0.02), 0.98)
+    fraction = start + (end - start) * secant
+    fraction = jnp.where(
+        (high.slope > 0) & jnp.isfinite(fraction + high.value), fraction, _BACKTRACK
+    )
+    return low.length + span * jnp.clip(fraction, _SAFEGUARD, 1 - _SAFEGUARD)
 
 
 def line_search(
@@ -55,13 +64,11 @@ def line_search(
     rounding_error: Array,
     skip: Array,
     picky: bool = True,
-    corner: Array | None = None,
 ) -> tuple[Array, Array, Array]:
     """A step length for `line` (a value and a slope), whether it is flat there, and the trials.
 
     Values are trusted only to within `rounding_error`; below that the slopes decide. `skip` takes
     the full step unseen. A `picky` search never settles for less, and so fails at a true kink.
-    At a `corner` the line first bends along a bound. That is tried if the full step is too long.
     """
 
     def trial(old: _Search) -> _Search:
@@ -75,13 +82,10 @@ def line_search(
         low, high = select(descending, new, old.low), select(descending, old.high, new)
         further = jnp.clip(
             new.length * slope / (slope - jnp.maximum(new.slope, 0.5 * slope)),
-            1.5 * new.length,
+            _LEAST_GROWTH * new.length,
             MAX_LENGTH,
         )
         length = jnp.where(jnp.isinf(high.length), further, _interpolate(low, high, rounding_error))
-        if corner is not None:
-            found |= lower & ~descending & (new.length == corner)
-            length = jnp.where((old.trials == 0) & ~descending & (corner < 1), corner, length)
         return _Search(low, high, jnp.where(found, new.length, length), old.trials + 1, found)
 
     zero = jnp.zeros_like(value)

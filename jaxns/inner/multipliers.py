@@ -18,7 +18,7 @@ from jaxns.inner import rounds
 from jaxns.inner.base import Box, Budget, Dual, Point, ProxProblem, Warm
 from jaxns.inner.certificate import KinkErrors, Kinks, at_zero_residual, certify, refine
 from jaxns.inner.newton import Step, Subproblem
-from jaxns.kinks import SMALL, Model, Smoothing
+from jaxns.kinks import SMALL, Model, Site, Smoothing
 
 # A point this share of its size away gives a scale to the kinks that x sits on.
 _NEARBY = 0.3
@@ -30,8 +30,8 @@ _MORE_DAMPING, _LESS_DAMPING = 4, 30
 _LOST = 1e-3
 # Sides from which concave kinks are approached before a point on them counts as stationary.
 _SIDES = 4
-# f counts as vanishing below these multiples of the least gap: once it falls slowly, and before.
-_VANISHING = 3.0, 0.6
+# f counts as vanishing below this multiple of the least gap.
+_VANISHING = 3.0
 # A warm start's μ lies between these shares of its scale: with good multipliers, narrow is quick.
 _WARM = 1e-5, 1e-4
 # Newton's method hardly minds a large λ, so λ starts high and grows fast.
@@ -62,6 +62,14 @@ class State(NamedTuple):
     on_concave_kink: Array
 
 
+def _scale(site: Site, a: Array) -> Array:
+    """A μ at which a good part of the site's kinks are active: half their mean width."""
+    widths = site.rule.width(a)
+    usable = widths < jnp.sqrt(jnp.finfo(a.dtype).max)
+    count = jnp.maximum(jnp.sum(usable), 1).astype(a.dtype)
+    return jnp.sum(jnp.where(usable, widths, 0)) / (2 * count)
+
+
 def _smoothing(kinks: Kinks, damping: Array) -> Smoothing:
     stiffness = jnp.where(kinks.concave, 0, 1 / kinks.width)
     return Smoothing(kinks.multiplier, stiffness, jnp.broadcast_to(damping, stiffness.shape))
@@ -87,7 +95,7 @@ class Multipliers:
         x, kinks = start.x, []
         nearby = jax.vmap(self.model.arguments)(jnp.stack([x, self.box.perturb(x, _NEARBY)]))
         for site, a in zip(self.model.form.sites, nearby, strict=True):
-            scale, centre = rounds.scale_of(site, a), site.rule.centre(site.shape, site.dtype)
+            scale, centre = _scale(site, a), site.rule.centre(site.shape, site.dtype)
             scale = jnp.where(scale > 0, scale, 1)
             kinks.append(Kinks(centre, centre, scale, scale, jnp.zeros(site.count_shape, bool)))
         zero, no = jnp.int32(0), jnp.asarray(False)
@@ -134,7 +142,7 @@ class Multipliers:
         point, errors = self._certify(state, step, slopes)
 
         round_ = rounds.judge(problem, step, point, errors, state.steps + 1, state.error)
-        point = self._if_vanishing(state, step, point, prox)
+        point = self._if_vanishing(state, point, prox)
         return state._replace(
             point=select(jnp.isfinite(point.fun), point, state.point),
             nfev=state.nfev + step.nfev + 1,
@@ -165,13 +173,12 @@ class Multipliers:
             lost, lambda: refine(self.model, point, slopes, back, step.remainder), lambda: point
         ), errors
 
-    def _if_vanishing(self, state: State, step: Step, point: Point, prox: ProxProblem) -> Point:
+    def _if_vanishing(self, state: State, point: Point, prox: ProxProblem) -> Point:
         """Only a long x makes the rounding in v too much for the bound."""
         if self.model.form.size <= SMALL:
             return point
-        slow = step.stationary | (jnp.abs(point.fun) > jnp.abs(state.point.fun) / 2)
         return lax.cond(
-            jnp.abs(point.fun) <= jnp.where(slow, *_VANISHING) * prox.least,
+            jnp.abs(point.fun) <= _VANISHING * prox.least,
             lambda: at_zero_residual(self.model, point, state.kinks, state.side),
             lambda: point,
         )

@@ -23,12 +23,10 @@ _FORCING = 0.05
 _FORCING_AT_THE_END = 0.003
 # How many times a step is solved again after pinning the entries that it pushes out of the box.
 _MAX_PINNINGS = 4
-# A step is stretched by up to this factor to reach a bound.
-_CORNER = 1.01
 # A step counts as full if its length is within this of 1.
 _FULL = 0.1
 # Rounding units in the last place: of a value of f, and of a step that only rounding explains.
-_VALUE_ROUNDING, _STEP_ROUNDING = 8, 64
+VALUE_ROUNDING, _STEP_ROUNDING = 8, 64
 # An entry at zero has the rounding of one that is this share of a typical entry.
 _LEAST_ENTRY = 1e-3
 
@@ -97,14 +95,6 @@ class _Pinning(NamedTuple):
     again: Array
 
 
-def _corners(box: Box, z: Array, d: Array) -> Array | None:
-    """The lengths along d at which each entry has just met its bound."""
-    if box.lower is None:
-        return None
-    corners = (jnp.where(d < 0, box.lower, box.upper) - z) / d * (1 + 4 * jnp.finfo(z.dtype).eps)
-    return jnp.where(corners > 0, corners, jnp.inf)
-
-
 def _take(box: Box, z: Array, move: Array) -> tuple[Array, Array]:
     """z + move within the box, and what rounding lost of it."""
     new = lax.optimization_barrier(z + move)
@@ -112,17 +102,6 @@ def _take(box: Box, z: Array, move: Array) -> tuple[Array, Array]:
     if box.lower is None:
         return new, remainder
     return box.clip(new), jnp.where(box.blocks(new, move), 0, remainder)
-
-
-def _off_singular_bounds(problem: Subproblem, z: Array, gradient: Array, d: Array) -> Array:
-    """At a bound, curvature that is all but infinite (x·log x at 0) would hold z for ever."""
-    if problem.box.lower is None:
-        return d
-    root = problem.model.form.eps**0.5
-    least = root * (1 + jnp.abs(z))
-    held = problem.box.blocks(z, gradient) & (jnp.abs(d) < root * least)
-    held &= least * jnp.abs(gradient) > problem.prox.least
-    return jnp.where(held, -jnp.sign(gradient) * least, d)
 
 
 def _search(problem: Subproblem, z: Array, d: Array, value: Array, slope: Array) -> _Search:
@@ -134,17 +113,14 @@ def _search(problem: Subproblem, z: Array, d: Array, value: Array, slope: Array)
         heading = jnp.where(box.blocks(there, d), 0, d)
         return jax.jvp(lambda z: problem.value(z)[0], (there,), (heading,))
 
-    rounding = _VALUE_ROUNDING * form.eps * jnp.abs(value) + prox.rounding_error
+    rounding = VALUE_ROUNDING * form.eps * jnp.abs(value) + prox.rounding_error
     size_of_z = jnp.abs(z) + _LEAST_ENTRY * rms(z)
     below_rounding = jnp.all(jnp.abs(d) <= _STEP_ROUNDING * form.eps * size_of_z)
     negligible = -slope <= form.eps * jnp.abs(value) + form.eps**0.5 * prox.least
     negligible &= norm(d) <= form.eps**0.5 * norm(z)
     skip = below_rounding | ~_descends(value, slope) | (negligible & ~jnp.asarray(prox.far))
-    corners, picky = _corners(box, z, d), form.has_unmodelled_kink
-    first = None if corners is None else jnp.min(corners)
-    length, found, trials = line_search(line, value, slope, rounding, skip, picky, first)
-    if corners is not None:  # A search that ends at a later corner ends just short of it.
-        length = jnp.max(jnp.where(corners <= _CORNER * length, corners, 0), initial=length)
+    picky = form.has_unmodelled_kink
+    length, found, trials = line_search(line, value, slope, rounding, skip, picky)
     return _Search(length, found, trials, negligible, below_rounding, rounding)
 
 
@@ -173,7 +149,6 @@ class Newton:
         rtol = jnp.where(polishing | bool(problem.model.form.rows), _FORCING_AT_THE_END, _FORCING)
         d, memory, products = self._direction(problem, hessian, z, gradient, pinned, memory, rtol)
         gradient = jnp.where(pinned, 0, gradient)
-        d = _off_singular_bounds(problem, z, gradient, d)
 
         slope = jnp.vdot(gradient, d)
         search = _search(problem, z, d, value, slope)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxns._arrays import norm
 from jaxns.inner.base import Point, residual
@@ -25,11 +25,8 @@ _NARROW_EASY, _NARROW_HARD, _EASY = 5.0, 2.0, 2
 _BLAME = 1 / 4
 # After this many short steps in a round, μ widens again, up to a multiple of its scale.
 _STRUGGLE, _WIDEN, _WIDEST = 10, 3.0, 100.0
-# A kink's bias reaches the gradient, which must be far more exact than the value.
-_BIAS_WEIGHT = 1000.0
-# The certificate's residual differs from the smoothed gradient once it is this many times that:
-# after a full step, and after another.
-_MISMATCH = 10, 1000
+# The certificate's residual differs from the smoothed gradient once it is this many times that.
+_MISMATCH = 10
 
 
 class Round(NamedTuple):
@@ -54,7 +51,7 @@ def judge(
     sites, prox, floor = problem.model.form.sites, problem.prox, problem.prox.floor(point.x)
     bias = total(point.x, [e.bias for e in errors])
     error = point.gap - total(point.x, [e.surcharge for e in errors]) + bias
-    biased_gap = point.gap + _BIAS_WEIGHT * bias
+    biased_gap = point.gap + bias
     of_rows = [e.gap for s, e in zip(sites, errors, strict=True) if isinstance(s.rule, Limit)]
     dual_gain = total(point.x, [e.dual_gain for e in errors])
     dual_gain = jnp.maximum(dual_gain, point.gap - total(point.x, of_rows))
@@ -65,7 +62,7 @@ def judge(
     primal_gain = jnp.where(step.full, jnp.minimum(predicted, primal_gain), primal_gain)
     polishing = biased_gap <= _POLISHING * prox.least
     # Smoothing a nested kink moves the gradient of what it feeds, which no step can mend.
-    mismatched = norm(r) > jnp.where(step.full, *_MISMATCH) * step.gradient_norm
+    mismatched = norm(r) > _MISMATCH * step.gradient_norm
     mismatched &= (step.decrement <= floor) & any(site.nested for site in sites)
     solved = step.stationary | mismatched | (~polishing & (primal_gain <= _SOLVED * dual_gain))
 
@@ -79,14 +76,6 @@ def judge(
         narrowing=jnp.where(slow | mismatched, factor, 1),
         widening=~solved & struggling,
     )
-
-
-def scale_of(site: Site, a: Array) -> Array:
-    """A μ at which a good part of the site's kinks are active: half their mean width."""
-    widths = site.rule.width(a)
-    usable = widths < jnp.sqrt(jnp.finfo(a.dtype).max)
-    count = jnp.maximum(jnp.sum(usable), 1).astype(a.dtype)
-    return jnp.sum(jnp.where(usable, widths, 0)) / (2 * count)
 
 
 def next_kinks(
@@ -112,19 +101,14 @@ def _blamed(form: Form, errors: list[KinkErrors], error: Array) -> list[Any]:
 def _next_site(
     site: Site, old: Kinks, slope: Array, errors: KinkErrors, blamed: Array, round_: Round
 ) -> Kinks:
-    # Until μ first narrows, the steps may yet show that the kinks have a larger scale.
-    seen = lax.cond(
-        old.width >= old.scale, lambda: scale_of(site, errors.argument), lambda: 0 * old.scale
-    )
-    width, scale = jnp.maximum(old.width, seen), jnp.maximum(old.scale, seen)
-    width /= jnp.where(blamed, round_.narrowing, 1).astype(site.dtype)
-    width = jnp.where(round_.widening, jnp.minimum(_WIDEN * width, _WIDEST * scale), width)
+    width = old.width / jnp.where(blamed, round_.narrowing, 1).astype(site.dtype)
+    width = jnp.where(round_.widening, jnp.minimum(_WIDEN * width, _WIDEST * old.scale), width)
     u = jnp.where(round_.solved, slope, old.multiplier)
     linearised = site.rule.spread(errors.concave) & jnp.isfinite(errors.true_slope)
     return Kinks(
         multiplier=jnp.where(linearised, errors.true_slope, u),
         slope=slope,
         width=jnp.maximum(width, jnp.finfo(site.dtype).tiny ** 0.5),
-        scale=scale,
+        scale=old.scale,
         concave=errors.concave,
     )

@@ -17,6 +17,12 @@ _MAX_ENTRIES = 4e8
 _CACHED = 2**15
 # A step that costs this many products is not worth planning for: conjugate gradients do the work.
 _DEAREST = 20_000
+# A dense route holds this many matrices at once. Woodbury's holds so many of its rows and squares.
+_COPIES, _WOODBURY_COPIES = 3, (3, 6)
+# Reading a matrix in order takes this share of the usual time for an entry.
+_STREAMED = 1 / 3
+# A band's time is that of three sweeps. A solve among many at once takes this share of one alone.
+_SWEEP, _BATCHED_SOLVE = 1 / 3, 1 / 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,12 +49,12 @@ def _products(form: Form, count: int) -> float:
     """The time of `count` products with the Hessian, taken at once."""
     entries, flops, matrices = form.work
     each = costs.ENTRY * (entries + form.size) + costs.FLOP * flops
-    return 2 * (count * each + costs.ENTRY * matrices / 3)
+    return 2 * (count * each + costs.ENTRY * matrices * _STREAMED)
 
 
 def _dense(form: Form, batched: bool) -> Iterator[Route]:
     n = form.size
-    if 3 * n**2 > _MAX_ENTRIES:
+    if _COPIES * n**2 > _MAX_ENTRIES:
         return
     seconds = _products(form, n) + dense.seconds(n)
     rows = tuple(i for i in form.last_affine if form.reads_matrix(i))
@@ -60,14 +66,14 @@ def _dense(form: Form, batched: bool) -> Iterator[Route]:
 
 def _structured(form: Form, structure: Structure, rival: float) -> Iterator[Route]:
     n, count, width = form.size, form.count(structure.rows), structure.bandwidth
-    if count * (3 * n + 6 * count) > _MAX_ENTRIES:
+    if count * (_WOODBURY_COPIES[0] * n + _WOODBURY_COPIES[1] * count) > _MAX_ENTRIES:
         return
     separable = form.is_separable(structure.rows)
     route = Route(
         "banded", math.inf, structure.rows, separable, structure.cuts, structure.rank, width
     )
     if width <= banded.MAX_WIDTH:
-        factor = solve = banded.seconds(n, width) / 3
+        factor = solve = banded.seconds(n, width) * _SWEEP
         products = 2 * width + 1
     elif n > SMALL and costs.ENTRY * structure.pattern.nnz < rival:
         plan = Sparse(structure.pattern)
@@ -82,7 +88,7 @@ def _structured(form: Form, structure: Structure, rival: float) -> Iterator[Rout
         return
     seconds = factor + (2 + 2 * structure.rank) * solve + 2 * structure.rank * _products(form, 1)
     if count:
-        seconds += woodbury.seconds(count, n, separable) + count * solve / 4
+        seconds += woodbury.seconds(count, n, separable) + count * solve * _BATCHED_SOLVE
     yield dataclasses.replace(route, seconds=seconds + _products(form, products))
 
 

@@ -12,6 +12,9 @@ from jax import Array, lax
 from jaxns._arrays import norm, select
 from jaxns.methods._base import EnvelopeMethod, Sample, Trial, rise
 
+# Curvature below this power of the rounding unit would leave ‖B⁻¹‖ without digits.
+_SAFE = 0.4
+
 
 class Bfgs(NamedTuple):
     """B = I − WᵀNW in compact form, where the rows of W are the last steps and then their y."""
@@ -36,7 +39,7 @@ class Bfgs(NamedTuple):
 
     def update(self, s: Array, y: Array) -> Bfgs:
         """Skips a pair without curvature, so that B stays safely positive definite and τ = 0."""
-        s, y, safe = s / norm(s), y / norm(s), jnp.finfo(s.dtype).eps ** 0.4
+        s, y, safe = s / norm(s), y / norm(s), jnp.finfo(s.dtype).eps ** _SAFE
         steps, changes = (
             jnp.concatenate([old[1:], new[None]])
             for old, new in ((self.steps, s), (self.changes, y))

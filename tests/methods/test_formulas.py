@@ -97,7 +97,11 @@ def test_nonmonotone_tr():
     parameters, rejections = dict(c=0.4, eta=0.6, mu=0.3), 0
     for x in STARTS:
         xs, rejected = papers.nonmonotone_tr(convex, x, 7, **parameters)
-        assert_iterates(states(methods.NonmonotoneTr(**parameters), convex, x, 7), xs)
+        found, reference = states(methods.NonmonotoneTr(**parameters), convex, x, 7), convex(x)[0]
+        assert_iterates(found, xs)
+        for state, (value, _) in zip(found, map(convex, xs), strict=True):
+            reference = 0.3 * reference + 0.7 * value  # (16)
+            assert float(state.reference) + value == pytest.approx(reference)
         rejections += rejected
     assert rejections
 

@@ -18,6 +18,9 @@ from jaxns.inner.interior.cone import Diagonal, Iterate, Orthant, shortfalls
 # of that. So powers of the fall from 1/2 upwards are tried, in steps of this.
 _SNAP_STEP = 0.2
 
+# In a narrow box, a start keeps this share of the width from either bound.
+_MOST_MARGIN = 0.25
+
 
 @dataclasses.dataclass(frozen=True)
 class BoxCone(Orthant):
@@ -34,7 +37,7 @@ class BoxCone(Orthant):
     def inside(self, x: Array, margin: Array) -> Array:
         """The nearest point that is `margin` from the bounds, or else well away from them."""
         lower, upper = self.box
-        margin = jnp.minimum(margin, (upper - lower) / 4)
+        margin = jnp.minimum(margin, _MOST_MARGIN * (upper - lower))
         return jnp.clip(x, lower + margin, upper - margin)
 
     def room(self, x: Array) -> Array:

@@ -23,6 +23,10 @@ def lined_up(each: Array, a: Array) -> Array:
     return each.reshape(each.shape + (1,) * (a.ndim - each.ndim))
 
 
+# Half of a kink's first gap is its argument, and the method of multipliers starts at half of that.
+_WIDTH = 0.25
+
+
 class Iterate(NamedTuple):
     """A point of the cones, or a step from one."""
 
@@ -70,7 +74,7 @@ class Cone(abc.ABC):
 
     def width(self, start: Iterate) -> Array:
         """A μ on the scale of the first slacks."""
-        return self.gap(start) / 4
+        return _WIDTH * self.gap(start)
 
     @abc.abstractmethod
     def start(self, a: Array, tau: Array) -> Iterate:

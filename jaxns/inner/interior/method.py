@@ -26,14 +26,10 @@ from jaxns.kinks import Form, Limit, Model, Site, joined
 from jaxns.kinks.rules.basic import Ball, Interval
 from jaxns.kinks.rules.ranking import Top
 
-# The first gap is this multiple of the kinks' size. One that is too large costs a step or two...
+# The first gap is this multiple of the kinks' size: one that is too large costs only a step or two.
 _FIRST_GAP = 2.0
-# ...and one that is too small shows in a step shorter than this, which predicted this many gaps.
-_SETTLED, _PREDICTED_GAPS = 0.5, 10.0
 # The start is moved this share of its size away from the bounds.
 _FIRST_MARGIN = 0.1
-# Kinks that a first fit all but zeroes keep this share of their slacks as a scale.
-_NARROW = 1e-5
 # When rounding spoils a solve, the kinks' curvature is capped this far below its greatest value.
 _REGULARISED = 30.0
 # A step that overshoots a smooth term shrinks by this factor, at most so many times.
@@ -76,12 +72,11 @@ class Scales(NamedTuple):
 
 
 class Phase(enum.IntEnum):
-    """The path is joined in three steps, each of which ends by centring the slopes."""
+    """The path is joined in two steps, each of which ends by centring the slopes."""
 
     BLANK = 0  # Nothing is known but x.
     FITTING = 1  # A step of least squares shows the scale of the kinks.
-    SETTLING = 2  # A first true step shows whether that gap was large enough.
-    FOLLOWING = 3
+    FOLLOWING = 2
 
 
 class State(NamedTuple):
@@ -238,27 +233,22 @@ class Interior:
             product = first_product(new.point, joined(sites, weights[: len(sites)]))
             least = jnp.maximum(least, product * self._path.degree(weights))
         blocks = self._path.start(arguments, weights, jnp.maximum(total(z, sizes), least))
-        slacks = list(map(self._scale, sites, self._path.cones, blocks, sizes))
+        slacks = list(map(self._scale, self._path.cones, blocks[: len(sites)]))
         room = self._bounds[0].room(z) if self._bounds else old.first.room
         return blocks, Scales(self._path.gap(blocks), slacks, room)
 
-    def _scale(self, site: Site, cone: Cone, block: Block, size: Array) -> Array:
-        """Of a site's first slacks. A gap that suits the rows of constraints overstates it."""
+    def _scale(self, cone: Cone, block: Block) -> Array:
+        """Of a site's first slacks."""
         found = weighted(block.weights, cone.width(block.point))
-        if self.model.form.rows and not isinstance(site.rule, Limit):
-            found = jnp.clip(size / 4, _NARROW * found, found)
         return jnp.where(found > 0, found / block.weights.sum(), 1)
 
     def step(self, old: State, prox: ProxProblem) -> Step:
         d, matrix = self._direction(old, prox)
-        predicted = jnp.abs(jnp.vdot(old.point.subgradient, d.z))
-        gap_too_small = (old.phase == Phase.SETTLING) & (d.length < _SETTLED)
-        gap_too_small &= predicted > _PREDICTED_GAPS * old.gap
-        afresh = (old.phase < Phase.SETTLING) | gap_too_small
+        afresh = old.phase < Phase.FOLLOWING
         new = self._search(old, d, afresh, prox)
-        least, point = jnp.where(gap_too_small, predicted, prox.least), new.point
+        point = new.point
         blocks, first = lax.cond(
-            afresh, lambda: self._centre(old, new, least), lambda: (new.blocks, old.first)
+            afresh, lambda: self._centre(old, new, prox.least), lambda: (new.blocks, old.first)
         )
         if self.model.form.rows:  # A row's first slope depends on how slack it is.
             point, blocks = lax.cond(
@@ -273,7 +263,7 @@ class Interior:
         state = State(
             point=point,
             blocks=blocks,
-            phase=jnp.minimum(old.phase + ~gap_too_small, Phase.FOLLOWING).astype(old.phase.dtype),
+            phase=old.phase + afresh,
             first=first,
             gap=gap,
             regularisation=jnp.where(

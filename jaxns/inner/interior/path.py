@@ -29,6 +29,8 @@ _EXACT = 1e-13
 # The gap is never aimed below this share of what the prox asks for: a point too near the edge of
 # the cones cannot follow the next centre.
 _ASKED = 0.1
+# Mehrotra's power: the more a predictor cuts the gap, the less its corrector centres.
+_CENTRING = 3
 
 
 class Direction(NamedTuple):
@@ -168,7 +170,7 @@ class Path:
             cones, growth = eliminated.recover(found.aux, tau, guess.cones)
             length = self._length(blocks, cones).astype(z.dtype)
             new = guess._replace(z=found.x, cones=cones, growth=growth, length=length)
-            centring = jnp.minimum(self.gap(self.moved(blocks, new, length)) / gap, 1) ** 3
+            centring = jnp.minimum(self.gap(self.moved(blocks, new, length)) / gap, 1) ** _CENTRING
             target = jnp.maximum(centring * gap, _ASKED * prox.floor(z + found.x))
             accurate = norm(found.residual) <= allowed
             return new._replace(

@@ -35,8 +35,6 @@ _ROUNDINGS = 4
 _RESIDUAL_SLACK = 1.5
 # A line search or trust region that rejects this many trials in a row is chasing rounding errors.
 _MAX_REJECTIONS = 30
-# With a fixed λ, a prox that is not solved is used as it is until so many trials are rejected.
-_UNSOLVED_REJECTIONS = 4
 
 
 class State(NamedTuple):
@@ -218,7 +216,6 @@ class EnvelopeIteration:
             gain = state.stage.fun - incumbent.best.fun
             lam = jnp.where(check.refuted, stages.lam_for_move(x, incumbent.best.x, gain), lam)
         else:
-            over |= stage.failed & (state.rejections > _UNSOLVED_REJECTIONS)
             over |= stage.steps >= stages.FIXED_STEPS
         stage = select(over, stages.review(stage, first, incumbent, self._automatic), stage)
         afresh = stages.new_stage(incumbent.best.fun, first.gap, jnp.int32(0))

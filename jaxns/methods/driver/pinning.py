@@ -14,13 +14,17 @@ from jaxns.methods.driver.task import Outcome
 
 # Without multipliers to tell, an entry is pinned within this power of the rounding unit, in units.
 _NEAR = 0.45
+# A projection that moves a slope by no more than this many rounding units has left it alone.
+_ROUNDING_UNITS = 4
 
 
 def _is_active(site: Site, a: Array, dual: Dual) -> Array:
     """Whether the multiplier, moved by the argument, stays within C."""
     rule, stiffness = site.rule, 1 / dual.separation
     moved, projected = dual.slope + stiffness * a, rule.project(dual.slope, a, stiffness).slope
-    outside = jnp.abs(moved - projected) > 4 * jnp.finfo(a.dtype).eps * jnp.abs(projected)
+    outside = jnp.abs(moved - projected) > _ROUNDING_UNITS * jnp.finfo(a.dtype).eps * jnp.abs(
+        projected
+    )
     return jnp.broadcast_to(rule.spread(rule.total(outside.astype(a.dtype)) == 0), a.shape)
 
 

@@ -31,7 +31,7 @@ _MAX_CHANGE, _MAX_CHANGES = 30.0, 40
 _MODEL_SHARE, _GAP_SHARE = 1 / 2, 1 / 8
 # The prox's gap takes this share of the decrease that (1.3) may give away.
 _RELATIVE_GAP = 1 / 20
-# This share of an accuracy is too little to matter.
+# This share of the target is too little to matter.
 _NEGLIGIBLE = 1 / 100
 
 
@@ -119,9 +119,8 @@ class TrustRegionIteration:
         decided |= state.changes >= _MAX_CHANGES
 
         change = jnp.clip(state.radius / length, 1 / _MAX_CHANGE, _MAX_CHANGE)
-        held_back = length / state.lam * (1 + norm(state.x)) > _NEGLIGIBLE * prox.least
         solved = prox_gap(solver, point, prox) <= prox.floor(point.x)
-        adjust = solved & ~check.active & ~sufficient & (held_back | (change < 1))
+        adjust = solved & ~check.active & ~sufficient
         over = check.over(state.progress, solver.budget(state.inner))
         return state._replace(
             lam=jnp.where(adjust, jnp.minimum(state.lam * change, _largest(change)), state.lam),

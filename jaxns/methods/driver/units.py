@@ -25,6 +25,14 @@ _CLOSE = 3
 _ORDINARY = 10
 # All the units grow together only if none would change f in this many of its bits.
 _IMPERCEPTIBLE = 27
+# A unit stays this many bits below the size whose square would overflow.
+_HEADROOM = 8
+# Among n slopes, cancellation makes some smaller by this power of n.
+_CANCELLATION = 0.75
+# A unit must show in the digits of x: it is at least x times this power of the rounding unit.
+_FINEST = 0.75
+# The gradients are taken between one and two times this share of a unit away.
+_PROBE = 0.25
 
 
 class Scaling(NamedTuple):
@@ -56,19 +64,18 @@ def _spread(bits: Array) -> Array:
 def find_scaling(model: Model, box: Box, start: Point, guess: Array, thorough: Array) -> Scaling:
     """Unless it is `thorough`, the units are all 1 if none would be far from that."""
     x, size = start.x, jnp.abs(start.fun)
-    share, widest = math.log2(x.size), jnp.finfo(x.dtype).maxexp // 2 - 8
-    luck = 0.75 * share  # Among so many slopes, cancellation makes some smaller by this much.
+    share, widest = math.log2(x.size), jnp.finfo(x.dtype).maxexp // 2 - _HEADROOM
     room = jnp.inf if box.lower is None else jnp.maximum(_exponents(box.upper - box.lower), 0)
     low, high = jnp.log2(size) - _IMPERCEPTIBLE - share, jnp.log2(1 + size) - share
-    # A unit must show in the digits of x. One that the slope at x rules out need not be tried.
-    finest = jnp.clip(_exponents(jnp.abs(x) * model.form.eps**0.75), -widest, 0)
+    # A unit that the slope at x rules out need not be tried.
+    finest = jnp.clip(_exponents(jnp.abs(x) * model.form.eps**_FINEST), -widest, 0)
     steepness = jnp.where(jnp.isfinite(start.subgradient), jnp.abs(start.subgradient), 0)
     coarsest = jnp.maximum(jnp.floor(high + share) + _ORDINARY - _exponents(steepness), finest)
 
     def refine(old: _Round) -> _Round:
         first, units = old.number == 0, _power_of_two(old.exponents)
         u = hashed_uniform(x.shape, old.number, x.dtype)
-        steps = jnp.stack([units, -units]) * (u + jnp.sign(u)) / 4
+        steps = jnp.stack([units, -units]) * (u + jnp.sign(u)) * _PROBE
         steps = jnp.where(box.blocks(x, steps), -steps / 2, steps)
         values, gradients = lax.map(
             model.sensitivities if model.form.rows else model.value_and_subgradient,
@@ -83,7 +90,7 @@ def find_scaling(model: Model, box: Box, start: Point, guess: Array, thorough: A
         largest = jnp.nanmax(effects)
         target = jnp.where(first, jnp.clip(largest, low, high), old.target)
         errors = jnp.minimum(target - effects, room - old.exponents)
-        errors -= jnp.clip(errors, 0, luck)
+        errors -= jnp.clip(errors, 0, _CANCELLATION * share)
         limit = jnp.asarray(_LIMITS, x.dtype)[old.number]
         moves = jnp.clip(jnp.round(jnp.nan_to_num(errors) / 2), -limit, limit)
 

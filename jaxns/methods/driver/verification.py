@@ -17,10 +17,16 @@ _ROUNDING_UNITS = 8
 _ROUGHLY = 0.4
 # Neighbours lie at this power of it: a slope shows there, and curvature does not.
 _NEARBY = 0.4
+# They also differ from x by this many units in its last place, however large x is.
+_DISTINCT = 4
+# At the answer, a rewrite may lose this power of the rounding unit, beside f there and at x0.
+_CANCELLED = 0.75
 
 
 def _neighbours(box: Box, x: Array, units: Array, eps: float) -> list[Array]:
-    step = (eps**_NEARBY * units + 4 * eps * jnp.abs(x)) * hashed_uniform(x.shape, 5, x.dtype)
+    step = (eps**_NEARBY * units + _DISTINCT * eps * jnp.abs(x)) * hashed_uniform(
+        x.shape, 5, x.dtype
+    )
     return [box.clip(x + step), box.clip(x - step)]
 
 
@@ -55,7 +61,7 @@ def verify(model: Model, box: Box, found: Outcome, x0: Array, initial: Array) ->
     excess = jnp.maximum(jnp.abs(fun - point.fun) - rounding, 0)
     allowed = found.tolerance + form.eps**_ROUGHLY * jnp.abs(start)
     agrees = jnp.abs(start - initial) <= allowed + rounding
-    agrees &= excess <= found.tolerance + form.eps**0.75 * (jnp.abs(start) + jnp.abs(fun))
+    agrees &= excess <= found.tolerance + form.eps**_CANCELLED * (jnp.abs(start) + jnp.abs(fun))
     wrong_model = jnp.isfinite(start) & ~agrees & (found.status != Status.UNBOUNDED)
     wrong_model &= (found.status != Status.NONFINITE) | ~jnp.isfinite(initial)
     wrong_model &= jnp.all(jnp.isfinite(x0))
