@@ -51,6 +51,11 @@ def test_pausing_after_every_pass_changes_nothing_and_compiles_nothing(options, 
     jax.tree.map(np.testing.assert_array_equal, paused, whole)
 
 
+def test_the_state_between_slices_does_not_trip_jaxs_checks():
+    with jax.debug_nans(True), jax.debug_infs(True):
+        assert fit().success
+
+
 INTERRUPTED = """
 import signal, threading, jax, jax.numpy as jnp, jaxns
 jax.config.update("jax_enable_x64", True)

@@ -31,7 +31,7 @@ _FIRST, _GROWTH = 1.0, 10.0
 _CHEAP, _COSTLY, _LIMIT = (5, 0.25), (20, 1), (60, 4)
 # Cuts are kept beyond two for each variable, so that a small problem forgets none too soon.
 _SPARE_CUTS = 16
-# Rounding units that keep the dual's matrix definite, and that a cut must gain to enter its support.
+# Rounding units that keep the dual's matrix definite, and that a cut must gain to get weight.
 _RIDGE, _ENTERING = 32, 8
 # A cut may lie above f by this power of the rounding unit before f counts as nonconvex.
 _ROUNDING = 0.75

@@ -23,6 +23,8 @@ MAX_LENGTH = 8.0
 _LEAST_GROWTH = 1.5
 # A trial stays this share of its bracket from either end, so that the bracket always shrinks.
 _SAFEGUARD = 0.02
+# It may come this near the start, since a step that sees no kink can be far too long.
+_SHORTEST = 1e-4
 # Where the far end says nothing of the minimum's place, the trial goes this share of the way.
 _BACKTRACK = 0.25
 # Values show where the tangents meet only if they curve by this many rounding errors.
@@ -54,7 +56,8 @@ def _interpolate(low: Sample, high: Sample, rounding_error: Array) -> Array:
     fraction = jnp.where(
         (high.slope > 0) & jnp.isfinite(fraction + high.value), fraction, _BACKTRACK
     )
-    return low.length + span * jnp.clip(fraction, _SAFEGUARD, 1 - _SAFEGUARD)
+    least = jnp.where(low.length == 0, _SHORTEST, _SAFEGUARD)
+    return low.length + span * jnp.clip(fraction, least, 1 - _SAFEGUARD)
 
 
 def line_search(

@@ -78,9 +78,8 @@ class Layout:
         leaves, start = [], 0
         for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
             size = math.prod(shape)
-            leaves.append(
-                x[..., start : start + size].reshape((*x.shape[:-1], *shape)).astype(dtype)
-            )
+            leaf = x if len(self.shapes) == 1 else x[..., start : start + size]  # Slow to trace.
+            leaves.append(leaf.reshape((*x.shape[:-1], *shape)).astype(dtype))
             start += size
         return self.tree.unflatten(leaves)
 

@@ -91,7 +91,8 @@ class Sliced:
         saved = self._blank(inputs)
         while True:
             began, quota = time.perf_counter(), self._quota
-            result, saved, report = self._slice(inputs, saved, quota)
+            with jax.debug_nans(False), jax.debug_infs(False):  # A sound checkpoint holds both.
+                result, saved, report = self._slice(inputs, saved, quota)
             paused, *left = np.asarray(report).tolist()
             self._adapt(quota - left, time.perf_counter() - began, paused)
             if not paused:
