@@ -75,10 +75,12 @@ class Layout:
 
     def unravel(self, x: Array) -> Any:
         """Leading axes are kept."""
+        if self.shapes == (x.shape,) and self.dtypes == (x.dtype,):  # Each step is slow to trace.
+            return self.tree.unflatten([x])
         leaves, start = [], 0
         for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
             size = math.prod(shape)
-            leaf = x if len(self.shapes) == 1 else x[..., start : start + size]  # Slow to trace.
+            leaf = x[..., start : start + size]
             leaves.append(leaf.reshape((*x.shape[:-1], *shape)).astype(dtype))
             start += size
         return self.tree.unflatten(leaves)
