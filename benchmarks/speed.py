@@ -161,6 +161,7 @@ def interruption() -> None:
     solve = functools.partial(jaxns.solve, problem.f, lam=1.0)
     solve(problem.x0 * np.nan)
     solve(problem.x0 * np.nan, time_limit=0.0)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
     table("Stopping MXHILB, n = 20,000", "at s", "s late by Ctrl-C", "s late by time_limit")
     for seconds in (1.0, 3.0, 5.0):
         began = time.perf_counter()
