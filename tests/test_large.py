@@ -74,6 +74,7 @@ def test_every_method_runs_its_steps_on_a_large_model(algo):
     assert result.nit >= 2
 
 
+@slow
 def test_nested_maxima_are_the_same_work_as_stacked_ones():
     problem = jaxns.problems.get("chained_cb3_1", 10_000)
     nested, stacked = (jaxns.solve(f, problem.x0) for f in (nested_cb3, problem.f))
@@ -196,6 +197,7 @@ def test_a_sparse_model_lowers_for_accelerators():
 
 
 @pytest.mark.usefixtures("accelerator_path")
+@slow
 def test_chains_are_solved_by_the_accelerators_path():
     assert_solved("trend_filter", 1)
     problem = jaxns.problems.get("chained_crescent_2", 1000)

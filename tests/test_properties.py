@@ -100,6 +100,7 @@ def test_no_change_of_scale_or_origin_brings_a_false_success(seed):
     assert successes >= 20
 
 
+@pytest.mark.slow
 def test_every_direction_of_a_real_run_meets_lemma_1():
     program, rng = compose(0), np.random.default_rng(0)
     for _ in range(3):

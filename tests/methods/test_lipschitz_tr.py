@@ -92,6 +92,7 @@ def test_a_nonlinear_l1_fit_ignores_outliers():
     np.testing.assert_allclose(result.x, [2, 1.3], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_minimax_fit():
     problem = jaxns.problems.get("madsen")
     result = jaxns.solve(problem.f, problem.x0, "lipschitz_tr")
@@ -99,6 +100,7 @@ def test_a_minimax_fit():
     assert abs(error(result.fun, problem.f_star)) < 1e-7
 
 
+@pytest.mark.slow
 def test_a_nonlinear_complementarity_problem():
     def excess(x):
         return jnp.stack([x[0] ** 3 + x[0] + x[1] - 3, x[1] + jnp.exp(x[0]) - 1])

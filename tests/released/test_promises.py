@@ -80,6 +80,7 @@ def test_a_stored_prox_status_and_methods_open(stored):
     ]
 
 
+@pytest.mark.slow
 def test_a_stored_method_and_result_start_a_solve(stored):
     method, earlier = stored["methods"][1], stored["result"]
     assert jaxns.solve(f, {"w": np.zeros(2)}, method, has_aux=True, warm_start=earlier).success
