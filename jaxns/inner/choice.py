@@ -16,7 +16,7 @@ from jaxns.kinks import Form, Model
 _LARGE = 1200
 # Constraints and bounds make many more corners.
 _LARGE_WITH_CONSTRAINTS = 40
-# A large batch repays compiling. Interior steps are then quicker from so many polyhedral kinks...
+# In a large batch, interior steps are quicker from this many polyhedral kinks...
 _LARGE_IN_A_BATCH = 64
 # ...if there are this many for each variable. Their number also varies far less between problems.
 _CROWDED = 2

@@ -15,7 +15,7 @@ from jaxns._compat import no_variance_check
 from jaxns.entry.transforms.lockstep import masked
 
 BATCHING = ("auto", "sequential", "lockstep")
-# A batch of this many problems repays the time that it takes to compile more code.
+# From this many problems, speed is taken to matter more than the time to compile.
 _MANY = 256
 # On a CPU, a chunk of this many small problems shares each kernel's call and stays in the cache.
 _CHUNK = 32

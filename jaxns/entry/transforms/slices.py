@@ -20,8 +20,9 @@ from jax import Array, lax
 from jaxns._compat import is_outermost, quick_jit
 from jaxns.methods.driver import Checkpoint, Quota
 
-# A slice should take this long: Ctrl-C waits for it, and handing over its state should not show.
-_SECONDS = 0.5
+# A slice should take this long. Ctrl-C waits for it, but a shorter one would slow a large model:
+# each takes fresh memory, and computes again what does not depend on x.
+_SECONDS = 1.5
 # A quota is at most this multiple of the work whose speed was measured.
 _GROWTH = 16
 # It must fit in 32 bits.

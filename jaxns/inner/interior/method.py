@@ -30,6 +30,10 @@ from jaxns.kinks.rules.ranking import Top
 _FIRST_GAP = 2.0
 # The start is moved this share of its size away from the bounds.
 _FIRST_MARGIN = 0.1
+# A site's scale is at most this share of its part of the first gap, as for a lone kink...
+_WIDTH = 0.25
+# ...but kinks that a first fit all but zeroes keep this share of their slacks.
+_NARROW = 1e-5
 # When rounding spoils a solve, the kinks' curvature is capped this far below its greatest value.
 _REGULARISED = 30.0
 # A step that overshoots a smooth term shrinks by this factor, at most so many times.
@@ -233,13 +237,15 @@ class Interior:
             product = first_product(new.point, joined(sites, weights[: len(sites)]))
             least = jnp.maximum(least, product * self._path.degree(weights))
         blocks = self._path.start(arguments, weights, jnp.maximum(total(z, sizes), least))
-        slacks = list(map(self._scale, self._path.cones, blocks[: len(sites)]))
+        slacks = list(map(self._scale, sites, self._path.cones, blocks, sizes))
         room = self._bounds[0].room(z) if self._bounds else old.first.room
         return blocks, Scales(self._path.gap(blocks), slacks, room)
 
-    def _scale(self, cone: Cone, block: Block) -> Array:
-        """Of a site's first slacks."""
+    def _scale(self, site: Site, cone: Cone, block: Block, size: Array) -> Array:
+        """Of a site's first slacks. A gap that suits the rows of constraints overstates it."""
         found = weighted(block.weights, cone.width(block.point))
+        if self.model.form.rows and not isinstance(site.rule, Limit):
+            found = jnp.clip(_WIDTH * size, _NARROW * found, found)
         return jnp.where(found > 0, found / block.weights.sum(), 1)
 
     def step(self, old: State, prox: ProxProblem) -> Step:
