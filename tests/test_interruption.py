@@ -51,6 +51,25 @@ def test_pausing_after_every_pass_changes_nothing_and_compiles_nothing(options, 
     jax.tree.map(np.testing.assert_array_equal, paused, whole)
 
 
+@pytest.mark.slow
+def test_an_oracle_is_timed_afresh_and_called_no_more_for_its_pauses(monkeypatch):
+    calls, quotas, adapt = [], [], slices.Sliced._adapt
+    monkeypatch.setattr(slices.Sliced, "_adapt", lambda *a: quotas.append(a[0]._quota) or adapt(*a))
+    f = jaxns.oracle(
+        lambda x: calls.append(1) or (np.abs(A @ x - B).sum(), A.T @ np.sign(A @ x - B))
+    )
+    counts = []
+    for seconds in (1e9, 1e9, 1e-12):
+        monkeypatch.setattr(slices, "_SECONDS", seconds)
+        calls.clear()
+        quotas.clear()
+        assert jaxns.solve(f, np.zeros(4)).success
+        assert quotas[0] == [1, 1]
+        counts.append(len(calls))
+    assert len(quotas) > 10
+    assert len(set(counts)) == 1
+
+
 def test_the_state_between_slices_does_not_trip_jaxs_checks():
     with jax.debug_nans(True), jax.debug_infs(True):
         assert fit().success

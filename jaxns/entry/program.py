@@ -149,7 +149,8 @@ def _sliced(plan: Plan) -> Callable[[Inputs], Result]:
             outcome, saved, quota = _driver(plan, inputs, Batch()).resume(saved, quota)
             return _result(plan, _minimum(plan, outcome)), saved, quota
 
-    return slices.Sliced(first, resume)
+    # A callback or a loop in f may take any time, whatever it took in the last solve.
+    return slices.Sliced(first, resume, steady=not plan.form.subgradients_only)
 
 
 def _setting(plan: Plan, inputs: Inputs, found: Minimum) -> Setting:

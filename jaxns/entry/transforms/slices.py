@@ -81,12 +81,15 @@ class _Program:
 
 
 class Sliced:
-    """`resume(inputs, checkpoint, quota)` until it ends. `first(inputs)` gives the shapes."""
+    """`resume(inputs, checkpoint, quota)` until it ends. `first(inputs)` gives the shapes.
 
-    def __init__(self, first: Callable[[Any], Checkpoint], resume: Resume) -> None:
-        self._first, self._resume = first, resume
+    If a pass takes a `steady` time, the quota is kept between calls, so a short solve is one slice.
+    """
+
+    def __init__(self, first: Callable[[Any], Checkpoint], resume: Resume, steady: bool) -> None:
+        self._first, self._resume, self._steady = first, resume, steady
         self._programs: dict[Any, _Program] = {}
-        self._quota = [1, 1]  # It is kept between calls, so that a short solve is one slice.
+        self._quota = [1, 1]
 
     def __call__(self, inputs: Any) -> Any:
         key = jax.tree.structure(inputs), jax.dtypes.canonicalize_dtype(int)
@@ -94,6 +97,8 @@ class Sliced:
             self._programs[key] = _Program(jax.eval_shape(self._first, inputs), self._resume)
         program = self._programs[key]
         saved = program.blank(inputs)
+        if not self._steady:
+            self._quota = [1, 1]
         while True:
             began, quota = time.perf_counter(), self._quota
             with jax.debug_nans(False), jax.debug_infs(False):  # A sound checkpoint holds both.
