@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import argparse
 import math
 import os
 import statistics
@@ -73,3 +74,12 @@ def table(title: str, *columns: str) -> None:
     print(f"\n{title} ({device}, {os.cpu_count()} host cores, JAX {jax.__version__})\n")
     row(*columns)
     row(*["---"] * len(columns))
+
+
+def run_parts(module: str, description: str | None, *every: Callable[[], None]) -> None:
+    """Those that the command line names, or else all."""
+    parts = {part.__name__: part for part in every}
+    parser = argparse.ArgumentParser(f"python -m benchmarks.{module}", description=description)
+    parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
+    for name in parser.parse_args().parts:
+        parts[name]()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import argparse
 import itertools
 from typing import Any
 
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxns
-from benchmarks._measure import mean, row, table
+from benchmarks._measure import mean, row, run_parts, table
 from jaxns.methods import Mfr, ProximalPoint, ScgMbfgs
 
 
@@ -66,13 +65,5 @@ def mfr() -> None:
         row(name, *setting, round(costs[setting]))
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (sharp, conditioning, mfr)}
-    parser = argparse.ArgumentParser("python -m benchmarks.methods", description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
-    for name in parser.parse_args().parts:
-        parts[name]()
-
-
 if __name__ == "__main__":
-    main()
+    run_parts("methods", __doc__, sharp, conditioning, mfr)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import argparse
 import contextlib
 import functools
 import itertools
@@ -28,6 +27,7 @@ from benchmarks._measure import (
     gradient_seconds,
     mean,
     row,
+    run_parts,
     table,
     timed,
     timed_solve,
@@ -156,22 +156,31 @@ def first() -> None:
         row(name, seconds, seconds / min(times["optax.lbfgs"]), text.count(" fusion("), copies)
 
 
+def _late_by_ctrl_c(solve: Callable[[Any], Any], x0: Any, seconds: float) -> float:
+    solve(x0 * np.nan)
+    began = time.perf_counter()
+    threading.Timer(seconds, signal.raise_signal, [signal.SIGINT]).start()
+    with contextlib.suppress(KeyboardInterrupt):
+        solve(x0)
+    jax.block_until_ready(solve(x0 * np.nan))  # It would wait for any work that still went on.
+    return time.perf_counter() - began - seconds
+
+
 def interruption() -> None:
     problem = jaxns.problems.get("mxhilb", 20_000)
-    solve = functools.partial(jaxns.solve, problem.f, lam=1.0)
-    solve(problem.x0 * np.nan)
-    solve(problem.x0 * np.nan, time_limit=0.0)
+    solve, x0 = functools.partial(jaxns.solve, problem.f, lam=1.0), problem.x0
+    solve(x0 * np.nan, time_limit=0.0)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
-    table("Stopping MXHILB, n = 20,000", "at s", "s late by Ctrl-C", "s late by time_limit")
+    calls = (
+        (solve, x0),
+        (jax.vmap(solve), jnp.stack([x0] * 4)),
+        (jax.grad(lambda x: solve(x).fun), x0),
+    )
+    columns = "Ctrl-C", "under `vmap`", "under `grad`", "`time_limit`"
+    table("Seconds late in stopping MXHILB, n = 20,000", "at s", *columns)
     for seconds in (1.0, 3.0, 5.0):
-        began = time.perf_counter()
-        threading.Timer(seconds, signal.raise_signal, [signal.SIGINT]).start()
-        with contextlib.suppress(KeyboardInterrupt):
-            solve(problem.x0)
-        solve(problem.x0 * np.nan)  # It would wait for any work that was still going on.
-        interrupted = time.perf_counter() - began
-        limited = fastest(functools.partial(solve, problem.x0, time_limit=seconds), most=1)[1]
-        row(seconds, interrupted - seconds, limited - seconds)
+        limited = fastest(functools.partial(solve, x0, time_limit=seconds), most=1)[1]
+        row(seconds, *(_late_by_ctrl_c(*call, seconds) for call in calls), limited - seconds)
 
 
 def _lasso(x: jax.Array, a: jax.Array, b: jax.Array, weight: jax.Array) -> jax.Array:
@@ -290,14 +299,7 @@ def derivatives() -> None:
         row(name, forward / alone, reverse / alone)
 
 
-def main() -> None:
-    every = batch, first, interruption, warm, growth, mxhilb, compilation, derivatives
-    parts = {part.__name__: part for part in every}
-    parser = argparse.ArgumentParser("python -m benchmarks.speed", description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
-    for name in parser.parse_args().parts:
-        parts[name]()
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(
+        "speed", __doc__, batch, first, interruption, warm, growth, mxhilb, compilation, derivatives
+    )

@@ -29,6 +29,20 @@ def is_outermost() -> bool:
     return type(core.find_top_trace(())).__name__ == "EvalTrace"
 
 
+def is_eager(inputs: Any) -> bool:
+    """Whether operations on these run at once: under no transforms but `vmap` and derivatives."""
+
+    def runs(trace: Any) -> bool:
+        kind = type(trace).__name__
+        passes_on = kind in ("JVPTrace", "LinearizeTrace") or (
+            kind == "BatchTrace" and trace.axis_data.size > 0
+        )
+        return runs(trace.parent_trace) if passes_on else kind == "EvalTrace"
+
+    tracers = (a for a in jax.tree.leaves(inputs) if isinstance(a, jax.core.Tracer))
+    return runs(core.find_top_trace(())) and all(runs(a._trace) for a in tracers)
+
+
 def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """`jax.jit`. Before JAX 0.11, XLA's older CPU emitters compile a solve a third sooner.
 

@@ -8,6 +8,7 @@ from jax import lax
 
 import jaxns
 from jaxns import Status
+from jaxns._compat import equations
 from jaxns.entry.transforms.lockstep import masked
 from tests.helpers import lad, lad_data, lad_reference
 
@@ -48,10 +49,14 @@ def fit(a, b, **options):
     return jaxns.solve(lad, np.zeros(5), args=(a, b), **options)
 
 
+IN_AND_OUT_OF_JIT = pytest.mark.parametrize("wrap", [jax.jit, lambda f: f], ids=["jit", "eager"])
+
+
 @pytest.mark.slow
-def test_a_large_batch_takes_fewer_passes_and_a_bad_problem_fails_alone(fits):
+@IN_AND_OUT_OF_JIT
+def test_a_large_batch_takes_fewer_passes_and_a_bad_problem_fails_alone(fits, wrap):
     a, b = fits[0], np.where(np.arange(300)[:, None] == 7, np.nan, fits[1])
-    results = jax.vmap(fit)(a, b)
+    results = wrap(jax.vmap(fit))(a, b)
     assert results.status.tolist() == [Status.NONFINITE * (i == 7) for i in range(300)]
     sample = np.arange(299, 7, -15)
     minima = [lad_reference(a[i], b[i])[1] for i in sample]
@@ -60,10 +65,22 @@ def test_a_large_batch_takes_fewer_passes_and_a_bad_problem_fails_alone(fits):
 
 
 @pytest.mark.slow
-def test_every_derivative_in_a_large_batch_has_the_right_active_set(fits):
+@IN_AND_OUT_OF_JIT
+def test_every_derivative_in_a_large_batch_has_the_right_active_set(fits, wrap):
     def change(a, b):
         return jax.jvp(lambda b: fit(a, b, batching="sequential").x, (b,), (jnp.cos(b),))[1]
 
-    for a, b, found in zip(*fits, jax.vmap(change)(*fits), strict=True):
+    for a, b, found in zip(*fits, wrap(jax.vmap(change))(*fits), strict=True):
         fitted = np.argsort(np.abs(a @ lad_reference(a, b)[0] - b))[:5]
         np.testing.assert_allclose(found, np.linalg.solve(a[fitted], np.cos(b[fitted])), atol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_batch_around_a_large_batch_is_sequential_too(fits):
+    """In lock step, the loops would have a row of x for each problem."""
+    solve = jax.vmap(jax.vmap(lambda a, b: fit(a, b, batching="sequential").fun), (None, 0))
+    traced = jax.make_jaxpr(solve)(fits[0], np.stack([fits[1]] * 7))
+    loops = (eqn for eqn in equations(traced) if eqn.primitive.name == "while")
+    shapes = {var.aval.shape for eqn in loops for var in eqn.outvars}
+    assert (5,) in shapes
+    assert (7, 5) not in shapes

@@ -24,6 +24,20 @@ def test_soft_thresholding_in_reverse_through_a_closure():
     assert fun_weight == pytest.approx(np.abs(soft(Y, 0.7)).sum())
 
 
+@pytest.mark.slow
+def test_a_smaller_tol_tells_a_kink_that_is_all_but_active():
+    """One residual of this fit is 2e-6, and the default `tol` leaves it in doubt."""
+    rng = np.random.default_rng(0)
+    a = rng.normal(size=(2000, 10))
+    b = a @ rng.normal(size=10) + rng.laplace(size=2000)
+    residuals = b - a @ lad_reference(a, b)[0]
+    *fitted, nearest = np.argsort(np.abs(residuals))[:11]
+    b[nearest] += 2e-6 * np.sign(residuals[nearest]) - residuals[nearest]
+    fit = lambda b: jaxns.solve(lad, np.zeros(10), args=(a, b), tol=1e-11).x
+    change = jax.jvp(fit, (b,), (np.cos(b),))[1]
+    np.testing.assert_allclose(change, np.linalg.solve(a[fitted], np.cos(b[fitted])), atol=1e-8)
+
+
 def test_the_vertex_of_an_l1_fit_under_grad_of_vmap():
     a, b = (np.stack(part) for part in zip(lad_data(0), lad_data(1), strict=True))
     weights = np.array([1.0, -2.0, 0.5, 3.0])

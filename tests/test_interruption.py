@@ -14,9 +14,10 @@ import pytest
 import jaxns
 from jaxns import Constraint, Status
 from jaxns.entry.transforms import clock, slices
-from tests.helpers import assert_certified, compilations, error, lad, lad_data, lad_reference
+from tests.helpers import assert_certified, compilations, error, lad, lad_data, lad_reference, soft
 
 A, B = lad_data(0)
+MANY_A, MANY_B = (np.stack(part) for part in zip(*map(lad_data, range(8)), strict=True))
 BUDGET = Constraint(lambda x: jnp.abs(x).sum(), upper=1.5)
 KINDS = [
     {},
@@ -29,32 +30,87 @@ def fit(b=B, **options):
     return jaxns.solve(lad, np.zeros(4), args=(A, b), **options)
 
 
-@pytest.mark.parametrize("options", KINDS)
-def test_pausing_after_every_pass_changes_nothing_and_compiles_nothing(options, monkeypatch):
-    counts, adapt = [], slices.Sliced._adapt
-    monkeypatch.setattr(slices.Sliced, "_adapt", lambda *a: counts.append(1) or adapt(*a))
-    on_a_device = jax.device_put(B, jax.devices()[1])
+@pytest.fixture
+def quotas(monkeypatch):
+    """That of each slice that has run."""
+    seen, adapt = [], slices._Program._adapt
+    monkeypatch.setattr(slices._Program, "_adapt", lambda *a: seen.append(a[0].quota) or adapt(*a))
+    return seen
 
-    def run(seconds):
+
+@pytest.fixture
+def paused_often(monkeypatch, quotas):
+    """Runs a call in one slice, then with a pause after every pass, which must change nothing."""
+
+    def run(call, seconds):
         monkeypatch.setattr(slices, "_SECONDS", seconds)
         for _ in range(3):  # The quota settles.
-            counts.clear()
-            result = fit(on_a_device, history="x", max_steps=20, **options)
-        return result, len(counts)
+            quotas.clear()
+            result = call()
+        return result, len(quotas)
 
-    with compilations() as seen:
-        (whole, one), (paused, many) = run(1e9), run(1e-12)
-    assert len(seen) == 1
-    assert whole.success
-    assert (one, many > 10) == (1, True)
-    assert whole.x.devices() == {jax.devices()[1]}
-    jax.tree.map(np.testing.assert_array_equal, paused, whole)
+    def compare(call):
+        with compilations() as seen:
+            (whole, one), (paused, many) = run(call, 1e9), run(call, 1e-12)
+        assert (one, many > 10) == (1, True)
+        jax.tree.map(np.testing.assert_array_equal, paused, whole)
+        return whole, seen
+
+    return compare
+
+
+@pytest.mark.parametrize("options", KINDS)
+def test_pausing_after_every_pass_changes_nothing_and_compiles_nothing(options, paused_often):
+    b = jax.device_put(B, jax.devices()[1])
+    result, compiled = paused_often(lambda: fit(b, history="x", max_steps=20, **options))
+    assert len(compiled) == 1
+    assert result.success
+    assert result.x.devices() == {jax.devices()[1]}
+
+
+@pytest.mark.parametrize("batching", ["auto", pytest.param("lockstep", marks=pytest.mark.slow)])
+def test_a_batch_pauses_within_its_problems(batching, paused_often):
+    """Each `vmap` has an argument of its own, and one is not mapped along its first axis."""
+    solve = lambda a, b: jaxns.solve(lad, np.zeros(4), args=(a, b), batching=batching)
+    grid = jax.vmap(jax.vmap(solve, (None, 1)), (0, None))
+    results, _ = paused_often(lambda: grid(MANY_A[:2], MANY_B[:3].T))
+    minima = [[lad_reference(a, b)[1] for b in MANY_B[:3]] for a in MANY_A[:2]]
+    np.testing.assert_allclose(results.fun, minima, rtol=1e-8)
+
+
+def test_a_solve_pauses_under_derivatives_of_any_order(paused_often):
+    least = lambda w: jaxns.solve(lambda x: (x - 3) ** 2 / 2 + w * jnp.abs(x), 0.0, lam=0.1).fun
+    found, _ = paused_often(lambda: jax.jvp(jax.grad(least), (1.0,), (1.0,)))
+    np.testing.assert_allclose(found, (2, -1), rtol=1e-3)
+
+
+def test_an_empty_batch():
+    assert jax.vmap(fit)(MANY_B[:0]).x.shape == (0, 4)
 
 
 @pytest.mark.slow
-def test_an_oracle_is_timed_afresh_and_called_no_more_for_its_pauses(monkeypatch):
-    calls, quotas, adapt = [], [], slices.Sliced._adapt
-    monkeypatch.setattr(slices.Sliced, "_adapt", lambda *a: quotas.append(a[0]._quota) or adapt(*a))
+@pytest.mark.parametrize("kind", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
+def test_solves_on_several_devices_pause_and_stay_there(kind, paused_often):
+    split = jax.NamedSharding(jax.make_mesh((4,), ("devices",), (kind,)), jax.P("devices"))
+    batch = jax.device_put((MANY_A, MANY_B), split)
+    solve = jax.vmap(lambda a, b: jaxns.solve(lad, np.zeros(4), args=(a, b)))
+    results, _ = paused_often(lambda: solve(*batch))
+    minima = [lad_reference(a, b)[1] for a, b in zip(MANY_A, MANY_B, strict=True)]
+    np.testing.assert_allclose(results.fun, minima, rtol=1e-8)
+    assert results.x.addressable_shards[0].data.shape == (2, 4)
+
+    y = np.random.default_rng(0).normal(size=8192)
+    x0, data = jax.device_put((0 * y, y), split)
+    f = lambda x, y: jnp.sum((x - y) ** 2) / 2 + jnp.abs(x).sum()
+    result, compiled = paused_often(lambda: jaxns.solve(f, x0, args=(data,)))
+    assert len(compiled) <= 2  # The slice, and what makes a result of its minimum.
+    assert result.x.sharding.is_equivalent_to(split, 1)
+    np.testing.assert_allclose(result.x, soft(y, 1), atol=1e-3)
+
+
+@pytest.mark.slow
+def test_an_oracle_is_timed_afresh_and_called_no_more_for_its_pauses(monkeypatch, quotas):
+    calls = []
     f = jaxns.oracle(
         lambda x: calls.append(1) or (np.abs(A @ x - B).sum(), A.T @ np.sign(A @ x - B))
     )
@@ -81,13 +137,15 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_disable_most_optimizations", True)
 signal.signal(signal.SIGINT, signal.default_int_handler)
 f = lambda x: jnp.abs(x - 1).sum()
-solve = lambda lam: jaxns.solve(f, jnp.zeros(3), "proximal_point", lam=lam, max_steps=2 * 10**9)
-solve(1.0)
-threading.Timer(1, signal.raise_signal, [signal.SIGINT]).start()
-try:
-    print(solve(2e-9))  # It would take an hour.
-except KeyboardInterrupt:
-    print("interrupted", solve(1.0).success)
+solve = lambda lam: jaxns.solve(f, 0.0, "proximal_point", lam=lam, max_steps=2 * 10**9).x
+batch = lambda lam: jax.vmap(solve)(jnp.full(3, lam))
+for call in solve, batch, jax.grad(solve):
+    call(1.0)
+    threading.Timer(1, signal.raise_signal, [signal.SIGINT]).start()
+    try:
+        print(call(2e-9))  # It would take an hour.
+    except KeyboardInterrupt:
+        print(f"interrupted {solve(1.0):.3f}")
 """
 
 
@@ -95,7 +153,7 @@ except KeyboardInterrupt:
 def test_ctrl_c_stops_the_work_and_leaves_the_process_usable():
     command, root = [sys.executable, "-c", INTERRUPTED], Path(__file__).parents[1]
     child = subprocess.run(command, capture_output=True, text=True, timeout=200, cwd=root)
-    assert child.stdout == "interrupted True\n"
+    assert child.stdout == "interrupted 1.000\n" * 3
 
 
 @pytest.fixture

@@ -33,14 +33,14 @@ def test_scan_under_jit(singles):
 
 
 def test_nested_vmap(singles):
-    results = jax.vmap(jax.vmap(fit))(A.reshape(2, 3, 40, 4), B.reshape(2, 3, 40))
+    results = jax.jit(jax.vmap(jax.vmap(fit)))(A.reshape(2, 3, 40, 4), B.reshape(2, 3, 40))
     chex.assert_shape(results.x, (2, 3, 4))
     assert repr(results) == "Result(batch of (2, 3): CONVERGED=6)"
     assert_agree(jax.tree.map(lambda leaf: leaf.reshape(6, *leaf.shape[2:]), results), singles)
 
 
 def test_lockstep_agrees_and_a_nan_problem_fails_alone(singles):
-    results = jax.vmap(lambda a, b: fit(a, b, batching="lockstep"))(
+    results = jax.jit(jax.vmap(lambda a, b: fit(a, b, batching="lockstep")))(
         np.r_[A, A[:1]], np.r_[B, np.nan * B[:1]]
     )
     assert (results.status[-1], results.nit[-1]) == (Status.NONFINITE, 0)

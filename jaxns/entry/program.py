@@ -1,4 +1,4 @@
-"""The compiled solve: one program under any transform, and the same in slices outside them."""
+"""The compiled solve: one program under `jit`, and the same in slices outside it."""
 
 from __future__ import annotations
 
@@ -15,16 +15,18 @@ import numpy as np
 from jax import Array
 
 from jaxns import inner, methods
-from jaxns._compat import quick_jit, standard_semantics
+from jaxns._compat import is_outermost, quick_jit, standard_semantics
 from jaxns._history import blank_history
 from jaxns._result import Certificate, Result
 from jaxns._status import Status
 from jaxns.entry.inputs.layout import Layout
 from jaxns.entry.inputs.rows import Rows
 from jaxns.entry.inputs.warm import passed_on
-from jaxns.entry.transforms import clock, progress, slices
-from jaxns.entry.transforms.batching import Batch, Many, batchable, placed_by_compiler
+from jaxns.entry.transforms import clock, devices, progress, slices
+from jaxns.entry.transforms.batching import Batch, Batching, batchable
 from jaxns.entry.transforms.derivatives import Minimum, differentiable
+from jaxns.entry.transforms.eager import Transforms, beneath_transforms
+from jaxns.entry.transforms.resumable import Resumable
 from jaxns.inner import Box, ProxProblem, Setting, Warm
 from jaxns.kinks import Form, Model, Traced
 from jaxns.methods.driver import Checkpoint, Driver, Outcome, Quota, Task, Timer
@@ -64,16 +66,20 @@ class Inputs(NamedTuple):
     time_limit: Array | None
     phi: Traced | None
     warm: Warm | None
+    found: Minimum | None = None  # By slices. The program then adds only its derivatives.
 
 
 def run(plan: Plan, inputs: Inputs) -> Result:
     if not slices.can_slice(inputs):
         return _whole(plan)(inputs)
     try:
-        return _sliced(plan)(inputs)
+        if is_outermost() and devices.mesh_of(inputs) is None:
+            return _sliced(plan, _result)(inputs, Transforms())
+        found = beneath_transforms(_sliced(plan, None), inputs)
     finally:
         if plan.progress:
             progress.finish_now()
+    return _whole(plan)(inputs._replace(found=found))
 
 
 def _box(plan: Plan, inputs: Inputs) -> Box:
@@ -138,19 +144,31 @@ def _result(plan: Plan, found: Minimum) -> Result:
     )
 
 
-@functools.lru_cache(maxsize=128)
-def _sliced(plan: Plan) -> Callable[[Inputs], Result]:
-    def first(inputs: Inputs) -> Checkpoint:
-        with standard_semantics():
-            return _driver(plan, inputs, Batch()).first_checkpoint()
+def _batching(plan: Plan) -> Batching:
+    form, plain = plan.form, plan.optimiser is None and plan.trust_phi
+    gains = plain and inner.suits_interior_steps(form, True) != inner.suits_interior_steps(form)
+    return Batching(plan.batching, gains, small=form.size * form.largest <= _SMALL_JACOBIAN)
 
-    def resume(inputs: Inputs, saved: Checkpoint, quota: Quota) -> tuple[Result, Checkpoint, Quota]:
+
+@functools.lru_cache(maxsize=128)
+def _sliced(plan: Plan, finish: Callable[[Plan, Minimum], Result] | None) -> slices.Sliced:
+    """It gives the minimum, or what `finish` makes of that in the same program."""
+
+    def first(batch: Batch, inputs: Inputs) -> Checkpoint:
         with standard_semantics():
-            outcome, saved, quota = _driver(plan, inputs, Batch()).resume(saved, quota)
-            return _result(plan, _minimum(plan, outcome)), saved, quota
+            return _driver(plan, inputs, batch).first_checkpoint()
+
+    def resume(batch: Batch, inputs: Inputs, saved: Checkpoint, quota: Quota) -> Any:
+        with standard_semantics():
+            outcome, saved, quota = _driver(plan, inputs, batch).resume(saved, quota)
+            found = _minimum(plan, outcome)
+            return found if finish is None else finish(plan, found), saved, quota
+
+    def solve(batch: Batch) -> Resumable:
+        return Resumable(functools.partial(first, batch), functools.partial(resume, batch))
 
     # A callback or a loop in f may take any time, whatever it took in the last solve.
-    return slices.Sliced(first, resume, steady=not plan.form.subgradients_only)
+    return slices.Sliced(solve, _batching(plan), steady=not plan.form.subgradients_only)
 
 
 def _setting(plan: Plan, inputs: Inputs, found: Minimum) -> Setting:
@@ -175,19 +193,22 @@ def _transformable(plan: Plan) -> Callable[[Inputs], Minimum]:
             plan, method=methods.ProximalPoint(), trust_phi=True, history=None, progress=False
         )
         start = jax.tree.leaves(plan.layout.unravel(found.x))
+        steps = np.int32(DEFAULT_STEPS)
         return _transformable(plain)(
-            inputs._replace(x0=start, lam=None, phi=None, max_steps=np.int32(DEFAULT_STEPS))
+            inputs._replace(x0=start, lam=None, phi=None, max_steps=steps, found=None)
         )
 
-    form, plain = plan.form, plan.optimiser is None and plan.trust_phi
-    gains = plain and inner.suits_interior_steps(form, True) != inner.suits_interior_steps(form)
-    chunked = form.size * form.largest <= _SMALL_JACOBIAN
+    def unless_found(batching: Batching) -> Callable[[Inputs], Minimum]:
+        solve = batchable(minimise, batching)
+        return lambda inputs: solve(inputs) if inputs.found is None else inputs.found
+
+    batching = _batching(plan)
     return differentiable(
-        batchable(minimise, plan.batching),
+        unless_found(batching._replace(gains=False)),
         functools.partial(_setting, plan),
-        form,
+        plan.form,
         with_duals if isinstance(plan.method, methods.LipschitzTr) else None,
-        batchable(minimise, plan.batching, Many(chunked)) if gains else None,
+        unless_found(batching) if batching.gains else None,
     )
 
 
@@ -218,8 +239,10 @@ def _placement(plan: Plan, inputs: Inputs) -> Result:
 def _whole(plan: Plan) -> Callable[[Inputs], Result]:
     def solve(inputs: Inputs) -> Result:
         result = _result(plan, _transformable(plan)(inputs))
-        if plan.progress:
+        if plan.progress and inputs.found is None:
             progress.finish(result.nit)
         return result
 
-    return quick_jit(lambda inputs: placed_by_compiler(solve, inputs, _placement(plan, inputs)))
+    return quick_jit(
+        lambda inputs: devices.placed_by_compiler(solve, inputs, _placement(plan, inputs))
+    )

@@ -17,7 +17,7 @@ from jaxns._result import Prox
 from jaxns.entry.inputs import checks
 from jaxns.entry.inputs.layout import Layout, flatten
 from jaxns.entry.inputs.modelling import model_of
-from jaxns.entry.transforms.batching import batchable
+from jaxns.entry.transforms.batching import Batching, batchable
 from jaxns.entry.transforms.derivatives import Minimum, differentiable, moving_part
 from jaxns.inner import Box, ProxProblem, Setting, solve_prox
 from jaxns.kinks import Form, Model
@@ -94,7 +94,7 @@ def _compiled(form: Form, layout: Layout) -> Callable[..., Prox]:
     def setting(inputs: _Inputs, _: Minimum) -> Setting:
         return Model.of(form, inputs.numbers), Box(), ProxProblem(inputs.x, inputs.lam)
 
-    core = differentiable(batchable(lambda inputs, _: minimise(inputs), "auto"), setting, form)
+    core = differentiable(batchable(lambda inputs, _: minimise(inputs), Batching()), setting, form)
 
     value = jax.custom_jvp(lambda inputs: core(inputs).value)
 

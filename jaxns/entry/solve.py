@@ -45,8 +45,8 @@ def solve(
 ) -> Result:
     """Minimises a function with kinks, and certifies the answer.
 
-    It compiles itself, and works inside `jit`, `vmap`, `scan` and `grad`. Outside them, Ctrl-C
-    stops it.
+    It compiles itself, and works inside `jit`, `vmap`, `scan` and `grad`. Ctrl-C stops it, unless
+    it is part of a larger compiled program.
 
     Args:
       f: `f(x, *args)` returns a real scalar, in plain `jax.numpy`.

@@ -24,7 +24,7 @@ def lined_up(each: Array, a: Array) -> Array:
 
 
 # Half of a kink's first gap is its argument, and the method of multipliers starts at half of that.
-_WIDTH = 0.25
+FIRST_WIDTH = 0.25
 
 
 class Iterate(NamedTuple):
@@ -74,7 +74,7 @@ class Cone(abc.ABC):
 
     def width(self, start: Iterate) -> Array:
         """A μ on the scale of the first slacks."""
-        return _WIDTH * self.gap(start)
+        return FIRST_WIDTH * self.gap(start)
 
     @abc.abstractmethod
     def start(self, a: Array, tau: Array) -> Iterate:

@@ -17,7 +17,7 @@ from jaxns.inner import linear
 from jaxns.inner.base import Box, Point, ProxProblem, residual
 from jaxns.inner.certificate import surcharge, total, weighted
 from jaxns.inner.interior.bounds import BoxCone
-from jaxns.inner.interior.cone import Block, Cone
+from jaxns.inner.interior.cone import FIRST_WIDTH, Block, Cone
 from jaxns.inner.interior.limits import LimitCone, first_product
 from jaxns.inner.interior.path import Direction, Path, Verdict
 from jaxns.inner.interior.polyhedral import IntervalCone, SimplexCone
@@ -30,8 +30,7 @@ from jaxns.kinks.rules.ranking import Top
 _FIRST_GAP = 2.0
 # The start is moved this share of its size away from the bounds.
 _FIRST_MARGIN = 0.1
-# A site's scale is at most this share of its part of the first gap, as for a lone kink...
-_WIDTH = 0.25
+# A site's scale is at most `FIRST_WIDTH` of its part of the first gap, as for a lone kink...
 # ...but kinks that a first fit all but zeroes keep this share of their slacks.
 _NARROW = 1e-5
 # When rounding spoils a solve, the kinks' curvature is capped this far below its greatest value.
@@ -245,7 +244,7 @@ class Interior:
         """Of a site's first slacks. A gap that suits the rows of constraints overstates it."""
         found = weighted(block.weights, cone.width(block.point))
         if self.model.form.rows and not isinstance(site.rule, Limit):
-            found = jnp.clip(_WIDTH * size, _NARROW * found, found)
+            found = jnp.clip(FIRST_WIDTH * size, _NARROW * found, found)
         return jnp.where(found > 0, found / block.weights.sum(), 1)
 
     def step(self, old: State, prox: ProxProblem) -> Step:
