@@ -171,7 +171,7 @@ def interruption() -> None:
     solve, x0 = functools.partial(jaxns.solve, problem.f, lam=1.0), problem.x0
     solve(x0 * np.nan, time_limit=0.0)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
-    calls = (
+    calls: Any = (
         (solve, x0),
         (jax.vmap(solve), jnp.stack([x0] * 4)),
         (jax.grad(lambda x: solve(x).fun), x0),
@@ -180,7 +180,8 @@ def interruption() -> None:
     table("Seconds late in stopping MXHILB, n = 20,000", "at s", *columns)
     for seconds in (1.0, 3.0, 5.0):
         limited = fastest(functools.partial(solve, x0, time_limit=seconds), most=1)[1]
-        row(seconds, *(_late_by_ctrl_c(*call, seconds) for call in calls), limited - seconds)
+        late = [_late_by_ctrl_c(call, start, seconds) for call, start in calls]
+        row(seconds, *late, limited - seconds)
 
 
 def _lasso(x: jax.Array, a: jax.Array, b: jax.Array, weight: jax.Array) -> jax.Array:
@@ -300,6 +301,5 @@ def derivatives() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(
-        "speed", __doc__, batch, first, interruption, warm, growth, mxhilb, compilation, derivatives
-    )
+    parts = batch, first, interruption, warm, growth, mxhilb, compilation, derivatives
+    run_parts("speed", __doc__, *parts)

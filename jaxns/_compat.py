@@ -43,6 +43,18 @@ def is_eager(inputs: Any) -> bool:
     return runs(core.find_top_trace(())) and all(runs(a._trace) for a in tracers)
 
 
+@contextlib.contextmanager
+def without_named_axes() -> Iterator[None]:
+    """Beneath a named `vmap`, JAX would refuse to tell or set the mesh, as it does under `jit`."""
+    context = jax._src.core.trace_ctx
+    names = context.axis_env
+    context.set_axis_env(jax._src.core.top_axis_env)
+    try:
+        yield
+    finally:
+        context.set_axis_env(names)
+
+
 def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """`jax.jit`. Before JAX 0.11, XLA's older CPU emitters compile a solve a third sooner.
 

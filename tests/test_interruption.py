@@ -72,7 +72,7 @@ def test_pausing_after_every_pass_changes_nothing_and_compiles_nothing(options, 
 def test_a_batch_pauses_within_its_problems(batching, paused_often):
     """Each `vmap` has an argument of its own, and one is not mapped along its first axis."""
     solve = lambda a, b: jaxns.solve(lad, np.zeros(4), args=(a, b), batching=batching)
-    grid = jax.vmap(jax.vmap(solve, (None, 1)), (0, None))
+    grid = jax.vmap(jax.vmap(solve, (None, 1)), (0, None), axis_name="a")
     results, _ = paused_often(lambda: grid(MANY_A[:2], MANY_B[:3].T))
     minima = [[lad_reference(a, b)[1] for b in MANY_B[:3]] for a in MANY_A[:2]]
     np.testing.assert_allclose(results.fun, minima, rtol=1e-8)

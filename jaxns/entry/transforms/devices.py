@@ -31,8 +31,10 @@ def spread_mesh(tree: Any) -> Any:
 def mesh_of(inputs: Any) -> Mesh | None:
     """The mesh on which a program would run with these arrays, which are not traced."""
     meshes = (a.sharding.mesh for a in arrays(inputs) if isinstance(a.sharding, NamedSharding))
-    mesh: Any = next(meshes, None) or jax.sharding.get_mesh()
-    return None if mesh.empty else mesh
+    mesh: Any = next(meshes, None)
+    if mesh is None and not jax.sharding.get_abstract_mesh().empty:
+        mesh = jax.sharding.get_mesh()
+    return None if mesh is None or mesh.empty else mesh
 
 
 def is_cpu(sharding: Any) -> bool:

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import ad, batching
 
+from jaxns._compat import without_named_axes
+
 
 class Axis(NamedTuple):
     """That of one `vmap`. In a leaf that has several, the outermost comes first."""
@@ -57,7 +59,8 @@ def beneath_transforms(function: Callable[[Any, Transforms], Any], inputs: Any) 
     structures = []
 
     def run(leaves: Sequence[Any], under: Transforms) -> list[Any]:
-        found, structure = jax.tree.flatten(function(jax.tree.unflatten(tree, leaves), under))
+        with without_named_axes():
+            found, structure = jax.tree.flatten(function(jax.tree.unflatten(tree, leaves), under))
         structures.append(structure)
         return found
 
