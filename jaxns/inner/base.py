@@ -100,6 +100,7 @@ class ProxProblem(NamedTuple):
     relative: Any = 0.0
     rounding_error: Any = 0.0  # Differences in f below this are not to be trusted.
     far: Any = False  # λ is all but infinite, to see whether f falls a long way off.
+    most_residual: Any = None  # The certificate's limit, if `least` is far below its needs.
 
     def floor(self, z: Array) -> Array:
         """The gap that is small enough at z."""

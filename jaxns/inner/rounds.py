@@ -69,6 +69,8 @@ def judge(
     slow = solved & (error * _EXPECTED_FALL > last_error) & (biased_gap > floor)
     factor = jnp.where(steps <= _EASY, _NARROW_EASY, _NARROW_HARD)
     struggling = ((steps % _STRUGGLE == 0) & step.short) | (step.length == 0)
+    if prox.most_residual is not None:  # The rounding of a kink's argument stays in r, over μ.
+        struggling |= polishing & step.negligible & (norm(r) > prox.most_residual)
     return Round(
         solved=solved,
         error=error,

@@ -142,8 +142,9 @@ class EnvelopeIteration:
 
     def _prox(self, state: State) -> ProxProblem:
         target, measured = state.incumbent.target, state.incumbent.measured_error
-        least = _SHARE * target
+        least, most_residual = _SHARE * target, None
         if not self._automatic:
+            most_residual = least / (1 + norm(state.trial.x))
             least = jnp.clip(measured, target * self.criterion.eps**_DEEPEST, least)
         return ProxProblem(
             centre=state.trial.x,
@@ -152,6 +153,7 @@ class EnvelopeIteration:
             most=state.trial.accuracy / state.lam,
             relative=self._relative_gap,
             rounding_error=_ROUNDINGS * measured + _NEGLIGIBLE * target,
+            most_residual=most_residual,
         )
 
     def _sample(self, state: State, prox: ProxProblem) -> Sample:
