@@ -1,5 +1,6 @@
 """A solve goes on for as long as it gains."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -66,3 +67,15 @@ def test_a_long_curved_valley(loss):
     result = jaxns.solve(f, np.r_[-1.0, np.ones(4)], args=(3.0,))
     assert result.success
     np.testing.assert_allclose(result.x, 1, atol=1e-3)
+
+
+@slow
+def test_exact_proxes_do_not_leave_the_smoothing_too_narrow_for_a_certificate():
+    problem = jaxns.problems.get("chained_mifflin2", 300)
+    # As users compile it: with fused multiply-adds, two kernels round a kink's argument apart.
+    optimised = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
+    solve = lambda x0: jaxns.solve(problem.f, x0, lam=1.0, history=True)
+    result = jax.jit(solve, compiler_options=optimised)(problem.x0)
+    assert result.success
+    first_flat = np.flatnonzero(result.history.grad_norm < 1e-6)[0]
+    assert result.nit <= first_flat + 10
