@@ -72,7 +72,7 @@ def test_a_long_curved_valley(loss):
 @slow
 def test_exact_proxes_do_not_leave_the_smoothing_too_narrow_for_a_certificate():
     problem = jaxns.problems.get("chained_mifflin2", 300)
-    # As users compile it: with fused multiply-adds, two kernels round a kink's argument apart.
+    # As users compile it. Without XLA's optimisations, this rounding does not arise.
     optimised = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
     solve = lambda x0: jaxns.solve(problem.f, x0, lam=1.0, history=True)
     result = jax.jit(solve, compiler_options=optimised)(problem.x0)
