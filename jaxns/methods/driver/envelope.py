@@ -57,6 +57,11 @@ class State(NamedTuple):
     history: History | None
 
 
+def _most_residual(target: Array, x: Array) -> Array:
+    """The residual that takes its whole share of the target, in a bound at x."""
+    return _SHARE * target / (1 + norm(x))
+
+
 @dataclasses.dataclass(frozen=True)
 class EnvelopeIteration:
     method: EnvelopeMethod
@@ -144,7 +149,7 @@ class EnvelopeIteration:
         target, measured = state.incumbent.target, state.incumbent.measured_error
         least, most_residual = _SHARE * target, None
         if not self._automatic:
-            most_residual = least / (1 + norm(state.trial.x))
+            most_residual = _most_residual(target, state.trial.x)
             least = jnp.clip(measured, target * self.criterion.eps**_DEEPEST, least)
         return ProxProblem(
             centre=state.trial.x,
@@ -172,7 +177,7 @@ class EnvelopeIteration:
         r, unsolved = residual(point, prox, self.inner.box)
         slope = norm(prox.centre - point.x) / state.lam
         allowed = jnp.maximum(
-            self._relative_gap**0.5 * slope, _SHARE * state.incumbent.target / (1 + norm(point.x))
+            self._relative_gap**0.5 * slope, _most_residual(state.incumbent.target, point.x)
         )
         small_gap = point.gap + unsolved <= prox.floor(point.x)
         return small_gap & (norm(r) <= _RESIDUAL_SLACK * allowed)
