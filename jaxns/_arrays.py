@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 T = TypeVar("T")
@@ -36,6 +38,22 @@ def blank(function: Callable[..., T], *arguments: Any) -> T:
     """Zeros in the shape of `function(*arguments)`, from which a loop can start."""
     shapes = jax.eval_shape(function, *arguments)
     return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
+
+
+def traced_once(function: Callable[..., T]) -> Callable[..., T]:
+    """`jax.jit`, for which every leaf of the arguments but an array is static."""
+
+    @functools.partial(jax.jit, static_argnums=(0, 1))
+    def once(tree: Any, static: tuple[Any, ...], *arrays: Array) -> T:
+        feed = iter(arrays)
+        return function(*tree.unflatten([next(feed) if a is None else a for a in static]))
+
+    def call(*arguments: Any) -> T:
+        leaves, tree = jax.tree.flatten(arguments)
+        static = tuple(None if isinstance(a, Array | np.ndarray | np.generic) else a for a in leaves)
+        return once(tree, static, *(a for a, s in zip(leaves, static, strict=True) if s is None))
+
+    return call
 
 
 def hashed_uniform(shape: tuple[int, ...], seed: Any, dtype: Any) -> Array:

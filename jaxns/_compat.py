@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 from jax._src import source_info_util
@@ -16,6 +16,14 @@ from jax.extend import core
 # if that is stored by rows. Since then, it is if that is stored by columns.
 PREFERS_COLUMNS = jax.__version_info__ < (0, 11)
 _PACKAGE = os.path.dirname(__file__) + os.sep
+# The parameters in which calls keep their jaxprs.
+_BODIES = {
+    **dict.fromkeys(("jit", "remat2"), "jaxpr"),
+    **dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"),
+    "custom_vmap_call": "call",
+}
+
+T = TypeVar("T")
 
 
 def no_variance_check() -> contextlib.AbstractContextManager[Any]:
@@ -53,6 +61,12 @@ def without_named_axes() -> Iterator[None]:
         yield
     finally:
         context.set_axis_env(names)
+
+
+def clear_with_jax(cache: Any) -> None:
+    """Has `jax.clear_caches` call its `cache_clear`, if this JAX lets it."""
+    with contextlib.suppress(AttributeError):
+        jax._src.util.register_cache(cache, "jaxns")
 
 
 def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
@@ -123,6 +137,18 @@ def binder(eqn: Any) -> Callable[..., Any]:
         return list(result) if primitive.multiple_results else result
 
     return bind
+
+
+def called(eqn: Any, operands: list[T]) -> tuple[Any, list[T]] | None:
+    """If running an equation only runs a jaxpr: that, and the operands that it takes."""
+    name, params = eqn.primitive.name, eqn.params
+    if name == "custom_linear_solve":
+        lengths = params["const_lengths"]
+        start = lengths.matvec + lengths.vecmat
+        own = operands[start : start + lengths.solve]
+        return params["jaxprs"].solve, own + operands[sum(lengths) :]
+    body = params.get(_BODIES.get(name))
+    return (body, operands) if is_jaxpr(body) else None
 
 
 def scan_operands(params: Any) -> tuple[int, int]:

@@ -1,4 +1,4 @@
-"""The compiled solve: one program under `jit`, and the same in slices outside it."""
+"""The solve: one program under `jit`, and the same in slices outside it."""
 
 from __future__ import annotations
 
@@ -22,11 +22,12 @@ from jaxns._status import Status
 from jaxns.entry.inputs.layout import Layout
 from jaxns.entry.inputs.rows import Rows
 from jaxns.entry.inputs.warm import passed_on
-from jaxns.entry.transforms import clock, devices, progress, slices
+from jaxns.entry.transforms import clock, devices, kept, progress, slices, staging
 from jaxns.entry.transforms.batching import Batch, Batching, batchable
 from jaxns.entry.transforms.derivatives import Minimum, differentiable
 from jaxns.entry.transforms.eager import Transforms, beneath_transforms
 from jaxns.entry.transforms.resumable import Resumable
+from jaxns.entry.transforms.tiers import Jit
 from jaxns.inner import Box, ProxProblem, Setting, Warm
 from jaxns.kinks import Form, Model, Traced
 from jaxns.methods.driver import Checkpoint, Driver, Outcome, Quota, Task, Timer
@@ -63,42 +64,40 @@ class Inputs(NamedTuple):
     tol: Array | None
     lam: Array | None
     max_steps: Any
-    time_limit: Array | None
+    time_limit: clock.Limit | None
     phi: Traced | None
     warm: Warm | None
     found: Minimum | None = None  # By slices. The program then adds only its derivatives.
 
 
-def run(plan: Plan, inputs: Inputs) -> Result:
+def run(plan: Plan, inputs: Inputs, jit: Jit) -> Result:
     if not slices.can_slice(inputs):
         return _whole(plan)(inputs)
     try:
         if is_outermost() and devices.mesh_of(inputs) is None:
-            return _sliced(plan, _result)(inputs, Transforms())
-        found = beneath_transforms(_sliced(plan, None), inputs)
+            return _sliced(plan, _result, jit)(inputs, Transforms())
+        inputs = inputs._replace(found=beneath_transforms(_sliced(plan, None, jit), inputs))
     finally:
         if plan.progress:
             progress.finish_now()
-    return _whole(plan)(inputs._replace(found=found))
+    return staging.call(_solve, plan, inputs, jit) if staging.can_stage(inputs) else _whole(plan)(inputs)
 
 
 def _box(plan: Plan, inputs: Inputs) -> Box:
     return Box() if inputs.bounds is None else Box(*map(plan.layout.ravel, inputs.bounds))
 
 
-def _driver(plan: Plan, inputs: Inputs, batch: Batch) -> Driver:
+def _task(plan: Plan, inputs: Inputs, batch: Batch) -> Task:
     box, x0, tol = _box(plan, inputs), plan.layout.ravel(inputs.x0), inputs.tol
     if tol is None:
         tol = jnp.asarray(_TOL if plan.form.eps < _TOL else _COARSE_TOL, x0.dtype)
     valid = (tol > 0) & (inputs.lam is None or (inputs.lam > 0) & jnp.isfinite(inputs.lam))
     history = None if plan.history is None else blank_history(x0, plan.history, plan.iterates)
-    task = Task(
+    return Task(
         method=plan.method,
         model=Model.of(plan.form, inputs.numbers),
         box=box,
-        solver=functools.partial(
-            inner.choose, optimiser=plan.optimiser, sharded=plan.sharded, in_large_batch=batch.many
-        ),
+        solver=inner.Choice(plan.optimiser, plan.sharded, batch.many),
         x0=jnp.where(jnp.isfinite(x0), box.clip(x0), x0),
         tol=jnp.where(valid, tol, jnp.nan),
         lenient=inputs.tol is None,
@@ -108,11 +107,10 @@ def _driver(plan: Plan, inputs: Inputs, batch: Batch) -> Driver:
         trust_phi=plan.trust_phi,
         history=history,
         report=progress.report if plan.progress else None,
-        timer=None if inputs.time_limit is None else Timer(clock.read, inputs.time_limit),
+        timer=None if inputs.time_limit is None else Timer(clock.read, *inputs.time_limit),
         lockstep=batch.lockstep,
         warm=inputs.warm,
     )
-    return Driver(task)
 
 
 def _minimum(plan: Plan, outcome: Outcome) -> Minimum:
@@ -150,25 +148,27 @@ def _batching(plan: Plan) -> Batching:
     return Batching(plan.batching, gains, small=form.size * form.largest <= _SMALL_JACOBIAN)
 
 
-@functools.lru_cache(maxsize=128)
-def _sliced(plan: Plan, finish: Callable[[Plan, Minimum], Result] | None) -> slices.Sliced:
+def _sliced(plan: Plan, finish: Callable[[Plan, Minimum], Result] | None, jit: Jit) -> slices.Sliced:
     """It gives the minimum, or what `finish` makes of that in the same program."""
 
-    def first(batch: Batch, inputs: Inputs) -> Checkpoint:
-        with standard_semantics():
-            return _driver(plan, inputs, batch).first_checkpoint()
-
-    def resume(batch: Batch, inputs: Inputs, saved: Checkpoint, quota: Quota) -> Any:
-        with standard_semantics():
-            outcome, saved, quota = _driver(plan, inputs, batch).resume(saved, quota)
-            found = _minimum(plan, outcome)
-            return found if finish is None else finish(plan, found), saved, quota
-
     def solve(batch: Batch) -> Resumable:
-        return Resumable(functools.partial(first, batch), functools.partial(resume, batch))
+        driver = Driver()
+
+        def first(inputs: Inputs) -> Checkpoint:
+            with standard_semantics():
+                return driver.first_checkpoint(_task(plan, inputs, batch))
+
+        def resume(inputs: Inputs, saved: Checkpoint, quota: Quota) -> Any:
+            with standard_semantics():
+                outcome, saved, quota = driver.resume(_task(plan, inputs, batch), saved, quota)
+                found = _minimum(plan, outcome)
+                return found if finish is None else finish(plan, found), saved, quota
+
+        return Resumable(first, resume)
 
     # A callback or a loop in f may take any time, whatever it took in the last solve.
-    return slices.Sliced(solve, _batching(plan), steady=not plan.form.subgradients_only)
+    steady = not plan.form.subgradients_only
+    return slices.Sliced((plan, finish), solve, functools.partial(_batching, plan), steady, jit)
 
 
 def _setting(plan: Plan, inputs: Inputs, found: Minimum) -> Setting:
@@ -180,12 +180,12 @@ def _setting(plan: Plan, inputs: Inputs, found: Minimum) -> Setting:
     return model, box, ProxProblem(zero, zero + np.inf)
 
 
-@functools.lru_cache(maxsize=128)
+@kept.cached
 def _transformable(plan: Plan) -> Callable[[Inputs], Minimum]:
     @functools.partial(jax.jit, static_argnums=1)
     def minimise(inputs: Inputs, batch: Batch) -> Minimum:
         with standard_semantics():
-            return _minimum(plan, _driver(plan, inputs, batch).minimise())
+            return _minimum(plan, Driver().minimise(_task(plan, inputs, batch)))
 
     def with_duals(inputs: Inputs, found: Minimum) -> Minimum:
         """The trust region's multipliers belong to its model. A proximal solve from x finds f's."""
@@ -235,14 +235,16 @@ def _placement(plan: Plan, inputs: Inputs) -> Result:
     )
 
 
-@functools.lru_cache(maxsize=128)
-def _whole(plan: Plan) -> Callable[[Inputs], Result]:
-    def solve(inputs: Inputs) -> Result:
-        result = _result(plan, _transformable(plan)(inputs))
-        if plan.progress and inputs.found is None:
-            progress.finish(result.nit)
-        return result
+def _solve(plan: Plan, inputs: Inputs) -> Result:
+    result = _result(plan, _transformable(plan)(inputs))
+    if plan.progress and inputs.found is None:
+        progress.finish(result.nit)
+    return result
 
+
+@kept.cached
+def _whole(plan: Plan) -> Callable[[Inputs], Result]:
+    solve = functools.partial(_solve, plan)
     return quick_jit(
         lambda inputs: devices.placed_by_compiler(solve, inputs, _placement(plan, inputs))
     )

@@ -12,22 +12,30 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxns import inner
-from jaxns._compat import quick_jit, standard_semantics
+from jaxns._compat import is_outermost, quick_jit, standard_semantics
 from jaxns._result import Prox
 from jaxns.entry.inputs import checks
 from jaxns.entry.inputs.layout import Layout, flatten
 from jaxns.entry.inputs.modelling import model_of
+from jaxns.entry.transforms import kept, staging
 from jaxns.entry.transforms.batching import Batching, batchable
 from jaxns.entry.transforms.derivatives import Minimum, differentiable, moving_part
+from jaxns.entry.transforms.tiers import Jit
 from jaxns.inner import Box, ProxProblem, Setting, solve_prox
 from jaxns.kinks import Form, Model
 
 
+class _Plan(NamedTuple):
+    form: Form
+    layout: Layout
+
+
 class _Inputs(NamedTuple):
-    x: Array
+    x: Any  # Its leaves, until they are laid out in one vector.
     numbers: list[Array]
     lam: Array
     tol: Array | None
+    found: Minimum | None = None  # If so, the program adds only its derivatives.
 
 
 def prox(
@@ -37,6 +45,7 @@ def prox(
     *,
     args: tuple[Any, ...] = (),
     tol: float | Array | None = None,
+    jit: Jit = "auto",
 ) -> Prox:
     """The proximal point of f at x: the minimiser of f(z) + ‖z − x‖²/2λ, with a certified gap.
 
@@ -49,43 +58,51 @@ def prox(
       lam: λ.
       args: Data for `f`.
       tol: The absolute gap asked for. By default, as small as rounding allows.
+      jit: When to compile: `"auto"`, `True` or `False`, as for `solve`.
 
     >>> p = jaxns.prox(lambda x: jnp.abs(x).sum(), jnp.array([3.0, -2.0]), lam=0.5)
     >>> print(np.round(p.point.tolist(), 3), np.round(p.grad.tolist(), 3))
     [ 2.5 -1.5] [ 1. -1.]
     """
-    return _call(f, x, lam, args, tol, value_only=False)
+    return _call(_prox, f, x, lam, args, tol, checks.jit_choice(jit))
 
 
-def _call(f: Any, x: Any, lam: Any, args: Any, tol: Any, value_only: bool) -> Any:
+def _call(finish: Any, f: Any, x: Any, lam: Any, args: Any, tol: Any, jit: Jit) -> Any:
     layout, leaves = flatten(x, "x")
     lam = checks.positive(lam, "lam", layout.flat.dtype)
     tol = None if tol is None else checks.positive(tol, "tol", layout.flat.dtype)
     form, numbers, *_ = model_of(f, layout, args)
-    return _compiled(form, layout)(leaves, numbers, lam, tol, value_only)
+    plan, inputs = _Plan(form, layout), _Inputs(leaves, numbers, lam, tol)
+    if not staging.can_stage(inputs):
+        return _whole(finish, plan)(inputs)
+    if not is_outermost():  # The program of a derivative should not minimise all over again.
+        fixed = jax.lax.stop_gradient(inputs)
+        inputs = inputs._replace(found=staging.call(_minimum, plan, fixed, jit))
+    return staging.call(finish, plan, inputs, jit)
 
 
-def envelope(f: Callable[..., Any], lam: float | Array = 1.0) -> Callable[..., Array]:
+def envelope(f: Callable[..., Any], lam: float | Array = 1.0, *, jit: Jit = "auto") -> Callable[..., Array]:
     """The Moreau-Yosida envelope F(x, *args) = min over z of f(z, *args) + ‖z − x‖²/2λ.
 
     It is smooth, has the minimisers of a convex f, and its gradient is g^α = (x − p^α)/λ. Use it
-    with `jax.grad` and any optax optimiser.
+    with `jax.grad` and any optax optimiser. `jit` says when to compile, as for `solve`.
 
     >>> huber = jaxns.envelope(jnp.abs)
     >>> print(huber(3.0).round(3), jax.grad(huber)(0.5).round(3))
     2.5 0.5
     """
     checks.positive(lam, "lam", jnp.result_type(float))
-    return lambda x, *args: _call(f, x, lam, args, None, value_only=True)
+    jit = checks.jit_choice(jit)
+    return lambda x, *args: _call(_envelope, f, x, lam, args, None, jit)
 
 
-@functools.lru_cache(maxsize=128)
-def _compiled(form: Form, layout: Layout) -> Callable[..., Prox]:
+@kept.cached
+def _transformable(form: Form) -> Callable[[_Inputs], Minimum]:
     @jax.jit  # Traced once, however it is batched: a prox is one flat loop already.
     def minimise(inputs: _Inputs) -> Minimum:
         with standard_semantics():
             lam = jnp.where(inputs.lam > 0, inputs.lam, jnp.nan)
-            solver = inner.choose(Model.of(form, inputs.numbers), Box())
+            solver = inner.Choice()(Model.of(form, inputs.numbers), Box())
             state, gap = solve_prox(solver, inputs.x, lam, inputs.tol)
             away = state.point.x - inputs.x
             value = state.point.fun + jnp.vdot(away, away) / (2 * lam)
@@ -94,8 +111,28 @@ def _compiled(form: Form, layout: Layout) -> Callable[..., Prox]:
     def setting(inputs: _Inputs, _: Minimum) -> Setting:
         return Model.of(form, inputs.numbers), Box(), ProxProblem(inputs.x, inputs.lam)
 
-    core = differentiable(batchable(lambda inputs, _: minimise(inputs), Batching()), setting, form)
+    batched = batchable(lambda inputs, _: minimise(inputs), Batching())
+    return differentiable(
+        lambda inputs: batched(inputs) if inputs.found is None else inputs.found, setting, form
+    )
 
+
+def _flat(plan: _Plan, inputs: _Inputs) -> _Inputs:
+    return inputs._replace(x=plan.layout.ravel(inputs.x))
+
+
+def _minimum(plan: _Plan, inputs: _Inputs) -> Minimum:
+    return _transformable(plan.form)(_flat(plan, inputs))
+
+
+def _prox(plan: _Plan, inputs: _Inputs) -> Prox:
+    found, unravel = _minimum(plan, inputs), plan.layout.unravel
+    gradient = (_flat(plan, inputs).x - found.x) / inputs.lam
+    return Prox(unravel(found.x), found.value, unravel(gradient), found.rest)
+
+
+def _envelope(plan: _Plan, inputs: _Inputs) -> Array:
+    core = _transformable(plan.form)
     value = jax.custom_jvp(lambda inputs: core(inputs).value)
 
     @functools.partial(value.defjvp, symbolic_zeros=True)
@@ -108,19 +145,9 @@ def _compiled(form: Form, layout: Layout) -> Callable[..., Prox]:
         point, moves, rebuild = moving_part(inputs, changes)
         return jax.jvp(lambda point: core(rebuild(point)).value, (point,), (moves,))
 
-    @functools.partial(quick_jit, static_argnums=4)
-    def prox(
-        leaves: list[Array], numbers: list[Array], lam: Array, tol: Array | None, value_only: bool
-    ) -> Any:
-        inputs = _Inputs(layout.ravel(leaves), numbers, lam, tol)
-        if value_only:
-            return value(inputs)
-        found = core(inputs)
-        return Prox(
-            layout.unravel(found.x),
-            found.value,
-            layout.unravel((inputs.x - found.x) / lam),
-            found.rest,
-        )
+    return value(_flat(plan, inputs))
 
-    return prox
+
+@kept.cached
+def _whole(finish: Callable[[_Plan, _Inputs], Any], plan: _Plan) -> Callable[[_Inputs], Any]:
+    return quick_jit(functools.partial(finish, plan))

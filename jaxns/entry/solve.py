@@ -1,4 +1,4 @@
-"""`solve`: checks its input, traces f, and runs one cached, compiled program."""
+"""`solve`: checks its input, traces f, and runs one cached program."""
 
 from __future__ import annotations
 
@@ -17,7 +17,9 @@ from jaxns.entry.inputs.layout import Layout, flatten, is_sharded
 from jaxns.entry.inputs.modelling import model_of
 from jaxns.entry.inputs.warm import warm_state
 from jaxns.entry.objectives import Composite
+from jaxns.entry.transforms import clock
 from jaxns.entry.transforms.batching import BATCHING
+from jaxns.entry.transforms.tiers import Jit
 from jaxns.kinks import Traced
 
 # A fixed λ can need thousands of steps, where an automatic one needs dozens.
@@ -42,11 +44,12 @@ def solve(
     constraints: Any = None,
     warm_start: Result | None = None,
     time_limit: float | Array | None = None,
+    jit: Jit = "auto",
 ) -> Result:
     """Minimises a function with kinks, and certifies the answer.
 
-    It compiles itself, and works inside `jit`, `vmap`, `scan` and `grad`. Ctrl-C stops it, unless
-    it is part of a larger compiled program.
+    It compiles itself when that pays, and works inside `jit`, `vmap`, `scan` and `grad`. Ctrl-C
+    stops it, unless it is part of a larger compiled program.
 
     Args:
       f: `f(x, *args)` returns a real scalar, in plain `jax.numpy`.
@@ -69,6 +72,9 @@ def solve(
       warm_start: An earlier result of a problem with the same structure, whose multipliers and
         scales are reused. `x0` is still the start.
       time_limit: Seconds, not counting compilation, after which the best point is returned.
+      jit: `"auto"` starts at once with NumPy, and compiles when the work done on this structure
+        has cost about as much as compiling would. `True` compiles first, and `False` never. Inside
+        `jax.jit`, on an accelerator and on several devices, a solve is always compiled.
 
     Raises:
       TypeError, ValueError: For mistakes in shapes, dtypes and names. Trouble in the values
@@ -81,6 +87,7 @@ def solve(
     method = methods.get(algo)
     layout, leaves = flatten(x0, "x0")
     _check_options(inner, history, batching)
+    jit = checks.jit_choice(jit)
     if max_steps is None:
         max_steps = program.DEFAULT_STEPS if lam is None else _STEPS_WITH_FIXED_LAM
     steps = checks.step_limit(max_steps, static=bool(history))
@@ -125,11 +132,11 @@ def solve(
         tol=tol,
         lam=lam,
         max_steps=steps,
-        time_limit=None if time_limit is None else checks.seconds(time_limit),
+        time_limit=None if time_limit is None else clock.Limit(checks.seconds(time_limit)),
         phi=phi,
         warm=warm_state(warm_start, layout, form),
     )
-    result = program.run(plan, inputs)
+    result = program.run(plan, inputs, jit)
     return dataclasses.replace(result, aux=f(result.x, *args)[1]) if has_aux else result
 
 

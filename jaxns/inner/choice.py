@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import Any
 
@@ -33,25 +34,26 @@ def suits_interior_steps(form: Form, in_large_batch: bool = False) -> bool:
     return large and convex and form.eps < _PRECISE and interior.has_cones(form)
 
 
-def choose(
-    model: Model,
-    box: Box,
-    optimiser: Any = None,
-    sharded: bool = False,
-    in_large_batch: bool = False,
-) -> Inner:
-    """The inner solver for a model. The bundle method is compiled only if it may be needed."""
-    form = model.form
-    if form.subgradients_only:
-        return Bundle(model, box)
-    suited = optimiser is None and suits_interior_steps(form, in_large_batch)
-    solver = linear.Solver.of(model, sharded, suited, in_large_batch)
-    smooth = multipliers.Multipliers(
-        model, box, Newton(solver) if optimiser is None else Gradient(optimiser)
-    )
-    if form.has_unmodelled_kink:
-        return fallback.Fallback(model, box, smooth, Bundle(model, box))
-    if suited and solver.route.factorisation:
-        both = interior.Hybrid(model, box, interior.Interior(model, box, solver), smooth)
-        return interior.Crossover(model, box, both) if form.rows else both
-    return smooth
+@dataclasses.dataclass(frozen=True)
+class Choice:
+    """Gives a model its inner solver. The bundle method is traced only if it may be needed."""
+
+    optimiser: Any = None
+    sharded: bool = False
+    in_large_batch: bool = False
+
+    def __call__(self, model: Model, box: Box) -> Inner:
+        form, optimiser = model.form, self.optimiser
+        if form.subgradients_only:
+            return Bundle(model, box)
+        suited = optimiser is None and suits_interior_steps(form, self.in_large_batch)
+        solver = linear.Solver.of(model, self.sharded, suited, self.in_large_batch)
+        smooth = multipliers.Multipliers(
+            model, box, Newton(solver) if optimiser is None else Gradient(optimiser)
+        )
+        if form.has_unmodelled_kink:
+            return fallback.Fallback(model, box, smooth, Bundle(model, box))
+        if suited and solver.route.factorisation:
+            both = interior.Hybrid(model, box, interior.Interior(model, box, solver), smooth)
+            return interior.Crossover(model, box, both) if form.rows else both
+        return smooth

@@ -1,16 +1,20 @@
-"""A narrow band: LDLᵀ row by row on a CPU, and cyclic reduction on an accelerator."""
+"""A narrow band: LDLᵀ row by row on a CPU, cyclic reduction on an accelerator, and LAPACK on the host."""
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from scipy.linalg import blas, lapack
 
-from jaxns._arrays import Operator, blank
-from jaxns.linalg import costs, cyclic
+from jaxns._arrays import Operator
+from jaxns.interpreter import CALL, Kernel, Type
+from jaxns.linalg import costs, cyclic, routine
 from jaxns.linalg.matrix import Matrix
 
 # Older XLA runs the scan over a wider band as several kernels for each row.
@@ -62,6 +66,76 @@ def _solve(factors: tuple[Array, Array], b: Array) -> Array:
     return lax.scan(backward, jnp.zeros_like(lower[0]), (y / pivots, lower), reverse=True)[1]
 
 
+@dataclasses.dataclass(frozen=True)
+class _Factor:
+    """Gives D and the band of L, the factors of cyclic reduction, and whether the matrix has any.
+
+    Each platform must return the same arrays, so it leaves zeros for the other's factors.
+    """
+
+    equations = 100
+
+    def results(self, rows: Type) -> list[Type]:
+        (size, width), dtype = (rows.shape[0], rows.shape[1] - 1), rows.dtype
+        shapes = (size,), (size, width), *[(-(-size // width), width, width)] * 3
+        return [*(Type(shape, dtype) for shape in shapes), Type((), np.dtype(bool))]
+
+    def compiled(self, rows: Array) -> list[Array]:
+        zeros = [jnp.zeros(*t) for t in self.results(Type(rows.shape, rows.dtype))]
+
+        def in_sequence(rows: Array) -> list[Array]:
+            factors, positive = _factor(rows)
+            return [*factors, *zeros[2:-1], positive]
+
+        def in_parallel(rows: Array) -> list[Array]:
+            factors, positive = cyclic.factor(rows)
+            return [*zeros[:2], *factors, positive]
+
+        return by_platform(rows, cpu=in_sequence, default=in_parallel)
+
+    def on_host(self, rows: Type) -> Kernel:
+        factorise = lapack.get_lapack_funcs("pbtrf", dtype=rows.dtype)
+        zeros = [np.broadcast_to(t.dtype.type(0), t.shape) for t in self.results(rows)[2:-1]]
+
+        def factor(rows: np.ndarray) -> list[Any]:
+            columns = np.zeros(rows.shape, rows.dtype)
+            for k, diagonal in enumerate(rows.T[::-1]):
+                columns[: max(len(rows) - k, 0), k] = diagonal[k:]
+            lower, failed = factorise(columns.T, lower=True, overwrite_ab=True)
+            roots = np.full_like(lower[0], np.nan) if failed else lower[0]
+            return [roots**2, (lower[1:] / roots).T, *zeros, np.all(roots > 0)]
+
+        return Kernel(factor, 20 * CALL + 40 * costs.ENTRY * rows.shape[0])
+
+
+@dataclasses.dataclass(frozen=True)
+class _Solve:
+    equations = 100
+
+    def results(self, *operands: Type) -> list[Type]:
+        return [operands[-1]]
+
+    def compiled(self, *operands: Array) -> list[Array]:
+        *factors, b = operands
+        return by_platform(
+            b,
+            cpu=lambda b: [_solve((factors[0], factors[1]), b)],
+            default=lambda b: [cyclic.solve(cyclic.Factors(*factors[2:]), b)],
+        )
+
+    def on_host(self, *operands: Type) -> Kernel:
+        (size, width), dtype = operands[1]
+        substitute = blas.get_blas_funcs("tbsv", dtype=dtype)
+
+        def solve(pivots: np.ndarray, lower: np.ndarray, *rest: np.ndarray) -> list[np.ndarray]:
+            band = np.empty((width + 1, size), dtype, "F")
+            band[1:] = lower.T
+            y = substitute(width, band, rest[-1], lower=True, diag=True) / pivots
+            return [substitute(width, band, y, lower=True, trans=True, diag=True)]
+
+        return Kernel(solve, 10 * CALL + 10 * costs.ENTRY * size)
+
+
 def banded(product: Operator, like: Array, width: int) -> Matrix:
     if width == 0:
         diagonal = product(jnp.ones_like(like))
@@ -70,25 +144,11 @@ def banded(product: Operator, like: Array, width: int) -> Matrix:
         )
     *below, diagonal = _diagonals(product, like, width)
 
-    # Both branches must return the same arrays, so each leaves zeros for the other's factors.
-    def in_sequence(rows: Array) -> Any:
-        factors, positive = _factor(rows)
-        return (factors, blank(cyclic.factor, rows)[0]), positive
-
-    def in_parallel(rows: Array) -> Any:
-        factors, positive = cyclic.factor(rows)
-        return ((jnp.zeros_like(like), jnp.zeros_like(rows[:, 1:])), factors), positive
-
     def factor(extra: Array) -> Any:
-        rows = jnp.stack([*below, diagonal + extra], axis=1)
-        return by_platform(rows, cpu=in_sequence, default=in_parallel)
+        *factors, positive = routine.call(_Factor(), jnp.stack([*below, diagonal + extra], axis=1))
+        return factors, positive
 
-    def solve(factors: Any, b: Array) -> Array:
-        return by_platform(
-            b, cpu=lambda b: _solve(factors[0], b), default=lambda b: cyclic.solve(factors[1], b)
-        )
-
-    return Matrix(diagonal, factor, solve)
+    return Matrix(diagonal, factor, lambda factors, b: routine.call(_Solve(), *factors, b)[0])
 
 
 def seconds(size: int, width: int) -> float:

@@ -16,7 +16,9 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
+from scipy import sparse
 
+from jaxns import interpreter
 from jaxns.linalg.indexing import take
 
 # Longer slices scatter less, and pad more.
@@ -83,6 +85,27 @@ def _batch(operands: Any, axes: Any, slices: Any) -> tuple[Array, int]:
     return jax.vmap(functools.partial(_plain, slices=slices), tuple(axes))(*operands), 0
 
 
+@interpreter.rule("sparse_product")
+def _on_host(types: interpreter.Signature, slices: tuple[Slices, Slices]) -> interpreter.Kernel:
+    """By SciPy. The matrix is built again only when its data are another array."""
+    own, x = slices[0], types.operands[2]
+    piece, offset = np.nonzero(own.columns.T < x.shape[0])
+    starts = np.searchsorted(own.rows[piece], np.arange(own.size + 1))
+    pattern = own.columns[offset, piece].astype(np.int32), starts.astype(np.int32)
+    latest: Any = None, None
+
+    def times(by_rows: np.ndarray, _: np.ndarray, a: np.ndarray) -> np.ndarray:
+        nonlocal latest
+        data, matrix = latest
+        if data is not by_rows:
+            matrix = sparse.csr_array((by_rows[offset, piece], *pattern), (own.size, len(a)))
+            latest = by_rows, matrix
+        return (matrix @ (a if a.ndim < 3 else a.reshape(len(a), -1))).reshape(types.result.shape)
+
+    return interpreter.Kernel(times, 10 * interpreter.CALL)
+
+
+interpreter.COMPILED_SIZE["sparse_product"] = lambda slices: 20 + 5 * len(slices[0].columns)
 _product.def_impl(_plain)
 _product.def_abstract_eval(lambda a, b, x, slices: x.update(shape=(slices[0].size, *x.shape[1:])))
 mlir.register_lowering(_product, mlir.lower_fun(_plain, multiple_results=False))

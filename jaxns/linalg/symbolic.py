@@ -80,6 +80,8 @@ class Schedule:
     places: np.ndarray  # Of the matrix's columns.
     heights: np.ndarray  # Of each place's supernode.
     rows: list[np.ndarray]  # For each shape, the later rows of its supernodes, padded with `size`.
+    nonzeros: float  # Of the factor, without its padding...
+    flops: float  # ...and the operations that it takes.
 
     @property
     def seconds(self) -> float:
@@ -180,4 +182,6 @@ def schedule(pattern: sparse.csr_array) -> Schedule:
         ranks = np.arange(own.nnz) - np.searchsorted(own.row, own.row)
         padded[slots[own.row], ranks] = places[own.col]
         rows.append(np.sort(padded, axis=1))
-    return Schedule(shapes, size, stored, places, tiers, rows)
+    widths, depths = sizes.astype(float)
+    nonzeros, flops = widths @ (widths / 2 + depths), np.sum((widths + depths) ** 3 - depths**3) / 3
+    return Schedule(shapes, size, stored, places, tiers, rows, nonzeros, flops)

@@ -104,6 +104,14 @@ def positive(value: Any, name: str, dtype: Any) -> Any:
     return np.asarray(max(float(value), float(np.finfo(dtype).tiny)), dtype)
 
 
+def jit_choice(jit: Any) -> Any:
+    if isinstance(jit, bool | np.bool_):
+        return bool(jit)
+    if not (isinstance(jit, str) and jit == "auto"):
+        raise ValueError(f'`jit` must be "auto", True or False; got {jit!r}.')
+    return jit
+
+
 def seconds(time_limit: Any) -> Any:
     if isinstance(time_limit, jax.core.Tracer) and not time_limit.shape:
         return time_limit.astype(jnp.float32)

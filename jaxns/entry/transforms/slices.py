@@ -1,17 +1,19 @@
-"""Runs the compiled loop a slice at a time, since nothing can interrupt a running XLA program.
+"""Runs the loop a slice at a time, since nothing can interrupt a running XLA program.
 
-Where the slices end changes nothing in the result.
+Between two slices, an interpreted solve may also go over to XLA. Where the compiled ones end
+changes nothing in the result.
 """
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
 import math
 import operator
 import time
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,11 +21,13 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxns._compat import is_eager, quick_jit
-from jaxns.entry.transforms import devices
+from jaxns._compat import is_eager
+from jaxns.entry.transforms import clock, devices, kept
 from jaxns.entry.transforms.batching import Batch, Batching
 from jaxns.entry.transforms.eager import Transforms
 from jaxns.entry.transforms.resumable import Resumable, in_chunks, on_devices
+from jaxns.entry.transforms.tiers import Jit, Tiered, signature
+from jaxns.interpreter import OverBudget
 from jaxns.methods.driver import Quota
 
 # A slice should take this long. Ctrl-C waits for it, but a shorter one would slow a large model:
@@ -31,6 +35,9 @@ from jaxns.methods.driver import Quota
 _SECONDS = 1.5
 # A quota is at most this multiple of the work whose speed was measured.
 _GROWTH = 16
+# An interpreted slice should cost this share of the price of compiling. If its passes turn out far
+# dearer than the last ones, it is given up at this multiple of that price.
+_SHARE, _OVERRUN = 0.1, 1.25
 # It must fit in 32 bits.
 _MOST = 2**30
 # Zeros of up to this many entries are kept between calls, as making one takes longer than a pass.
@@ -52,6 +59,33 @@ def _zeros(shape: tuple[int, ...], dtype: Any, placement: Any) -> Array:
 _kept_zeros = functools.lru_cache(maxsize=256)(_zeros)
 
 
+def _device_zeros(shape: tuple[int, ...], dtype: Any, placement: Any) -> Array:
+    return (_kept_zeros if math.prod(shape) <= _KEPT else _zeros)(shape, dtype, placement)
+
+
+def _host_zeros(shape: tuple[int, ...], dtype: Any, _: Any) -> np.ndarray:
+    return np.zeros(shape, dtype)
+
+
+@contextlib.contextmanager
+def _unchecked() -> Iterator[None]:
+    """A sound checkpoint holds both NaN and infinities."""
+    with jax.debug_nans(False), jax.debug_infs(False):
+        yield
+
+
+def _next_quota(quota: list[int], left: list[int], share: float, paused: bool) -> list[int]:
+    """After a slice that took this `share` of the time that one should.
+
+    Both limits follow it, as either passes or their products may cost most.
+    """
+    growth = 1 / max(share, 1 / _GROWTH)
+    wanted = [math.ceil(max(work, 1) * growth) for work in map(operator.sub, quota, left)]
+    if not paused and share < 1:  # The end of a solve says little of its speed.
+        wanted = list(map(max, wanted, quota))
+    return [min(limit, _MOST) for limit in wanted]
+
+
 class _Program:
     """Slices, for inputs of one structure. The checkpoint is a flat list, which is quicker.
 
@@ -69,43 +103,70 @@ class _Program:
             leaves = [lax.convert_element_type(a, a.dtype) for a in jax.tree.leaves(saved)]
             return result, leaves, jnp.array([saved.paused, *left], jnp.int32)
 
-        placed = None, [placement for *_, placement in kinds], None
-        self._run = quick_jit(run, **({"out_shardings": placed} if place(()) else {}))
         self._kinds = list(dict.fromkeys(kinds))
         self._positions = [self._kinds.index(kind) for kind in kinds]
-        self.quota = [1, 1]
+        self._places = [placement for *_, placement in kinds]
+        options = {"out_shardings": (None, self._places, None)} if place(()) else {}
+        types = [jax.ShapeDtypeStruct(shape, dtype, sharding=at) for shape, dtype, at in kinds]
+        with _unchecked():
+            self._slice = Tiered(run, (inputs, types, np.zeros(2, np.int32)), **options)
+        self.quota, self._interpreted_quota = [1, 1], [1, 1]
 
-    def __call__(self, inputs: Any) -> Any:
-        zeros = [(_kept_zeros if math.prod(k[0]) <= _KEPT else _zeros)(*k) for k in self._kinds]
-        saved = [zeros[i] for i in self._positions]
+    @property
+    def compiled_size(self) -> float:
+        return self._slice.compiled_size
+
+    def _blank(self, zeros: Callable[..., Any]) -> list[Any]:
+        distinct = [zeros(*kind) for kind in self._kinds]
+        return [distinct[i] for i in self._positions]
+
+    def __call__(self, inputs: Any, jit: Jit) -> Any:
+        if not self._slice.interprets(jit):
+            return self._compiled(inputs, self._blank(_device_zeros))
+        result, saved = self._interpreted(inputs, jit)
+        if saved is None:
+            return self._slice.on_device(result)
+        saved, began = jax.device_put(list(map(np.array, saved)), self._places), time.perf_counter()
+        with _unchecked():  # Without a quota, it only compiles.
+            jax.block_until_ready(self._slice.compiled(inputs, saved, np.zeros(2, np.int32)))
+        return self._compiled(clock.excuse(inputs, time.perf_counter() - began), saved)
+
+    def _interpreted(self, inputs: Any, jit: Jit) -> tuple[Any, list[Any] | None]:
+        """The result, or else the checkpoint from which to go on compiled."""
+        one, saved = self._slice, self._blank(_host_zeros)
+        with contextlib.suppress(OverBudget):
+            while one.interprets(jit):
+                before, quota = one.spent, self._interpreted_quota
+                given = inputs, saved, np.array(quota, np.int32)
+                result, saved, report = one.interpreted(jit, *given, overrun=_OVERRUN)
+                (paused, *left), share = report.tolist(), (one.spent - before) / one.price / _SHARE
+                self._interpreted_quota = _next_quota(quota, left, share, paused)
+                if not paused:
+                    return result, None
+        return None, saved
+
+    def _compiled(self, inputs: Any, saved: list[Array]) -> Any:
         while True:
             began, quota = time.perf_counter(), self.quota
-            with jax.debug_nans(False), jax.debug_infs(False):  # A sound checkpoint holds both.
-                result, saved, report = self._run(inputs, saved, np.array(quota, np.int32))
+            with _unchecked():
+                result, saved, report = self._slice.compiled(inputs, saved, np.array(quota, np.int32))
             paused, *left = np.asarray(report).tolist()
-            self._adapt(list(map(operator.sub, quota, left)), time.perf_counter() - began, paused)
+            self.quota = _next_quota(quota, left, (time.perf_counter() - began) / _SECONDS, paused)
             if not paused:
                 return result
 
-    def _adapt(self, spent: list[int], seconds: float, paused: bool) -> None:
-        """Both limits follow the last slice, as either passes or their products may cost most."""
-        wanted = [math.ceil(max(work, 1) * min(_SECONDS / seconds, _GROWTH)) for work in spent]
-        if not paused and seconds < _SECONDS:  # The end of a solve says little of its speed.
-            wanted = list(map(max, wanted, self.quota))
-        self.quota = [min(limit, _MOST) for limit in wanted]
 
-
-class Sliced:
-    """A solve, or a batch of them, run until it ends.
+class Sliced(NamedTuple):
+    """A solve, or a batch of them, run until it ends. Those with one `key` share their programs.
 
     If a pass takes a `steady` time, the quota is kept between calls, so a short solve is one slice.
     """
 
-    def __init__(
-        self, solve: Callable[[Batch], Resumable], batching: Batching, steady: bool
-    ) -> None:
-        self._solve, self._batching, self._steady = solve, batching, steady
-        self._programs: dict[Any, _Program] = {}
+    key: Hashable
+    solve: Callable[[Batch], Resumable]
+    batching: Callable[[], Batching]
+    steady: bool
+    jit: Jit
 
     def __call__(self, inputs: Any, under: Transforms) -> Any:
         if (mesh := devices.mesh_of(inputs)) is None:
@@ -116,28 +177,27 @@ class Sliced:
         )
 
     def _run(self, inputs: Any, under: Transforms, mesh: Mesh | None) -> Any:
-        shardings = tuple(a.sharding for a in devices.arrays(inputs) if a.committed)
-        key = jax.tree.structure(inputs), jax.dtypes.canonicalize_dtype(int), under, shardings
-        if key not in self._programs:
-            self._programs[key] = self._program(inputs, under, mesh)
-        if not self._steady:
-            self._programs[key].quota = [1, 1]
-        return self._programs[key](inputs)
+        under = under if under.axes else Transforms()  # A lone solve is the same for any use.
+        key = self.key, under, signature(inputs)
+        program = kept.get(key, lambda: self._program(inputs, under, mesh))
+        if not self.steady:
+            program.quota = [1, 1]
+        return program(inputs, self.jit)
 
     def _program(self, inputs: Any, under: Transforms, mesh: Mesh | None) -> _Program:
         place = devices.placed_like(inputs, mesh)
         if not under.axes:
-            return _Program(self._solve(Batch()), inputs, place)
+            return _Program(self.solve(Batch()), inputs, place)
         outer, *rest = under.axes
         mapped = list(itertools.compress(jax.tree.leaves(inputs), outer.mapped))
         spread = devices.spread_mesh(mapped)
         parts = 1 if spread is None or outer.size % spread.size else spread.size
 
-        size = math.prod(axis.size for axis in under.axes)
-        many = self._batching.is_many(size) and not under.differentiated
-        chunk = self._batching.chunk(size // parts, many, devices.is_cpu(place(())))
+        size, batching = math.prod(axis.size for axis in under.axes), self.batching()
+        many = batching.is_many(size) and not under.differentiated
+        chunk = batching.chunk(size // parts, many, devices.is_cpu(place(())))
         axes = outer._replace(size=outer.size // parts), *rest
-        batch = in_chunks(self._solve(Batch(chunk is not None, many)), axes, chunk)
+        batch = in_chunks(self.solve(Batch(chunk is not None, many)), axes, chunk)
         if mesh is None or parts == 1:
             return _Program(batch, inputs, place)
         return _Program(on_devices(batch, outer, mesh), inputs, devices.placed_apart(mesh))

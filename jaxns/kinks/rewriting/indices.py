@@ -5,11 +5,11 @@ from __future__ import annotations
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxns.interpreter import evaluate
 from jaxns.kinks.graph import Graph, Node, Op, Program
 from jaxns.kinks.interpret import run
 from jaxns.kinks.reading.keys import Known
@@ -87,9 +87,8 @@ def with_indices(program: Program, given: dict[int, Known]) -> Program:
     indices = [n for n in _fixed_indices(program) if all(s in values for s in _sources(n))]
     if not indices:
         return program
-    with jax.core.eval_context():
-        compute = Program(tuple(values), tuple(indices))
-        results = jax.jit(lambda arrays: run(compute, arrays)[0])(list(values.values()))
+    compute = Program(tuple(values), tuple(indices))
+    results = evaluate(lambda arrays: run(compute, arrays)[0], list(values.values()))
     known = {n: _known(graph, result, n) for n, result in zip(indices, results, strict=True)}
 
     def replace(node: Node, inputs: list[Node]) -> Node:

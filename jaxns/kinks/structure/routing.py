@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxns.interpreter import evaluate
 from jaxns.kinks.graph import Node
 from jaxns.kinks.structure.linearity import SCATTER_SUMS, moves
 
@@ -57,8 +58,7 @@ def _run(function: Callable[..., Any], *arrays: Any) -> Any:
         a = np.real(np.asarray(a))
         return np.rint(np.where(a > 0, a, 0)).astype(np.int64)
 
-    with jax.core.eval_context():
-        return jax.tree.map(label, jax.jit(function)(*arrays))
+    return jax.tree.map(label, evaluate(function, *arrays))
 
 
 def _numbered(node: Node, operands: list[np.ndarray]) -> tuple[list[Any], np.ndarray] | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -9,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import blank, select
+from jaxns._arrays import blank, select, traced_once
 from jaxns._compat import uncounted
 from jaxns._history import amend
 from jaxns._status import Cause, Status
@@ -68,95 +69,105 @@ def _unless(known: Array, value: T, compute: Callable[[], T]) -> T:
     return lax.cond(known, lambda: value, compute)
 
 
-class Driver:
-    def __init__(self, task: Task) -> None:
-        self._task = task
-        self._strategy: Strategy = constrained if task.model.form.rows else unconstrained
-        # Each is traced once, for both its shapes and the loop.
-        self._open, self._close = jax.jit(self._open_run), jax.jit(self._close_run)
+def _strategy(task: Task) -> Strategy:
+    return constrained if task.model.form.rows else unconstrained
 
-    def minimise(self) -> Outcome:
+
+class Driver:
+    """What opens and closes a run is traced once, for the shapes of a checkpoint and for the loop."""
+
+    def __init__(self) -> None:
+        self._open, self._close = traced_once(_open), traced_once(_close)
+
+    def minimise(self, task: Task) -> Outcome:
         """The whole solve."""
 
         def body(runs: _Runs) -> _Runs:
-            run, _ = self._iterate(self._open(runs.plan, runs.counts), None)
-            return self._review(runs, run)
+            run, _ = _iterate(task, self._open(task, runs.plan, runs.counts), None)
+            return self._review(task, runs, run)
 
         def running(runs: _Runs) -> Array:
             return uncounted(runs.again, runs.counts.nit)
 
-        return self._conclude(lax.while_loop(running, body, self.first_checkpoint().runs))
+        return _conclude(task, lax.while_loop(running, body, self.first_checkpoint(task).runs))
 
-    def resume(self, saved: Checkpoint, quota: Quota) -> tuple[Outcome, Checkpoint, Quota]:
+    def resume(self, task: Task, saved: Checkpoint, quota: Quota) -> tuple[Outcome, Checkpoint, Quota]:
         """The same solve, until the quota is spent. The outcome is blank if it has paused."""
 
         def body(carry: tuple[Checkpoint, Quota]) -> tuple[Checkpoint, Any]:
             (runs, run, paused), quota = carry
-            run = _unless(paused, run, lambda: self._open(runs.plan, runs.counts))
-            run, left = self._iterate(run, quota)
+            run = _unless(paused, run, lambda: self._open(task, runs.plan, runs.counts))
+            run, left = _iterate(task, run, quota)
             paused = run.state.status == RUNNING
-            runs = _unless(paused, runs, lambda: self._review(runs, run))
+            runs = _unless(paused, runs, lambda: self._review(task, runs, run))
             return Checkpoint(runs, run, paused), left
 
         def running(carry: tuple[Checkpoint, Quota]) -> Array:
             now, quota = carry
             return now.runs.again & (quota.remains | ~now.paused)
 
-        first = self.first_checkpoint().runs
+        first = _first_runs(task, saved.runs.best)
         saved = saved._replace(runs=_unless(saved.paused, saved.runs, lambda: first))
         saved, quota = lax.while_loop(running, body, (saved, quota))
-        conclude = jax.jit(self._conclude)
+        conclude = jax.jit(functools.partial(_conclude, task))
         found = _unless(saved.paused, blank(conclude, saved.runs), lambda: conclude(saved.runs))
         return found, saved, quota
 
-    def first_checkpoint(self) -> Checkpoint:
-        task, zero = self._task, jnp.int32(0)
-        plan = self._strategy.first_plan(task)
-        counts = Counts(zero - 1, zero, task.history, None if task.timer is None else zero)
-        run = blank(self._open, plan, counts)
-        runs = _Runs(plan, blank(self._close, run)[0], counts, jnp.asarray(True))
-        return Checkpoint(runs, run, jnp.asarray(False))
+    def first_checkpoint(self, task: Task) -> Checkpoint:
+        runs = _first_runs(task, None)
+        run = blank(functools.partial(self._open, task), runs.plan, runs.counts)
+        best = blank(functools.partial(self._close, task), run)[0]
+        return Checkpoint(runs._replace(best=best), run, jnp.asarray(False))
 
-    def _open_run(self, plan: Any, counts: Counts) -> _Open:
-        task = self._task
-        start = self._strategy.prepare(task, plan, counts)
-        counts = counts._replace(nfev=counts.nfev + start.scaling.nfev)
-        if task.timer is not None:
-            now = task.timer.clock(start.point.fun)
-            counts = counts._replace(began=jnp.where(counts.nit < 0, now, counts.began))
-        state = iteration_of(task, start).start(counts)
-        return _Open(start, counts._replace(history=None), state)
-
-    def _iterate(self, run: _Open, quota: Quota | None) -> tuple[_Open, Quota | None]:
-        iteration = iteration_of(self._task, run.start)
-        state, quota = iterate(iteration, self._task, run.counts.began, Loop(run.state, quota))
-        return run._replace(state=state), quota
-
-    def _close_run(self, run: _Open) -> tuple[Run, Counts]:
-        found = iteration_of(self._task, run.start).outcome(run.state, run.counts)
-        counts = found.counts
-        found = found._replace(counts=counts._replace(history=None))
-        return finished(self._task, run.start, found), counts
-
-    def _review(self, runs: _Runs, run: _Open) -> _Runs:
-        last, counts = self._close(run)
-        plan, best, again = self._strategy.review(self._task, runs.plan, runs.best, run.start, last)
+    def _review(self, task: Task, runs: _Runs, run: _Open) -> _Runs:
+        last, counts = self._close(task, run)
+        plan, best, again = _strategy(task).review(task, runs.plan, runs.best, run.start, last)
         return _Runs(plan, best, counts, again)
 
-    def _conclude(self, runs: _Runs) -> Outcome:
-        task = self._task
-        best = runs.best._replace(outcome=runs.best.outcome._replace(counts=runs.counts))
-        found = self._strategy.conclude(task, runs.plan, best)
-        if not task.trust_phi:
-            found = _certified(task, found)
-        if task.model.form.has_unmodelled_kink:
-            failures = Status.STALLED, Status.MAX_STEPS, Status.TIME_LIMIT
-            failed = jnp.isin(found.status, jnp.array(failures)) & (found.cause == Cause.NONE)
-            cause = jnp.where(failed & ~found.regular, int(Cause.FELL_BACK), found.cause)
-            found = found._replace(cause=cause)
-        nit, nfev, history, _ = found.counts
-        history = amend(history, nit, fun=found.point.fun, bound=found.bound, nfev=nfev)
-        return found._replace(counts=found.counts._replace(history=history))
+
+def _first_runs(task: Task, like: Any) -> _Runs:
+    """The best run is zeros, in the shape of `like`."""
+    zero, best = jnp.int32(0), jax.tree.map(jnp.zeros_like, like)
+    counts = Counts(zero - 1, zero, task.history, None if task.timer is None else zero)
+    return _Runs(_strategy(task).first_plan(task), best, counts, jnp.asarray(True))
+
+
+def _open(task: Task, plan: Any, counts: Counts) -> _Open:
+    start = _strategy(task).prepare(task, plan, counts)
+    counts = counts._replace(nfev=counts.nfev + start.scaling.nfev)
+    if task.timer is not None:
+        now = task.timer.now(start.point.fun)
+        counts = counts._replace(began=jnp.where(counts.nit < 0, now, counts.began))
+    state = iteration_of(task, start).start(counts)
+    return _Open(start, counts._replace(history=None), state)
+
+
+def _iterate(task: Task, run: _Open, quota: Quota | None) -> tuple[_Open, Quota | None]:
+    iteration = iteration_of(task, run.start)
+    state, quota = iterate(iteration, task, run.counts.began, Loop(run.state, quota))
+    return run._replace(state=state), quota
+
+
+def _close(task: Task, run: _Open) -> tuple[Run, Counts]:
+    found = iteration_of(task, run.start).outcome(run.state, run.counts)
+    counts = found.counts
+    found = found._replace(counts=counts._replace(history=None))
+    return finished(task, run.start, found), counts
+
+
+def _conclude(task: Task, runs: _Runs) -> Outcome:
+    best = runs.best._replace(outcome=runs.best.outcome._replace(counts=runs.counts))
+    found = _strategy(task).conclude(task, runs.plan, best)
+    if not task.trust_phi:
+        found = _certified(task, found)
+    if task.model.form.has_unmodelled_kink:
+        failures = Status.STALLED, Status.MAX_STEPS, Status.TIME_LIMIT
+        failed = jnp.isin(found.status, jnp.array(failures)) & (found.cause == Cause.NONE)
+        cause = jnp.where(failed & ~found.regular, int(Cause.FELL_BACK), found.cause)
+        found = found._replace(cause=cause)
+    nit, nfev, history, _ = found.counts
+    history = amend(history, nit, fun=found.point.fun, bound=found.bound, nfev=nfev)
+    return found._replace(counts=found.counts._replace(history=history))
 
 
 def _certified(task: Task, found: Outcome) -> Outcome:
@@ -172,7 +183,7 @@ def _certified(task: Task, found: Outcome) -> Outcome:
         report=None,
         timer=None,
     )
-    check = Driver(proximal).minimise()
+    check = Driver().minimise(proximal)
     status = jnp.where(check.status == Status.MAX_STEPS, int(Status.STALLED), check.status)
     theirs, ours = ((o.point, o.bound, o.feasibility) for o in (found, check))
     point, bound, feasibility = select(found.status == Status.INFEASIBLE, theirs, ours)

@@ -19,9 +19,13 @@ from jaxns.methods.driver.stopping import Incumbent
 class Timer(NamedTuple):
     clock: Callable[[Array], Array]  # Milliseconds, read once its argument has been computed.
     limit: Array  # Seconds.
+    excused: Array  # Milliseconds for which the clock is taken to have stood still.
+
+    def now(self, after: Array) -> Array:
+        return self.clock(after) - self.excused
 
     def expired(self, began: Array, after: Array) -> Array:
-        return ~((self.clock(after) - began).astype(self.limit.dtype) / 1000 < self.limit)
+        return ~((self.now(after) - began).astype(self.limit.dtype) / 1000 < self.limit)
 
 
 class Task(NamedTuple):

@@ -1,0 +1,66 @@
+"""The programs that are kept between calls. The least recently used give way to new ones.
+
+They are bounded by their size. XLA maps memory for each kernel, and Linux lets a process have
+only 65,530 maps.
+"""
+
+from __future__ import annotations
+
+import collections
+import functools
+import gc
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+from jaxns._compat import clear_with_jax
+
+# Compiled equations, which take up to about 30,000 maps.
+_ROOM = 120_000
+# Every entry counts as this many more, for its trace.
+_ENTRY = 1000
+
+T = TypeVar("T")
+
+
+class _Store:
+    def __init__(self) -> None:
+        self._entries: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+        self._lock = threading.RLock()
+
+    def get(self, key: Hashable, build: Callable[[], T]) -> T:
+        """An entry may have a `compiled_size`. Whoever adds to that must `trim`."""
+        with self._lock:
+            if (found := self._entries.get(key)) is not None:
+                self._entries.move_to_end(key)
+                return found
+        built = build()
+        with self._lock:
+            found = self._entries.setdefault(key, built)
+        self.trim()
+        return found
+
+    def trim(self) -> None:
+        with self._lock:
+            sizes = [getattr(entry, "compiled_size", 0) for entry in self._entries.values()]
+            excess, freed = sum(sizes) + _ENTRY * len(sizes) - _ROOM, 0
+            for size in sizes[:-1]:
+                if excess > 0:
+                    self._entries.popitem(last=False)
+                    excess, freed = excess - size - _ENTRY, freed + size
+        if freed > _ENTRY:  # An executable is held by cycles.
+            gc.collect()
+
+    def cache_clear(self) -> None:
+        with self._lock:
+            self._entries.clear()
+
+
+_store = _Store()
+clear_with_jax(_store)
+get, trim = _store.get, _store.trim
+
+
+def cached(build: Callable[..., T]) -> Callable[..., T]:
+    """Keeps what `build` makes of each set of arguments."""
+    return functools.wraps(build)(lambda *key: get((build, *key), lambda: build(*key)))

@@ -1,0 +1,99 @@
+"""Chooses between interpreting a program and compiling it.
+
+Under "auto" it is interpreted until that has cost as much as compiling would, which is never over
+twice the better choice. The cost is counted and not timed, so the switch comes at the same point
+in every run.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Hashable
+from typing import Any, Literal
+
+import jax
+import numpy as np
+
+from jaxns import interpreter
+from jaxns._compat import quick_jit
+from jaxns.entry.transforms import devices, kept
+
+Jit = bool | Literal["auto"]
+
+# NumPy fuses nothing. It may hold this many bytes of intermediate values, and this many for each
+# byte of the arguments, before the program is compiled for the sake of memory.
+_ROOM, _ROOM_FOR_EACH = 2**27, 2
+# What it takes to hand one result to JAX.
+_RESULT = 15 * interpreter.CALL
+
+
+def signature(arguments: Any) -> Hashable:
+    """What a program depends on, beside its function."""
+    leaves, tree = jax.tree.flatten(arguments)
+    shardings = tuple(a.sharding for a in devices.arrays(leaves) if a.committed)
+    settings = jax.config.jax_enable_x64, jax.config.jax_default_device
+    return tree, tuple(map(jax.typeof, leaves)), shardings, settings
+
+
+class Tiered:
+    """A function of arguments like these, which is traced once for both ways of running it."""
+
+    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...], **options: Any):
+        self._compiled, self._is_compiled = quick_jit(function, **options), False
+        self.traced = jax.jit(function, **options).trace(*arguments)
+        mesh = devices.mesh_of(arguments)
+        self._device = devices.placed_like(arguments, mesh)(())
+        self._is_on_host = mesh is None and devices.is_cpu(self._device)
+        self._size = interpreter.compiled_size(self.traced.jaxpr)
+        self.price = interpreter.compile_seconds(self._size)
+        self._interpreter = interpreter.Interpreter(self.traced.jaxpr)
+        given = sum(getattr(a, "nbytes", 0) for a in jax.tree.leaves(arguments[0]))
+        self._room = _ROOM + _ROOM_FOR_EACH * given
+
+    @property
+    def spent(self) -> float:
+        """What interpreting has cost so far, beside the `price` of compiling."""
+        return self._interpreter.meter.spent
+
+    @property
+    def compiled_size(self) -> float:
+        return self._size * self._is_compiled + self._interpreter.compiled_size
+
+    def interprets(self, jit: Jit) -> bool:
+        pays = self._is_compiled or self.spent >= self.price
+        return self._is_on_host and not (pays if jit == "auto" else jit)
+
+    @functools.cached_property
+    def _tree(self) -> Any:
+        return jax.tree.structure(self.traced.out_info)
+
+    def interpreted(self, jit: Jit, *arguments: Any, overrun: float = 1.0) -> Any:
+        """NumPy's arrays. Under "auto" it may raise `OverBudget`, at `overrun` times the price."""
+        limits = (overrun * self.price, self._room) if jit == "auto" else (math.inf, math.inf)
+        before = self.compiled_size
+        leaves = self._interpreter(jax.tree.leaves(arguments), *limits)
+        if self.compiled_size > before:
+            kept.trim()
+        return jax.tree.unflatten(self._tree, leaves)
+
+    def on_device(self, results: Any) -> Any:
+        """Copies, since a result may be a view of the user's own array."""
+        leaves, tree = jax.tree.flatten(results)
+        self._interpreter.meter.spent += _RESULT * len(leaves)
+        return jax.tree.unflatten(tree, jax.device_put(list(map(np.array, leaves)), self._device))
+
+    def compiled(self, *arguments: Any) -> Any:
+        if not self._is_compiled:
+            self._is_compiled = True
+            kept.trim()
+        return self._compiled(*arguments)
+
+    def __call__(self, jit: Jit, *arguments: Any) -> Any:
+        """A call that outlasts its budget starts again, compiled."""
+        try:
+            if self.interprets(jit):
+                return self.on_device(self.interpreted(jit, *arguments))
+        except interpreter.OverBudget:
+            pass
+        return self.compiled(*arguments)

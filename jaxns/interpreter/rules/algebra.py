@@ -1,0 +1,136 @@
+"""Products, Cholesky factorisations, triangular solves and FFTs, by BLAS, LAPACK and SciPy."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import fft, sparse
+from scipy.linalg import blas, lapack
+
+from jaxns.interpreter.kernel import BYTE, CALL, Kernel, Signature, rule, streaming_seconds
+
+Function = Callable[..., Any]
+
+
+def _is_uniform(types: Signature, kinds: str) -> bool:
+    dtype = types.result.dtype
+    return dtype.kind in kinds and all(t.dtype == dtype and t.size for t in types.operands)
+
+
+@rule("dot_general")
+def _dot_general(
+    types: Signature, dimension_numbers: Any, precision: Any = None, preferred_element_type: Any = None
+) -> Kernel | None:
+    """A precision is at most a permission to be less exact, unless it names an algorithm."""
+    if not _is_uniform(types, "iufc") or not isinstance(precision, tuple | None):
+        return None
+    (left, right), (summed, batch) = (t.shape for t in types.operands), dimension_numbers
+    seconds = CALL + BYTE * types.result.bytes
+    if not batch[0] and len(summed[0]) == 1 and len(left) <= 2 and len(right) <= 2:
+        flips = summed[0][0] != len(left) - 1, summed[1][0] != 0
+        ways: dict[Any, Function] = {
+            (False, False): operator.matmul,
+            (True, False): lambda a, b: a.T @ b,
+            (False, True): lambda a, b: a @ b.T,
+            (True, True): lambda a, b: a.T @ b.T,
+        }
+        return Kernel(ways[flips], seconds)
+
+    def free(side: int, shape: Sequence[int]) -> list[int]:
+        return [i for i in range(len(shape)) if i not in (*batch[side], *summed[side])]
+
+    def matrices(shape: Sequence[int], *groups: Sequence[int]) -> Function:
+        order = [axis for group in groups for axis in group]
+        sizes = [math.prod(shape[axis] for axis in group) for group in groups]
+        return lambda a: a.transpose(order).reshape(sizes)
+
+    rows = matrices(left, batch[0], free(0, left), summed[0])
+    columns = matrices(right, batch[1], summed[1], free(1, right))
+    times = np.matmul if summed[0] else np.multiply
+    return Kernel(
+        lambda a, b: times(rows(a), columns(b)).reshape(types.result.shape),
+        2 * CALL + streaming_seconds(types),
+    )
+
+
+@rule("bcoo_dot_general")
+def _bcoo_dot_general(
+    types: Signature, dimension_numbers: Any, lhs_spinfo: Any, preferred_element_type: Any = None
+) -> Kernel | None:
+    """A matrix whose pattern is data. Entries outside its shape are padding."""
+    (data, indices, dense), (summed, batch) = types.operands, dimension_numbers
+    plain = (len(data.shape), indices.shape[1:], len(summed[0]), len(batch[0])) == (1, (2,), 1, 0)
+    if not plain or not _is_uniform(types._replace(operands=(data, dense)), "fc"):
+        return None
+    (axis,), (along,), shape = *summed, np.array(lhs_spinfo.shape)
+
+    def times(data: np.ndarray, indices: np.ndarray, x: np.ndarray) -> np.ndarray:
+        indices = np.where(indices < 0, indices + shape, indices)
+        inside = np.all((indices >= 0) & (indices < shape), axis=1)
+        places = indices[inside, 1 - axis], indices[inside, axis]
+        matrix = sparse.coo_array((data[inside], places), (shape[1 - axis], shape[axis]))
+        x = np.moveaxis(x, along, 0)
+        return (matrix @ x.reshape(len(x), -1)).reshape(types.result.shape)
+
+    return Kernel(times, 80 * CALL + 10 * streaming_seconds(types))
+
+
+def _for_each_matrix(types: Signature, call: Function) -> Kernel:
+    """Leading axes are a batch."""
+    batch = types.result.shape[:-2]
+
+    def each(*operands: np.ndarray) -> np.ndarray:
+        result = np.empty(*types.result)
+        for i in np.ndindex(batch):
+            result[i] = call(*(a[i] for a in operands))
+        return result
+
+    seconds = 4 * CALL * math.prod(batch) + BYTE * types.result.bytes
+    return Kernel(each if batch else call, seconds)
+
+
+@rule("cholesky")
+def _cholesky(types: Signature) -> Kernel | None:
+    """A matrix that has no factor gives NaN."""
+    if not _is_uniform(types, "f"):
+        return None
+    factorise = lapack.get_lapack_funcs("potrf", dtype=types.result.dtype)
+
+    def factor(a: np.ndarray) -> np.ndarray:
+        upper, failed = factorise(a.T, lower=False, clean=False)
+        return np.full_like(a, np.nan) if failed else upper.T
+
+    return _for_each_matrix(types, factor)
+
+
+@rule("triangular_solve")
+def _triangular_solve(
+    types: Signature,
+    left_side: bool,
+    lower: bool,
+    transpose_a: bool,
+    conjugate_a: bool,
+    unit_diagonal: bool,
+) -> Kernel | None:
+    if not _is_uniform(types, "f"):
+        return None
+    substitute = blas.get_blas_funcs("trsm", dtype=types.result.dtype)
+
+    def solve(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        flip = not a.flags.f_contiguous  # BLAS reads by columns, and would be given a copy.
+        how = not left_side, lower != flip, transpose_a != flip, unit_diagonal
+        return substitute(1.0, a.T if flip else a, b, *how)
+
+    return _for_each_matrix(types, solve)
+
+
+@rule("fft")
+def _fft(types: Signature, fft_type: Any, fft_lengths: Sequence[int]) -> Kernel | None:
+    if not types.operands[0].size:
+        return None
+    transform, axes = getattr(fft, f"{fft_type.name.lower()}n"), range(-len(fft_lengths), 0)
+    return Kernel(lambda a: transform(a, fft_lengths, axes), 12 * CALL)

@@ -1,0 +1,60 @@
+"""Sums, extremes and sorts along axes."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxns.interpreter.kernel import CALL, Kernel, Signature, rule, streaming_seconds
+
+Function = Callable[..., Any]
+_UFUNCS = {"sum": np.add, "prod": np.multiply, "max": np.maximum, "min": np.minimum}
+
+
+def _is_ordered(types: Signature) -> bool:
+    return all(t.dtype.kind != "c" for t in types.operands)
+
+
+def _reduce(ufunc: np.ufunc, types: Signature, axes: Sequence[int]) -> Kernel | None:
+    axes, dtype = tuple(axes), types.result.dtype
+    if ufunc.identity is None and not (types.operands[0].size and _is_ordered(types)):
+        return None
+    return Kernel(lambda a: ufunc.reduce(a, axes, dtype), CALL + streaming_seconds(types))
+
+
+def _accumulate(ufunc: np.ufunc, types: Signature, axis: int, reverse: bool) -> Function | None:
+    def forward(a: np.ndarray) -> np.ndarray:
+        return ufunc.accumulate(a, axis, types.result.dtype)
+
+    if ufunc.identity is None and not _is_ordered(types):
+        return None
+    return (lambda a: np.flip(forward(np.flip(a, axis)), axis)) if reverse else forward
+
+
+def _position(find: Function, types: Signature, axes: Sequence[int], index_dtype: Any) -> Function:
+    return lambda a: find(a, axes[0]).astype(index_dtype)
+
+
+for _name, _ufunc in _UFUNCS.items():
+    rule(f"reduce_{_name}")(functools.partial(_reduce, _ufunc))
+    rule(f"cum{_name}")(functools.partial(_accumulate, _ufunc))
+rule("reduce_and")(functools.partial(_reduce, np.bitwise_and))
+rule("reduce_or")(functools.partial(_reduce, np.bitwise_or))
+rule("argmax")(functools.partial(_position, np.argmax))
+rule("argmin")(functools.partial(_position, np.argmin))
+
+
+@rule("sort")
+def _sort(types: Signature, dimension: int, is_stable: bool, num_keys: int) -> Function | None:
+    """As in JAX, NaN comes last and the two zeros are equal."""
+
+    def sort(*operands: np.ndarray) -> list[np.ndarray]:
+        if len(operands) == 1:
+            return [np.sort(operands[0], dimension)]
+        order = np.lexsort(operands[:num_keys][::-1], dimension)
+        return [np.take_along_axis(a, order, dimension) for a in operands]
+
+    return sort if _is_ordered(types) else None
