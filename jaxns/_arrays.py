@@ -40,16 +40,17 @@ def blank(function: Callable[..., T], *arguments: Any) -> T:
     return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
 
 
-def traced_once(function: Callable[..., T]) -> Callable[..., T]:
+def traced_once(function: Callable[..., T], inline: bool = False) -> Callable[..., T]:
     """`jax.jit`, for which every leaf of the arguments but an array is static."""
 
-    @functools.partial(jax.jit, static_argnums=(0, 1))
+    @functools.partial(jax.jit, static_argnums=(0, 1), inline=inline)
     def once(tree: Any, static: tuple[Any, ...], *arrays: Array) -> T:
         feed = iter(arrays)
-        return function(*tree.unflatten([next(feed) if a is None else a for a in static]))
+        arguments, options = tree.unflatten([next(feed) if a is None else a for a in static])
+        return function(*arguments, **options)
 
-    def call(*arguments: Any) -> T:
-        leaves, tree = jax.tree.flatten(arguments)
+    def call(*arguments: Any, **options: Any) -> T:
+        leaves, tree = jax.tree.flatten((arguments, options))
         static = tuple(None if isinstance(a, Array | np.ndarray | np.generic) else a for a in leaves)
         return once(tree, static, *(a for a, s in zip(leaves, static, strict=True) if s is None))
 

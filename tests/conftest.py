@@ -5,6 +5,7 @@ import hypothesis
 import jax
 import pytest
 
+from jaxns.entry.transforms.tiers import Tiered
 from jaxns.kinks import form
 from jaxns.linalg import banded
 
@@ -21,16 +22,36 @@ hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, 
 hypothesis.settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--compiled", action="store_true", help='take jit="auto" for True throughout')
+
+
+def pytest_configure(config):
+    if config.getoption("compiled"):
+        _compile_first(pytest.MonkeyPatch())
+
+
+def _compile_first(monkeypatch):
+    interprets = Tiered.interprets
+    monkeypatch.setattr(Tiered, "interprets", lambda self, jit: interprets(self, bool(jit)))
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    """For a test of the compiled program alone."""
+    _compile_first(monkeypatch)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_programs():
-    """Each compiled solve maps hundreds of kernels, and a process may map only so many."""
+    """The tests' own calls of `jax.jit` keep hundreds of kernels each."""
     yield
     jax.clear_caches()
     gc.collect()
 
 
 @pytest.fixture
-def accelerator_path(monkeypatch):
+def accelerator_path(monkeypatch, compiled):
     """Runs on the CPU what an accelerator would run for a chain."""
     monkeypatch.setattr(banded, "by_platform", lambda *operands, cpu, default: default(*operands))
     jax.clear_caches()

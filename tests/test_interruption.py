@@ -31,10 +31,10 @@ def fit(b=B, **options):
 
 
 @pytest.fixture
-def quotas(monkeypatch):
+def quotas(monkeypatch, compiled):
     """That of each slice that has run."""
-    seen, adapt = [], slices._Program._adapt
-    monkeypatch.setattr(slices._Program, "_adapt", lambda *a: seen.append(a[0].quota) or adapt(*a))
+    seen, adapt = [], slices._next_quota
+    monkeypatch.setattr(slices, "_next_quota", lambda *a: seen.append(a[0]) or adapt(*a))
     return seen
 
 

@@ -48,6 +48,7 @@ def test_lockstep_agrees_and_a_nan_problem_fails_alone(singles):
     assert_agree(jax.tree.map(lambda leaf: leaf[:-1], results), singles)
 
 
+@pytest.mark.usefixtures("compiled")
 def test_new_data_and_new_lambdas_compile_nothing():
     def solve(a, b, weight, steps):
         return jaxns.solve(

@@ -9,6 +9,7 @@ from jaxns.interpreter import rules
 from jaxns.interpreter.control import Interpreter, evaluate
 from jaxns.interpreter.kernel import BYTE, CALL, Kernel, Signature, Type, rule
 from jaxns.interpreter.meter import COMPILED_SIZE, OverBudget, compile_seconds, compiled_size
+from jaxns.interpreter.workspace import from_workspace, workspace
 
 __all__ = [
     "BYTE",
@@ -22,6 +23,8 @@ __all__ = [
     "compile_seconds",
     "compiled_size",
     "evaluate",
+    "from_workspace",
     "rule",
     "rules",
+    "workspace",
 ]

@@ -125,7 +125,7 @@ class _Source:
 
         head = [
             f"if meter.spent > meter.limit or meter.room < {peak}: raise OverBudget",
-            f"meter.spent += {seconds!r}",
+            f"meter.spent += {float(seconds)}",
         ]
         body = [self._signature, *head, *lines, f"return [{self._listed(returned)}]"]
         exec(compile("\n ".join(body), "<jaxpr>", "exec"), self._scope)

@@ -14,6 +14,7 @@ from jaxns.interpreter.block import Block
 from jaxns.interpreter.graph import Kernels, Step, on_host, type_of
 from jaxns.interpreter.kernel import BYTE, CALL, PRIVATE, Kernel
 from jaxns.interpreter.meter import Meter, compile_seconds, compiled_size
+from jaxns.interpreter.workspace import workspace
 
 # A call of a compiled function, with the conversion of its operands and results.
 _CALL_OF_JAX = 30 * CALL
@@ -35,7 +36,7 @@ class Interpreter:
     ) -> Sequence[Any]:
         """Raises `OverBudget` once the meter passes `limit`, or if a block needs over `room`."""
         self.meter.limit, self.meter.room = limit, room
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), workspace():
             return self._block.run(*map(on_host, operands, self._types))
 
     def kernel(self, step: Step, used: Sequence[bool]) -> Kernel:

@@ -12,6 +12,8 @@ import numpy as np
 # What NumPy takes beyond XLA, in seconds of a nominal core: for an operation on scalars, for a
 # call on arrays, and for each byte that it reads or writes where XLA would have fused.
 SCALAR, CALL, BYTE = 8e-8, 7e-7, 3e-11
+# Where operands differ in shape, NumPy starts its inner loop afresh for each row of the result.
+ROW = 8e-9
 # These say where a result lies, which on one device changes nothing.
 _PLACEMENT = {"sharding", "out_sharding"}
 _DTYPES = {np.dtype(code) for code in "?bhiqBHIQfdFD"}
@@ -92,7 +94,10 @@ def identity(a: Any) -> Any:
 
 def streaming_seconds(signature: Signature) -> float:
     types = (*signature.operands, *signature.results)
-    return CALL + BYTE * sum(t.bytes for t in types) if any(t.shape for t in types) else SCALAR
+    if not (shapes := {t.shape for t in types if t.shape}):
+        return SCALAR
+    rows = max(math.prod(shape[:-1]) for shape in shapes) if len(shapes) > 1 else 0
+    return CALL + BYTE * sum(t.bytes for t in types) + ROW * rows
 
 
 def kernel_for(name: str, signature: Signature, params: Mapping[str, Any]) -> Kernel | None:

@@ -64,6 +64,11 @@ class Form:
         )
 
     @functools.cached_property
+    def traces(self) -> dict[Any, Callable[..., Any]]:
+        """Where a `Model` keeps its traced methods, so that they go when the form does."""
+        return {}
+
+    @functools.cached_property
     def sites(self) -> list[Site]:
         return sites(self.main)
 

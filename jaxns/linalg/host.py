@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import threading
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import qdldl
@@ -18,64 +17,60 @@ _FLOP, _ENTRY = 6e-10, 3e-8
 _LARGEST_DENSE = 2**24
 
 
-class _Latest(threading.local):
-    """The libraries keep their factors to themselves, so each thread has those of one matrix."""
+class Library(NamedTuple):
+    """The one to use, and its times."""
 
-    values: np.ndarray | None = None
-    factors: Any = None
-    positive = False
+    is_dense: bool
+    seconds: float
+    solve_seconds: float
+
+    @staticmethod
+    def quickest(size: int, flops: float, nonzeros: float) -> Library:
+        """Given those of the sparse factor."""
+        light = Library(False, _FLOP * flops + _ENTRY * nonzeros, 4 * costs.ENTRY * nonzeros)
+        dense = costs.FLOP * size**3 + 4 * costs.ENTRY * size**2
+        heavy = Library(True, dense, costs.ENTRY * size**2)
+        return heavy if heavy.seconds < light.seconds and size**2 <= _LARGEST_DENSE else light
 
 
-class Host:
-    """For symmetric matrices with entries at these places, of which the diagonal comes first.
+class Factors:
+    """Those of the latest matrix with entries at these places, which include the diagonal."""
 
-    `flops` and `entries` are estimates for the factor.
-    """
-
-    def __init__(self, rows: np.ndarray, columns: np.ndarray, flops: float, entries: float) -> None:
-        n, places = int(rows.max()) + 1, (np.minimum(rows, columns), np.maximum(rows, columns))
-        self._numbered = sparse.csc_matrix((np.arange(len(rows)) + 1, places), (n, n))
-        self._latest = _Latest()
-        light = _FLOP * flops + _ENTRY * entries
-        heavy = costs.FLOP * n**3 / 3 + 4 * costs.ENTRY * n**2
-        self._dense = heavy < light and n**2 <= _LARGEST_DENSE
-        self.seconds = heavy if self._dense else light
-        self.solve_seconds = costs.ENTRY * (n**2 if self._dense else 4 * entries)
+    def __init__(self, rows: np.ndarray, columns: np.ndarray, is_dense: bool) -> None:
+        n, upper = int(rows.max()) + 1, (np.minimum(rows, columns), np.maximum(rows, columns))
+        self._numbered = sparse.csc_matrix((np.arange(len(rows)) + 1, upper), (n, n))
+        self._is_dense, self._positive = is_dense, False
+        self._values: np.ndarray | None = None
+        self._factors: Any = None
 
     def factor(self, values: np.ndarray) -> bool:
         """Whether the matrix is positive definite."""
-        latest, pattern = self._latest, self._numbered
-        if latest.values is not None and np.array_equal(values, latest.values, equal_nan=True):
-            return latest.positive
-        upper = sparse.csc_matrix(
-            (values[pattern.data - 1].astype(float), pattern.indices, pattern.indptr), pattern.shape
-        )
-        latest.values = None  # In case this is interrupted.
-        latest.positive = self._by_lapack(upper) if self._dense else self._by_qdldl(upper)
-        latest.values = values.copy()
-        return latest.positive
+        if self._values is None or not np.array_equal(values, self._values):
+            upper = self._numbered.astype(float)
+            upper.data[:] = values[self._numbered.data - 1]
+            self._positive = self._by_lapack(upper) if self._is_dense else self._by_qdldl(upper)
+            self._values = values.copy()
+        return self._positive
 
     def _by_lapack(self, upper: sparse.csc_matrix) -> bool:
-        self._latest.factors = None
-        factors, failed = lapack.dpotrf(upper.toarray(order="F"), clean=False, overwrite_a=True)
-        self._latest.factors = factors
-        return not failed and bool(np.all(np.diag(factors) > 0))
+        whole = upper.toarray(order="F") if self._factors is None else upper.toarray(out=self._factors)
+        self._factors, failed = lapack.dpotrf(whole, clean=False, overwrite_a=True)
+        return not failed and bool(np.all(np.diag(self._factors) > 0))
 
     def _by_qdldl(self, upper: sparse.csc_matrix) -> bool:
-        latest = self._latest
-        if latest.factors is not None:
-            latest.factors.update(upper, upper=True)
+        if self._factors is not None:
+            self._factors.update(upper, upper=True)
         else:
             try:
-                latest.factors = qdldl.Solver(upper, upper=True)
+                self._factors = qdldl.Solver(upper, upper=True)
             except RuntimeError:  # A pivot is zero.
                 return False
-        return bool(np.all(latest.factors.factors()[1] > 0))
+        return bool(np.all(self._factors.factors()[1] > 0))
 
     def solve(self, values: np.ndarray, b: np.ndarray) -> np.ndarray:
         """NaN, unless the matrix is positive definite."""
         if not self.factor(values):
             return np.full_like(b, np.nan)
-        factors, wide = self._latest.factors, np.array(b, float)
-        x = lapack.dpotrs(factors, wide)[0] if self._dense else factors.solve(wide)
+        wide = np.array(b, float)
+        x = lapack.dpotrs(self._factors, wide)[0] if self._is_dense else self._factors.solve(wide)
         return x.astype(b.dtype, copy=False)

@@ -92,14 +92,12 @@ def _on_host(types: interpreter.Signature, slices: tuple[Slices, Slices]) -> int
     piece, offset = np.nonzero(own.columns.T < x.shape[0])
     starts = np.searchsorted(own.rows[piece], np.arange(own.size + 1))
     pattern = own.columns[offset, piece].astype(np.int32), starts.astype(np.int32)
-    latest: Any = None, None
 
     def times(by_rows: np.ndarray, _: np.ndarray, a: np.ndarray) -> np.ndarray:
-        nonlocal latest
-        data, matrix = latest
+        data, matrix = latest = interpreter.from_workspace(own, lambda: [None, None])
         if data is not by_rows:
             matrix = sparse.csr_array((by_rows[offset, piece], *pattern), (own.size, len(a)))
-            latest = by_rows, matrix
+            latest[:] = by_rows, matrix
         return (matrix @ (a if a.ndim < 3 else a.reshape(len(a), -1))).reshape(types.result.shape)
 
     return interpreter.Kernel(times, 10 * interpreter.CALL)

@@ -12,10 +12,10 @@ from jax import Array
 from scipy.sparse import csr_array
 
 from jaxns._arrays import Operator
-from jaxns.interpreter import CALL, Kernel, Type
+from jaxns.interpreter import CALL, Kernel, Type, from_workspace
 from jaxns.linalg import cholesky, routine
 from jaxns.linalg.colouring import colour, readable
-from jaxns.linalg.host import Host
+from jaxns.linalg.host import Factors, Library
 from jaxns.linalg.indexing import take
 from jaxns.linalg.matrix import Matrix, by_groups
 from jaxns.linalg.symbolic import schedule
@@ -47,8 +47,11 @@ class Sparse:
         return np.r_[every, entries.row[off]], np.r_[every, entries.col[off]]
 
     @functools.cached_property
-    def host(self) -> Host:
-        return Host(*self.entries, self.schedule.flops, self.schedule.nonzeros)
+    def library(self) -> Library:
+        return Library.quickest(self._read.shape[0], self.schedule.flops, self.schedule.nonzeros)
+
+    def on_host(self) -> Factors:
+        return from_workspace(self, lambda: Factors(*self.entries, self.library.is_dense))
 
     def matrix(self, product: Operator, like: Array, largest: int) -> Matrix:
         rows, columns = self.entries
@@ -63,7 +66,7 @@ class Sparse:
 
 @dataclasses.dataclass(frozen=True)
 class _Factor:
-    """On the host, the store holds only the matrix's values, by which `Host` finds its factors."""
+    """On the host, the store holds only the matrix's values, since a library keeps its factors."""
 
     plan: Sparse
 
@@ -81,15 +84,15 @@ class _Factor:
         return store, jnp.all(take(store, positions[: extra.size]) > 0)
 
     def on_host(self, values: Type, extra: Type) -> Kernel:
-        host, plan = self.plan.host, self.plan.schedule
+        library, plan = self.plan.library, self.plan.schedule
 
         def factor(values: np.ndarray, extra: np.ndarray) -> tuple[np.ndarray, np.bool_]:
             store = np.zeros(plan.stored, values.dtype)
             store[: values.size] = values
             store[: extra.size] += extra
-            return store, np.bool_(host.factor(store[: values.size]))
+            return store, np.bool_(self.plan.on_host().factor(store[: values.size]))
 
-        return Kernel(factor, max(host.seconds - plan.seconds, 0) + 300 * CALL, allocates=False)
+        return Kernel(factor, max(library.seconds - plan.seconds, 0) + 300 * CALL, allocates=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,6 +110,6 @@ class _Solve:
         return [cholesky.solve(self.plan.schedule, store, b)]
 
     def on_host(self, store: Type, b: Type) -> Kernel:
-        host, count = self.plan.host, len(self.plan.entries[0])
-        seconds = max(host.solve_seconds - self.plan.schedule.solve_seconds, 0) + 30 * CALL
-        return Kernel(lambda store, b: [host.solve(store[:count], b)], seconds)
+        library, count = self.plan.library, len(self.plan.entries[0])
+        seconds = max(library.solve_seconds - self.plan.schedule.solve_seconds, 0) + 30 * CALL
+        return Kernel(lambda store, b: [self.plan.on_host().solve(store[:count], b)], seconds)

@@ -27,7 +27,7 @@ from jaxns.entry.transforms.batching import Batch, Batching
 from jaxns.entry.transforms.eager import Transforms
 from jaxns.entry.transforms.resumable import Resumable, in_chunks, on_devices
 from jaxns.entry.transforms.tiers import Jit, Tiered, signature
-from jaxns.interpreter import OverBudget
+from jaxns.interpreter import OverBudget, workspace
 from jaxns.methods.driver import Quota
 
 # A slice should take this long. Ctrl-C waits for it, but a shorter one would slow a large model:
@@ -134,7 +134,7 @@ class _Program:
     def _interpreted(self, inputs: Any, jit: Jit) -> tuple[Any, list[Any] | None]:
         """The result, or else the checkpoint from which to go on compiled."""
         one, saved = self._slice, self._blank(_host_zeros)
-        with contextlib.suppress(OverBudget):
+        with contextlib.suppress(OverBudget), workspace():
             while one.interprets(jit):
                 before, quota = one.spent, self._interpreted_quota
                 given = inputs, saved, np.array(quota, np.int32)

@@ -30,6 +30,8 @@ def _dot_general(
         return None
     (left, right), (summed, batch) = (t.shape for t in types.operands), dimension_numbers
     seconds = CALL + BYTE * types.result.bytes
+    if not (left and right):
+        return Kernel(operator.mul, streaming_seconds(types))
     if not batch[0] and len(summed[0]) == 1 and len(left) <= 2 and len(right) <= 2:
         flips = summed[0][0] != len(left) - 1, summed[1][0] != 0
         ways: dict[Any, Function] = {
@@ -38,7 +40,9 @@ def _dot_general(
             (False, True): lambda a, b: a @ b.T,
             (True, True): lambda a, b: a.T @ b.T,
         }
-        return Kernel(ways[flips], seconds)
+        # `dot` is the quicker, but it takes 0 times NaN for 0 where one factor has one entry.
+        vectors = len(left) == len(right) == 1 and left != (1,)
+        return Kernel(np.ndarray.dot if vectors else ways[flips], seconds)
 
     def free(side: int, shape: Sequence[int]) -> list[int]:
         return [i for i in range(len(shape)) if i not in (*batch[side], *summed[side])]

@@ -17,9 +17,9 @@ Function = Callable[..., Any]
 # Python's operators are several times quicker on scalars than the ufuncs behind them.
 _OF_ANY_DTYPE: dict[str, Function] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs", "eq", "ne")},
-    **{"and": operator.and_, "or": operator.or_, "xor": operator.xor, "not": operator.invert},
+    **{"and": operator.and_, "or": operator.or_, "xor": operator.xor},
     **{"add_any": operator.add, "square": lambda a: a * a, "real": np.real, "imag": np.imag},
-    **{"shift_left": operator.lshift, "is_finite": np.isfinite, "nextafter": np.nextafter},
+    **{"shift_left": operator.lshift, "nextafter": np.nextafter},
 }
 _OF_REALS: dict[str, Function] = {
     **{name: getattr(operator, name) for name in ("lt", "le", "gt", "ge")},
@@ -45,6 +45,16 @@ def _plain(function: Function, complex_too: bool) -> Callable[[Signature], Funct
 
 for _name, _function in (_OF_ANY_DTYPE | _OF_REALS | _TRANSCENDENTAL).items():
     rule(_name, elementwise=True)(_plain(_function, _name in _OF_ANY_DTYPE))
+
+
+@rule("not", elementwise=True)
+def _not(types: Signature) -> Function:
+    return (lambda a: a ^ np.True_) if types.result == ((), bool) else operator.invert
+
+
+@rule("is_finite", elementwise=True)
+def _is_finite(types: Signature) -> Function:
+    return np.isfinite if types.result.shape else lambda a: abs(a) < np.inf
 
 
 @rule("max", elementwise=True)
@@ -82,8 +92,9 @@ def _pow(types: Signature) -> Function | None:
     """Given one exponent of ½, NumPy takes a root, which differs at −∞."""
 
     def power(a: Any, b: Any) -> Any:
-        b = b.astype(types.result.dtype)
-        return np.power(np.where(np.isneginf(a), -a, a) if b.size == 1 and b == 0.5 else a, b)
+        if b.size == 1 and b == 0.5:
+            a = np.where(a == -np.inf, -a, a)
+        return np.power(a, b, dtype=types.result.dtype)
 
     return power if _is_real(types) else None
 
@@ -141,7 +152,7 @@ def _convert(types: Signature, new_dtype: Any, weak_type: bool) -> Function | No
         return (lambda a: a.real.astype(new)) if new.kind == "f" else None
     if old.kind == "f" and new.kind in "iu":
         return functools.partial(_saturated, np.iinfo(new))
-    return lambda a: a.astype(new)
+    return (lambda a: a.astype(new)) if types.result.shape or new.kind in "iu" else new.type
 
 
 def _saturated(info: Any, a: Any) -> Any:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxns.interpreter.kernel import CALL, Kernel, Signature, rule, streaming_seconds
+from jaxns.interpreter.kernel import BYTE, CALL, Kernel, Signature, rule
 
 Function = Callable[..., Any]
 _COMBINE = {"add": np.add, "sub": np.subtract, "mul": np.multiply}
@@ -68,12 +68,14 @@ class _Windows(NamedTuple):
         ramps += [ramp(a, self.sizes[a], i) for a, i in zip(self.kept, self.spans, strict=True)]
 
         def locate(indices: np.ndarray) -> tuple[Any, Any]:
-            positions, moved = np.zeros(lined_up, np.intp), np.False_
+            starts, moved = [], np.False_
             for k, axis in enumerate(self.indexed):
-                asked = indices[..., k].reshape(lined_up).astype(np.intp)
-                start = np.minimum(np.maximum(asked, 0), self.operand[axis] - self.sizes[axis])
-                positions, moved = positions + start * strides[axis], moved | (start != asked)
-            return sum(ramps, positions), moved
+                start = indices[..., k].reshape(lined_up).astype(np.intp)
+                last = self.operand[axis] - self.sizes[axis]
+                if start.view(np.uintp).max(initial=0) > last:
+                    start, moved = start.clip(0, last), moved | (start < 0) | (start > last)
+                starts.append(start if strides[axis] == 1 else start * strides[axis])
+            return functools.reduce(np.add, [*(starts or [np.zeros(lined_up, np.intp)]), *ramps]), moved
 
         return locate
 
@@ -104,14 +106,14 @@ def _gather(
     windows = _Windows(
         operand.shape, slice_sizes, numbers.start_index_map, batched, kept, numbers.offset_dims
     )
-    fills, seconds = mode.name == "FILL_OR_DROP", streaming_seconds(Signature((indices,), (result,)))
+    fills, seconds = mode.name == "FILL_OR_DROP", CALL + BYTE * result.bytes
     if (axis := _lone_axis(windows, len(indices.shape) - 1)) is not None:
 
         def take(a: np.ndarray, i: np.ndarray) -> Any:
             return a.take(i[..., 0], axis, mode="clip").reshape(result.shape)
 
         if not fills:
-            return Kernel(take, 2 * seconds)
+            return Kernel(take, 3 * seconds)
     locate = windows.locator(indices.shape)
 
     def gather(a: np.ndarray, i: np.ndarray) -> Any:
@@ -119,7 +121,7 @@ def _gather(
         found = a.take(positions)
         return np.where(moved, result.dtype.type(fill_value), found) if fills else found
 
-    return Kernel(gather, 8 * seconds)
+    return Kernel(gather, 12 * seconds)
 
 
 def _lone_axis(windows: _Windows, batch_ndim: int) -> int | None:
@@ -175,8 +177,7 @@ def _scatter(
         write(result.reshape(-1), positions.ravel(), values.ravel())
         return result
 
-    scattered = streaming_seconds(Signature((indices, updates), ()))
-    return Kernel(scatter, streaming_seconds(types) + 10 * scattered)
+    return Kernel(scatter, 16 * CALL + BYTE * (2 * operand.bytes + 10 * updates.bytes))
 
 
 rule("scatter")(functools.partial(_scatter, None))

@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxns.interpreter.kernel import CALL, Kernel, Signature, rule, streaming_seconds
+from jaxns.interpreter.kernel import CALL, ROW, Kernel, Signature, rule, streaming_seconds
 
 Function = Callable[..., Any]
 _UFUNCS = {"sum": np.add, "prod": np.multiply, "max": np.maximum, "min": np.minimum}
+# BLAS sums rows of up to this many entries several times as fast as NumPy.
+_SHORT = 64
 
 
 def _is_ordered(types: Signature) -> bool:
@@ -19,10 +21,16 @@ def _is_ordered(types: Signature) -> bool:
 
 
 def _reduce(ufunc: np.ufunc, types: Signature, axes: Sequence[int]) -> Kernel | None:
-    axes, dtype = tuple(axes), types.result.dtype
-    if ufunc.identity is None and not (types.operands[0].size and _is_ordered(types)):
+    axes, shape, dtype = tuple(axes), types.operands[0].shape, types.result.dtype
+    if ufunc.identity is None and not (all(shape[axis] for axis in axes) and _is_ordered(types)):
         return None
-    return Kernel(lambda a: ufunc.reduce(a, axes, dtype), CALL + streaming_seconds(types))
+    seconds = CALL + streaming_seconds(types)
+    if len(shape) < 2 or axes != (len(shape) - 1,):
+        return Kernel(lambda a: ufunc.reduce(a, axes, dtype), seconds)
+    if ufunc is np.add and dtype.kind == "f" and 0 < shape[-1] <= _SHORT:
+        ones = np.ones(shape[-1], dtype)
+        return Kernel(lambda a: (a.reshape(-1, len(ones)) @ ones).reshape(shape[:-1]), seconds)
+    return Kernel(lambda a: ufunc.reduce(a, -1, dtype), seconds + 3 * ROW * types.result.size)
 
 
 def _accumulate(ufunc: np.ufunc, types: Signature, axis: int, reverse: bool) -> Function | None:

@@ -5,13 +5,13 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import change, hashed_uniform
+from jaxns._arrays import change, hashed_uniform, traced_once
 from jaxns.kinks.evaluation import penalty
 from jaxns.kinks.evaluation.penalty import Weights
 from jaxns.kinks.evaluation.smoothing import Reading, keep_kink, smooth, with_slope
@@ -25,6 +25,8 @@ from jaxns.kinks.structure import squares
 
 # Rounding units that take a point off a tie.
 _OFF_TIE = 4
+
+T = TypeVar("T")
 
 
 class Linearisation(NamedTuple):
@@ -66,6 +68,19 @@ class Traced:
 
     def __call__(self, a: Array, b: Array) -> Array:
         return run(self.program, [a, b, *self.arrays])[0][0]
+
+
+def _shared(method: Callable[..., T]) -> Callable[..., T]:
+    """The method is traced once for all its uses on one form, with arguments of the same types."""
+
+    @functools.wraps(method)
+    def call(model: Model, *arguments: Any, **options: Any) -> T:
+        traces = model.form.traces
+        if method not in traces:  # Across a call, XLA would not see how a result is sharded.
+            traces[method] = traced_once(method, inline=True)
+        return traces[method](model, *arguments, **options)
+
+    return call
 
 
 class Region(Protocol):
@@ -120,6 +135,7 @@ class Model:
             )
         return self._evaluate(self.form.main, x, *how)
 
+    @_shared
     def value(self, x: Array) -> Array:
         return self._evaluate(self.form.main, x)[0]
 
@@ -127,6 +143,7 @@ class Model:
         """f as the user wrote it."""
         return self._evaluate(self.form.source, x)[0]
 
+    @_shared
     def parts(self, x: Array, source: bool = False) -> Parts:
         """Of a penalty function without weights, or of its `source`."""
 
@@ -154,9 +171,11 @@ class Model:
 
         return self._run(x, record, list(map(offsets.get, range(len(self.form.sites)))))[1]
 
+    @_shared
     def value_and_subgradient(self, x: Array) -> tuple[Array, Array]:
         return self._at(x, *self._first_order(x, _with_own_slope))
 
+    @_shared
     def sensitivities(self, x: Array) -> tuple[Array, Array]:
         """`value_and_subgradient`, with a slope of about ±1 in every row, slack or not."""
 
@@ -206,6 +225,7 @@ class Model:
         """f, differentiated with `slopes` at the kinks."""
         return self._run(x, with_slope, [(s, None) for s in slopes])[0]
 
+    @_shared
     def linearise(self, x: Array, slopes: Sequence[Array]) -> Linearisation:
         def value(x: Array, offsets: list[Array]) -> tuple[Array, list[Array]]:
             return self._run(x, with_slope, list(zip(slopes, offsets, strict=True)))
