@@ -17,7 +17,7 @@ from jaxns.interpreter.meter import Meter, compile_seconds, compiled_size
 from jaxns.interpreter.workspace import workspace
 
 # A call of a compiled function, with the conversion of its operands and results.
-_CALL_OF_JAX = 30 * CALL
+_CALL_OF_JAX = 50 * CALL
 # A scan of this many steps or more is compiled on its own, once that would have paid.
 _LONG = 16
 

@@ -11,9 +11,9 @@ import numpy as np
 
 # What NumPy takes beyond XLA, in seconds of a nominal core: for an operation on scalars, for a
 # call on arrays, and for each byte that it reads or writes where XLA would have fused.
-SCALAR, CALL, BYTE = 8e-8, 7e-7, 3e-11
+SCALAR, CALL, BYTE = 1.2e-7, 1e-6, 3e-11
 # Where operands differ in shape, NumPy starts its inner loop afresh for each row of the result.
-ROW = 8e-9
+ROW = 1e-8
 # These say where a result lies, which on one device changes nothing.
 _PLACEMENT = {"sharding", "out_sharding"}
 _DTYPES = {np.dtype(code) for code in "?bhiqBHIQfdFD"}

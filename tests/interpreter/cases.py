@@ -222,9 +222,9 @@ def scatters(rng, dtype):
 
 @case
 def products(rng, dtype):
-    sizes = dict(i=3, j=4, k=2, b=5, u=1)
+    sizes = dict(i=3, j=4, k=2, b=5, u=1, z=0)
     forms = "i,i-> ij,j->i ji,j->i i,ij->j j,ij->i ij,jk->ik ji,kj->ik i,j->ij ,i->i u,u-> u,ui->i"
-    for form in [*forms.split(), "bij,bjk->bik", "ibj,kjb->bik", "ijk,kj->i", "bi,bi->b", "bi,bj->bij"]:
+    for form in [*forms.split(), "bij,bjk->bik", "ibj,kjb->bik", "ijk,kj->i", "bi,bi->b", "bi,bj->bij", "iz,zj->ij", "bzi,bi->bz"]:
         shapes = [[sizes[axis] for axis in side] for side in form.split("->")[0].split(",")]
         operands = [rng.choice([0, 0, 1, -2, 3, 5, 7, 4, np.inf], s).astype(dtype) for s in shapes]
         yield functools.partial(jnp.einsum, form), list(map(np.asarray, operands))
@@ -241,7 +241,8 @@ def sparse_products(rng, dtype):
 
     def stored(data, x):
         a = BCOO((data, np.c_[rows, columns]), shape=(30, 20))
-        return a @ x[:, 0], a @ x[:, 1, 0], (a @ x[:, 1]).T @ a
+        there_and_back = jax.vmap(lambda x: (a @ x).T @ a, 1)
+        return a @ x[:, 0], a @ x[:, 1, 0], there_and_back(x), there_and_back(x[..., 0])
 
     def planned(data, x):
         slices = Slices.of(rows, columns, (30, 20)), Slices.of(columns, rows, (20, 30))

@@ -17,6 +17,7 @@ Function = Callable[..., Any]
 
 
 def _is_uniform(types: Signature, kinds: str) -> bool:
+    """Whether the operands have entries, and the result's dtype, which is of these kinds."""
     dtype = types.result.dtype
     return dtype.kind in kinds and all(t.dtype == dtype and t.size for t in types.operands)
 
@@ -26,7 +27,7 @@ def _dot_general(
     types: Signature, dimension_numbers: Any, precision: Any = None, preferred_element_type: Any = None
 ) -> Kernel | None:
     """A precision is at most a permission to be less exact, unless it names an algorithm."""
-    if not _is_uniform(types, "iufc") or not isinstance(precision, tuple | None):
+    if len({t.dtype for side in types for t in side}) > 1 or not isinstance(precision, tuple | None):
         return None
     (left, right), (summed, batch) = (t.shape for t in types.operands), dimension_numbers
     seconds = CALL + BYTE * types.result.bytes
@@ -65,22 +66,25 @@ def _dot_general(
 def _bcoo_dot_general(
     types: Signature, dimension_numbers: Any, lhs_spinfo: Any, preferred_element_type: Any = None
 ) -> Kernel | None:
-    """A matrix whose pattern is data. Entries outside its shape are padding."""
+    """One matrix whose pattern is data, which a batch may share. Entries outside it are padding."""
     (data, indices, dense), (summed, batch) = types.operands, dimension_numbers
-    plain = (len(data.shape), indices.shape[1:], len(summed[0]), len(batch[0])) == (1, (2,), 1, 0)
+    leading = len(batch[0])
+    one_matrix = data.shape[:-1] == (1,) * leading and indices.shape == (*data.shape, 2)
+    plain = one_matrix and len(summed[0]) == 1 and tuple(batch[0]) == tuple(range(leading))
     if not plain or not _is_uniform(types._replace(operands=(data, dense)), "fc"):
         return None
-    (axis,), (along,), shape = *summed, np.array(lhs_spinfo.shape)
+    axis, shape = summed[0][0] - leading, np.array(lhs_spinfo.shape[leading:])
+    first = *summed[1], *batch[1]
 
     def times(data: np.ndarray, indices: np.ndarray, x: np.ndarray) -> np.ndarray:
-        indices = np.where(indices < 0, indices + shape, indices)
+        indices = np.where(indices < 0, indices + shape, indices).reshape(-1, 2)
         inside = np.all((indices >= 0) & (indices < shape), axis=1)
         places = indices[inside, 1 - axis], indices[inside, axis]
-        matrix = sparse.coo_array((data[inside], places), (shape[1 - axis], shape[axis]))
-        x = np.moveaxis(x, along, 0)
-        return (matrix @ x.reshape(len(x), -1)).reshape(types.result.shape)
+        matrix = sparse.coo_array((data.ravel()[inside], places), (shape[1 - axis], shape[axis]))
+        x = np.moveaxis(x, first, range(len(first)))
+        return np.moveaxis((matrix @ x.reshape(len(x), -1)).reshape(-1, *x.shape[1:]), 0, leading)
 
-    return Kernel(times, 80 * CALL + 10 * streaming_seconds(types))
+    return Kernel(times, 150 * CALL + 10 * streaming_seconds(types))
 
 
 def _for_each_matrix(types: Signature, call: Function) -> Kernel:
