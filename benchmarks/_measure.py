@@ -3,18 +3,25 @@
 from __future__ import annotations
 
 import argparse
+import concurrent.futures
 import math
+import multiprocessing
 import os
+import re
 import statistics
 import time
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
 
 import jax
+import numpy as np
 
 import jaxns
 
 jax.config.update("jax_enable_x64", True)
+
+T = TypeVar("T")
 
 
 class Timed(NamedTuple):
@@ -43,16 +50,36 @@ def timed(function: Callable[..., Any], *arguments: Any, most: int = 7) -> Timed
 
 
 def timed_solve(f: Callable[..., Any], x0: Any, most: int = 7, **options: Any) -> Timed:
-    """Whole calls of `jaxns.solve`, tracing included. A NaN start compiles it without running."""
-    started = time.perf_counter()
+    """Whole compiled calls, tracing included. A NaN start compiles the solve without running it."""
+    started, options = time.perf_counter(), {"jit": True, **options}
     jax.block_until_ready(jaxns.solve(f, x0 * math.nan, **options))
     compile_seconds = time.perf_counter() - started
     return Timed(*fastest(lambda: jaxns.solve(f, x0, **options), most=most), compile_seconds)
 
 
+def apart(function: Callable[..., T], *arguments: Any) -> T:
+    """The call, made in a fresh process."""
+    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def megabytes(field: str = "VmHWM") -> float:
+    """The peak, from Linux, or 0 elsewhere. `getrusage` would give the parent's if it is higher."""
+    status = Path("/proc/self/status")
+    found = re.search(rf"{field}:\s*(\d+)", status.read_text() if status.exists() else "")
+    return int(found[1]) / 1024 if found else 0.0
+
+
 def gradient_seconds(f: Callable[..., Any], x: Any) -> float:
     """The time of one `jit(value_and_grad(f))`, the least that a pass through f can cost."""
     return timed(jax.value_and_grad(f), x, most=200).seconds
+
+
+def fit_data(*shape: int) -> tuple[np.ndarray, np.ndarray]:
+    """A design of this shape, and targets with outliers."""
+    rng = np.random.default_rng(0)
+    a = rng.normal(size=shape)
+    return a, a.sum(-1) + rng.standard_t(2, size=shape[:-1])
 
 
 def error(value: Any, minimum: float | None) -> float:

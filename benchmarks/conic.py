@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ _BUDGET, _MOST_RUNS = 2.0, 7
 class Peer(NamedTuple):
     form: str
     value: float
-    seconds: float  # The solver's own, without CVXPY's.
+    seconds: float
 
 
 def _settings(solver: str, limit: float) -> dict[str, dict[str, Any]]:
@@ -36,7 +37,7 @@ def _solve(problem: cp.Problem, solver: str, options: dict[str, Any]) -> float |
 def fastest_form(
     forms: Mapping[str, Callable[[], cp.Problem]], solver: str = cp.CLARABEL, limit: float = 60.0
 ) -> Peer:
-    """Each try is stopped once it has taken longer than the best so far."""
+    """By the solver's own time. A try is stopped once it has outlasted the best so far."""
     best = None
     for name, build in forms.items():
         problem = build()
@@ -51,3 +52,19 @@ def fastest_form(
     while sum(times) < _BUDGET and len(times) < _MOST_RUNS:
         times.append(_solve(best[2], solver, best[3]) or limit)
     return Peer(best[0], float(best[1]), min(times))
+
+
+def whole_solve(
+    forms: Mapping[str, Callable[[], cp.Problem]], solver: str = cp.CLARABEL, limit: float = 60.0
+) -> Peer:
+    """By the time that it takes to build the problem and solve it once, through CVXPY."""
+    best = None
+    for name, build in forms.items():
+        for way in _settings(solver, limit):
+            started = time.perf_counter()
+            solved = _solve(problem := build(), solver, _settings(solver, limit)[way]) is not None
+            if solved and (seconds := time.perf_counter() - started) < limit:
+                best, limit = Peer(f"{name}, {way}", float(problem.value), seconds), seconds
+    if best is None:
+        raise RuntimeError(f"{solver} solved none of the forms {', '.join(forms)}.")
+    return best

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import time
 import warnings
+from typing import Any
 
 import cvxpy as cp
 import jax
@@ -31,15 +32,17 @@ def multiplier_error(result: jaxns.Result, multipliers: dict[str, np.ndarray]) -
     return float(max(errors, default=0))
 
 
-def solve(model: Constrained) -> jaxns.Result:
-    return jaxns.solve(model.f, model.x0, bounds=model.bounds, constraints=model.constraints)
+def solve(model: Constrained, jit: Any = "auto") -> jaxns.Result:
+    return jaxns.solve(
+        model.f, model.x0, bounds=model.bounds, constraints=model.constraints, jit=jit
+    )
 
 
 def _compare(name: str) -> float:
     model, started = CONSTRAINED[name](), time.perf_counter()
-    jax.block_until_ready(solve(model))
+    jax.block_until_ready(solve(model, jit=True))
     first = time.perf_counter() - started
-    result, later = fastest(lambda: solve(model), budget=2.0)
+    result, later = fastest(lambda: solve(model, jit=True), budget=2.0)
     peer, (minimum, multipliers) = fastest_form(model.forms), reference(model)
     errors = f"{error(result.fun, minimum):.0e}", f"{result.violation:.0e}"
     prices = f"{multiplier_error(result, multipliers):.0e}" if multipliers else "not unique"
@@ -55,7 +58,7 @@ def main() -> None:
     if unknown := set(names) - set(CONSTRAINED):
         parser.error(f"no such model: {', '.join(sorted(unknown))}")
     warnings.filterwarnings("ignore", "Solution may be inaccurate")
-    columns = "status", "error", "violation", "multipliers' error", "first call s", "later s"
+    columns = "status", "error", "violation", "multipliers' error", "compiling call s", "later s"
     table("Against Clarabel", "model", *columns, "Clarabel s", "its form", "times as fast")
     print(f"\nGeometric mean: {mean(list(map(_compare, names))):.1f} times as fast.")
 

@@ -5,18 +5,16 @@ from __future__ import annotations
 import functools
 import json
 import math
-import re
 import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
 from typing import Any
 
 import jax
 
 import jaxns
-from benchmarks._measure import error, fastest
+from benchmarks._measure import error, fastest, megabytes
 
 
 def run(
@@ -44,16 +42,9 @@ def run(
     return {**task, **json.loads(child.stdout)}
 
 
-def peak_megabytes() -> float:
-    """From Linux, or 0 elsewhere. `getrusage` would report the parent's peak if that is higher."""
-    status = Path("/proc/self/status")
-    found = re.search(r"VmHWM:\s*(\d+)", status.read_text() if status.exists() else "")
-    return int(found[1]) / 1024 if found else 0.0
-
-
 def _solve(name: str, n: int, algo: str, lam: float | None, limit: float) -> dict[str, Any]:
     problem = jaxns.problems.get(name, n)
-    solve = functools.partial(jaxns.solve, problem.f, algo=algo, lam=lam)
+    solve = functools.partial(jaxns.solve, problem.f, algo=algo, lam=lam, jit=True)
     jax.block_until_ready(solve(problem.x0 * math.nan))  # Compiles the program, and ends at once.
     signal.setitimer(signal.ITIMER_REAL, limit)
     started = time.perf_counter()
@@ -69,7 +60,7 @@ def _solve(name: str, n: int, algo: str, lam: float | None, limit: float) -> dic
         "nit": int(result.nit),
         "nfev": int(result.nfev),
         "seconds": seconds,
-        "megabytes": peak_megabytes(),
+        "megabytes": megabytes(),
     }
 
 

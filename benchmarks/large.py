@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import argparse
-import concurrent.futures
 import math
-import multiprocessing
 import time
 import warnings
 from typing import Any, NamedTuple
@@ -13,9 +11,8 @@ from typing import Any, NamedTuple
 import jax
 
 import jaxns
-from benchmarks._measure import error, fastest, mean, row, table
+from benchmarks._measure import apart, error, fastest, mean, megabytes, row, table
 from benchmarks.conic import fastest_form
-from benchmarks.isolated import peak_megabytes
 from benchmarks.large_models import LARGE, Large
 
 SERIES_AND_FITS = (
@@ -35,18 +32,26 @@ class Run(NamedTuple):
 
 
 def run(model: Large) -> Run:
-    """Whole calls of `jaxns.solve` with default arguments, the data being on the device."""
+    """Whole calls of `jaxns.solve` with `jit=True`, the data being on the device."""
     x0, args = jax.device_put((model.x0, model.args))
     started = time.perf_counter()
-    jax.block_until_ready(jaxns.solve(model.f, x0, args=args))
+    jax.block_until_ready(jaxns.solve(model.f, x0, args=args, jit=True))
     first = time.perf_counter() - started
-    result, later = fastest(lambda: jaxns.solve(model.f, x0, args=args), budget=2.0)
+    result, later = fastest(lambda: jaxns.solve(model.f, x0, args=args, jit=True), budget=2.0)
     jax.clear_caches()
     return Run(jaxns.Status(int(result.status)).name, float(result.fun), first, later)
 
 
 def kinds(names: list[str]) -> None:
-    columns = "status", "error", "first call s", "later s", "conic s", "its form", "times as fast"
+    columns = (
+        "status",
+        "error",
+        "compiling call s",
+        "later s",
+        "conic s",
+        "its form",
+        "times as fast",
+    )
     table("Against the conic solver", "model", *columns)
     gains, duels = [], []
     for name in names:
@@ -66,7 +71,7 @@ def kinds(names: list[str]) -> None:
 
 
 def growth(names: list[str]) -> None:
-    table("Ten times the size", "model", "status", "first call s", "later s", "times the time")
+    table("Ten times the size", "model", "status", "compiling call s", "later s", "times the time")
     for name in filter(SERIES_AND_FITS.__contains__, names):
         small, large = run(LARGE[name]()), run(LARGE[name](10))
         row(name, large.status, large.first, large.later, large.later / small.later)
@@ -74,16 +79,13 @@ def growth(names: list[str]) -> None:
 
 def _image(name: str) -> tuple[Any, ...]:
     ours = run(LARGE[name]((512 / 192) ** 2))
-    return name, ours.status, ours.first, ours.later, math.ceil(peak_megabytes())
+    return name, ours.status, ours.first, ours.later, math.ceil(megabytes())
 
 
 def image(names: list[str]) -> None:
-    table("A 512 × 512 image", "model", "status", "first call s", "later s", "peak MB")
+    table("A 512 × 512 image", "model", "status", "compiling call s", "later s", "peak MB")
     for name in filter(("anisotropic_tv", "isotropic_tv").__contains__, names):
-        with concurrent.futures.ProcessPoolExecutor(
-            1, multiprocessing.get_context("spawn")
-        ) as apart:
-            row(*apart.submit(_image, name).result())
+        row(*apart(_image, name))
 
 
 def main() -> None:

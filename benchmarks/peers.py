@@ -123,7 +123,7 @@ def seconds_to_reach(problem: Problem, target: float) -> float:
     """The time of the shortest solve that is as accurate: cut short, or with a smaller `tol`."""
     cut_short: list[dict[str, Any]] = [{"max_steps": steps} for steps in (0, 1, 2, 3, 4, 6)]
     for options in cut_short + [{}, {"tol": 1e-11}, {"tol": 1e-14}]:
-        result = jaxns.solve(problem.f, problem.x0, **options)
+        result = jaxns.solve(problem.f, problem.x0, jit=True, **options)
         if error(result.fun, problem.f_star) <= max(target, _ROUNDING):
             return timed_solve(problem.f, problem.x0, **options).seconds
     return math.inf

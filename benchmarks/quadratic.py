@@ -3,19 +3,19 @@
 Each .mat file minimises ½xᵀPx + qᵀx + r subject to l ≤ Ax ≤ u, where the last n rows of A are the
 identity and ±1e20 is infinite. That is the layout of qpsolvers/maros_meszaros_qpbenchmark on
 GitHub. `minima.txt` in the folder has a name and a minimum on each line. Without it, the programs
-are taken to be infeasible.
+are taken to be infeasible. Each call of jaxns is the first of a fresh process.
 """
 
 from __future__ import annotations
 
 import argparse
 import collections
+import functools
 import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import clarabel
-import jax
 import numpy as np
 import piqp
 from jax.experimental.sparse import BCOO
@@ -23,7 +23,7 @@ from scipy import io, sparse
 from scipy.optimize import LinearConstraint
 
 import jaxns
-from benchmarks._measure import error, mean, row, table
+from benchmarks._measure import apart, error, mean, row, table
 
 # An answer is right within this of the minimum, and of each limit relative to the row's terms.
 _ACCURACY = 1e-5
@@ -128,7 +128,11 @@ def main() -> None:
         else None
     )
     minima = {name: float(value) for name, value in map(str.split, filter(None, lines or []))}
-    solvers = {"jaxns": _jaxns, "Clarabel": _clarabel, "PIQP": _piqp}
+    solvers: dict[str, Any] = {
+        "jaxns": functools.partial(apart, _jaxns),
+        "Clarabel": _clarabel,
+        "PIQP": _piqp,
+    }
     runs = collections.defaultdict(list)
     table("Each program", "name", *(f"{name}{unit}" for name in solvers for unit in ("", " s")))
     for path in paths:
@@ -137,7 +141,6 @@ def main() -> None:
             answer = solver(program)
             runs[name].append((_verdict(program, answer, minimum), answer.seconds))
         row(path.stem, *(cell for own in runs.values() for cell in own[-1]))
-        jax.clear_caches()
     kinds = "right", "wrong", "no answer"
     table("In all", "solver", *kinds, "geometric mean s", "longest s")
     for name, own in runs.items():

@@ -1,11 +1,9 @@
-"""Speed and memory: batches, the first answer, growth with n, compilation and derivatives."""
+"""Speed and memory: batches, warm starts, growth with n, compilation and derivatives."""
 
 from __future__ import annotations
 
 import contextlib
 import functools
-import itertools
-import re
 import signal
 import threading
 import time
@@ -17,13 +15,13 @@ import highspy
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 import jaxns
 from benchmarks import isolated
 from benchmarks._measure import (
     error,
     fastest,
+    fit_data,
     gradient_seconds,
     mean,
     row,
@@ -35,13 +33,8 @@ from benchmarks._measure import (
 
 
 def _lad(a: jax.Array, b: jax.Array, batching: str = "auto") -> jaxns.Result:
-    return jaxns.solve(lambda x: jnp.abs(a @ x - b).sum(), jnp.zeros(a.shape[1]), batching=batching)
-
-
-def _lad_data(*shape: int) -> tuple[np.ndarray, np.ndarray]:
-    rng = np.random.default_rng(0)
-    a = rng.normal(size=shape)
-    return a, a.sum(-1) + rng.standard_t(2, size=shape[:-1])
+    x0 = jnp.zeros(a.shape[1])
+    return jaxns.solve(lambda x: jnp.abs(a @ x - b).sum(), x0, batching=batching, jit=True)
 
 
 def _passes(a: np.ndarray, b: np.ndarray, batching: str) -> int:
@@ -89,7 +82,7 @@ def _highs(designs: np.ndarray, targets: np.ndarray) -> list[float]:
 
 
 def batch() -> None:
-    a, b = _lad_data(512, 120, 8)
+    a, b = fit_data(512, 120, 8)
     table(
         "512 fits of 120 × 8",
         "how",
@@ -121,41 +114,6 @@ def batch() -> None:
     print(f"\nLock step executes {waste:.2f} times the passes needed.")
 
 
-def _lbfgs(a: jax.Array, b: jax.Array) -> jax.Array:
-    def f(x: jax.Array) -> jax.Array:
-        return jnp.abs(a @ x - b).sum()
-
-    def step(carry: Any) -> Any:
-        x, state = carry
-        value, gradient = optax.value_and_grad_from_state(f)(x, state=state)
-        move, state = solver.update(gradient, state, x, value=value, grad=gradient, value_fn=f)
-        return x + move, state
-
-    def running(carry: Any) -> jax.Array:
-        count, gradient = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
-        return (count == 0) | ((count < 200) & (optax.tree.norm(gradient) > 1e-8))
-
-    solver, x0 = optax.lbfgs(), jnp.zeros(a.shape[1])
-    return jax.lax.while_loop(running, step, (x0, solver.init(x0)))[0]
-
-
-def first() -> None:
-    """A copy of f is a product that gives its 120 residuals, in the program that XLA runs."""
-    a, b = jax.device_put(_lad_data(120, 8))
-    timed(jax.grad(jnp.linalg.norm), np.ones(9))  # The first compilation of a process is slower.
-    calls: dict[str, Any] = {"optax.lbfgs": jax.jit(_lbfgs), "jaxns.solve": _lad}
-    times: dict[str, list[float]] = {name: [] for name in calls}
-    for _, (name, call) in itertools.product(range(3), calls.items()):
-        jax.clear_caches()
-        times[name].append(fastest(functools.partial(call, a, b), most=1)[1])
-    table("The first answer, 120 × 8", "solver", "s", "ratio", "kernels", "copies of f")
-    for name, call in calls.items():
-        text = jax.jit(call).lower(a, b).compile().as_text() or ""
-        copies = len(re.findall(r"= f64\[[\d,]*\b120\b[\d,]*\]\S* dot\(", text))
-        seconds = min(times[name])
-        row(name, seconds, seconds / min(times["optax.lbfgs"]), text.count(" fusion("), copies)
-
-
 def _late_by_ctrl_c(solve: Callable[[Any], Any], x0: Any, seconds: float) -> float:
     solve(x0 * np.nan)
     began = time.perf_counter()
@@ -168,7 +126,7 @@ def _late_by_ctrl_c(solve: Callable[[Any], Any], x0: Any, seconds: float) -> flo
 
 def interruption() -> None:
     problem = jaxns.problems.get("mxhilb", 20_000)
-    solve, x0 = functools.partial(jaxns.solve, problem.f, lam=1.0), problem.x0
+    solve, x0 = functools.partial(jaxns.solve, problem.f, lam=1.0, jit=True), problem.x0
     solve(x0 * np.nan, time_limit=0.0)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
     calls: Any = (
@@ -196,11 +154,11 @@ def _path(shape: tuple[int, int]) -> None:
 
     def step(last: jaxns.Result, weight: Any, warm: bool) -> tuple[jaxns.Result, jax.Array]:
         x0, earlier = (last.x, last) if warm else (zeros, None)
-        result = jaxns.solve(_lasso, x0, args=(a, b, weight), warm_start=earlier)
+        result = jaxns.solve(_lasso, x0, args=(a, b, weight), warm_start=earlier, jit=True)
         return result, result.success
 
     def start() -> jaxns.Result:
-        return jaxns.solve(_lasso, zeros, args=(a, b, weights[0]))
+        return jaxns.solve(_lasso, zeros, args=(a, b, weights[0]), jit=True)
 
     def looped(warm: bool) -> jax.Array:
         last, flags = start(), []
@@ -286,12 +244,12 @@ def derivatives() -> None:
             lambda x: jnp.sum((a @ x - b) ** 2) + 900 * jnp.abs(x).sum(), jnp.zeros(50)
         ).x
 
-    a, b = _lad_data(500, 50)
+    a, b = fit_data(500, 50)
     table("A solve with its derivative, in solves", "problem", "forward", "reverse")
     cases: dict[str, Any] = {
         "LAD, 500 × 50": (lambda b: _lad(jnp.asarray(a), b).x, b),
         "lasso, 500 × 50": (lasso, b),
-        "total variation, 5000": (denoise, _lad_data(5000, 1)[1]),
+        "total variation, 5000": (denoise, fit_data(5000, 1)[1]),
     }
     for name, (solved, data) in cases.items():
         alone = timed(solved, data).seconds
@@ -301,5 +259,5 @@ def derivatives() -> None:
 
 
 if __name__ == "__main__":
-    parts = batch, first, interruption, warm, growth, mxhilb, compilation, derivatives
+    parts = batch, interruption, warm, growth, mxhilb, compilation, derivatives
     run_parts("speed", __doc__, *parts)

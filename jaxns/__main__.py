@@ -10,17 +10,13 @@ import jax
 
 import jaxns
 
-_ROW = "{:<21}{:>7}{:>17}{:>10}{:>10}  {:<10}{:>6}{:>11}{:>10}"
+_ROW = "{:<21}{:>7}{:>17}{:>10}{:>10}  {:<10}{:>6}{:>9}"
 
 
 def _row(problem: jaxns.problems.Problem, algo: str, lam: float | None) -> tuple[str, bool]:
-    def timed(x0: jax.Array) -> tuple[jaxns.Result, float]:
-        started = time.perf_counter()
-        result = jax.block_until_ready(jaxns.solve(problem.f, x0, algo, lam=lam))
-        return result, time.perf_counter() - started
-
-    compile_seconds = timed(problem.x0 * float("nan"))[1]  # The same program, which ends at once.
-    result, solve_seconds = timed(problem.x0)
+    started = time.perf_counter()
+    result = jax.block_until_ready(jaxns.solve(problem.f, problem.x0, algo, lam=lam))
+    seconds = time.perf_counter() - started
     fun, minimum = float(result.fun), problem.f_star
     row = _ROW.format(
         problem.name,
@@ -30,8 +26,7 @@ def _row(problem: jaxns.problems.Problem, algo: str, lam: float | None) -> tuple
         f"{float(result.bound) / (1 + abs(fun)):.1e}",
         jaxns.Status(int(result.status)).name,
         int(result.nit),
-        f"{compile_seconds:.1f}",
-        f"{solve_seconds:.3f}",
+        f"{seconds:.2f}",
     )
     return row, bool(result.success)
 
@@ -58,9 +53,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             parser.error(str(error))
         print(f"{options.algo} on {jax.devices()[0].device_kind}; error and bound are over 1 + |f|")
         print(
-            _ROW.format(
-                "problem", "n", "f", "error", "bound", "status", "steps", "compile s", "solve s"
-            ),
+            _ROW.format("problem", "n", "f", "error", "bound", "status", "steps", "seconds"),
             flush=True,
         )
         solved = 0

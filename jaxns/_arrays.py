@@ -51,7 +51,9 @@ def traced_once(function: Callable[..., T], inline: bool = False) -> Callable[..
 
     def call(*arguments: Any, **options: Any) -> T:
         leaves, tree = jax.tree.flatten((arguments, options))
-        static = tuple(None if isinstance(a, Array | np.ndarray | np.generic) else a for a in leaves)
+        static = tuple(
+            None if isinstance(a, Array | np.ndarray | np.generic) else a for a in leaves
+        )
         return once(tree, static, *(a for a, s in zip(leaves, static, strict=True) if s is None))
 
     return call

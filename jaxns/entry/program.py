@@ -80,7 +80,11 @@ def run(plan: Plan, inputs: Inputs, jit: Jit) -> Result:
     finally:
         if plan.progress:
             progress.finish_now()
-    return staging.call(_solve, plan, inputs, jit) if staging.can_stage(inputs) else _whole(plan)(inputs)
+    return (
+        staging.call(_solve, plan, inputs, jit)
+        if staging.can_stage(inputs)
+        else _whole(plan)(inputs)
+    )
 
 
 def _box(plan: Plan, inputs: Inputs) -> Box:
@@ -148,7 +152,9 @@ def _batching(plan: Plan) -> Batching:
     return Batching(plan.batching, gains, small=form.size * form.largest <= _SMALL_JACOBIAN)
 
 
-def _sliced(plan: Plan, finish: Callable[[Plan, Minimum], Result] | None, jit: Jit) -> slices.Sliced:
+def _sliced(
+    plan: Plan, finish: Callable[[Plan, Minimum], Result] | None, jit: Jit
+) -> slices.Sliced:
     """It gives the minimum, or what `finish` makes of that in the same program."""
 
     def solve(batch: Batch) -> Resumable:

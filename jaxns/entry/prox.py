@@ -81,7 +81,9 @@ def _call(finish: Any, f: Any, x: Any, lam: Any, args: Any, tol: Any, jit: Jit) 
     return staging.call(finish, plan, inputs, jit)
 
 
-def envelope(f: Callable[..., Any], lam: float | Array = 1.0, *, jit: Jit = "auto") -> Callable[..., Array]:
+def envelope(
+    f: Callable[..., Any], lam: float | Array = 1.0, *, jit: Jit = "auto"
+) -> Callable[..., Array]:
     """The Moreau-Yosida envelope F(x, *args) = min over z of f(z, *args) + ‖z − x‖²/2λ.
 
     It is smooth, has the minimisers of a convex f, and its gradient is g^α = (x − p^α)/λ. Use it

@@ -92,7 +92,7 @@ def _structured(form: Form, structure: Structure, rival: float) -> Iterator[Rout
     yield dataclasses.replace(route, seconds=seconds + _products(form, products))
 
 
-@functools.lru_cache(maxsize=128)
+@functools.lru_cache(maxsize=16)
 def choose(form: Form, sharded: bool = False, batched: bool = False) -> Route:
     """A factorisation would gather a `sharded` x, so that has none."""
     if sharded:

@@ -2,7 +2,7 @@
 
 `graph` flattens a jaxpr, and `block` writes that out as a Python function, one call for each
 equation. `rules` supply the calls, and `control` the loops and branches. Whatever has no rule is
-run by JAX. A `Meter` counts what all this costs beyond XLA, to set against the `price` of compiling.
+run by JAX. `meter` counts what all this costs beyond XLA, and foresees the cost of compiling.
 """
 
 from jaxns.interpreter import rules

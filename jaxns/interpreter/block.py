@@ -43,7 +43,7 @@ class Block:
         self._constants, self._used = constants, used
 
     @functools.cached_property
-    def run(self) -> Callable[..., Sequence[Any]]:
+    def run(self) -> Callable[..., Any]:
         graph, types = Graph(self._context.kernels), (v.aval for v in opened(self._traced).invars)
         inputs = list(itertools.starmap(Value, _padded(map(type_of, types), self._constants)))
         outputs = graph.inline(self._traced, inputs)
@@ -98,7 +98,9 @@ class _Source:
     def _name(self, value: Value | None) -> str:
         if value is not None and value not in self._names:
             is_local = value.constant is None
-            self._names[value] = f"v{len(self._names)}" if is_local else self._global(value.constant)
+            self._names[value] = (
+                f"v{len(self._names)}" if is_local else self._global(value.constant)
+            )
         return "None" if value is None else self._names[value]
 
     def _listed(self, values: Sequence[Value | None]) -> str:
@@ -113,8 +115,12 @@ class _Source:
         lines, seconds, held, peak = [], CALL, {}, 0
         for i, step in enumerate(steps):
             assert step.kernel is not None
-            results = f"[{self._listed(step.results)}]" if step.unpacks else self._name(*step.results)
-            lines.append(f"{results} = {self._global(step.kernel.call)}({self._listed(step.operands)})")
+            results = (
+                f"[{self._listed(step.results)}]" if step.unpacks else self._name(*step.results)
+            )
+            lines.append(
+                f"{results} = {self._global(step.kernel.call)}({self._listed(step.operands)})"
+            )
             seconds += step.kernel.seconds
             if step.kernel.allocates and (large := list(filter(_is_large, step.results))):
                 held.update({value: value.type.bytes for value in large})

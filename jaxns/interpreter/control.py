@@ -23,7 +23,7 @@ _LONG = 16
 
 
 class Interpreter:
-    """Runs one closed jaxpr, on NumPy's arrays or on JAX's. It returns NumPy's, or views of them."""
+    """Runs one closed jaxpr, on NumPy's arrays or JAX's. It returns NumPy's, which may be views."""
 
     def __init__(self, traced: Any) -> None:
         self.meter, self.kernels = Meter(), Kernels()
@@ -78,7 +78,9 @@ class Interpreter:
     def _scan(self, step: Step, constants: list[Any], used: Sequence[bool]) -> Callable[..., Any]:
         params, types = step.eqn.params, [value.type for value in step.results]
         fixed, carried = scan_operands(params)
-        if not all(a.type.is_native for a in (*step.operands[fixed + carried :], *step.results[carried:])):
+        if not all(
+            a.type.is_native for a in (*step.operands[fixed + carried :], *step.results[carried:])
+        ):
             return self._by_jax(step)
         body = Block(self, params["jaxpr"], constants[:fixed], [*[True] * carried, *used[carried:]])
         turns = range(params["length"])[:: -1 if params["reverse"] else 1]
@@ -127,7 +129,9 @@ class Interpreter:
             def call(*operands: Any) -> list[Any]:
                 with jax.debug_nans(False), jax.debug_infs(False):
                     found = compiled(*operands)
-                return list(map(on_host, found if eqn.primitive.multiple_results else [found], types))
+                return list(
+                    map(on_host, found if eqn.primitive.multiple_results else [found], types)
+                )
 
             return call
 

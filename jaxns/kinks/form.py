@@ -182,7 +182,7 @@ class _Marked:
     looks_convex: bool
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=128)
 def _mark(source: Program, mode: Mode | None) -> _Marked:
     output, *effects = source.outputs
     while output.name == "convert_element_type" and output.inputs[0].real:
@@ -205,7 +205,7 @@ def _mark(source: Program, mode: Mode | None) -> _Marked:
     return _Marked(both, numbers, indices, has_unmodelled_kink, mode, looks_convex(plain))
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=128)
 def _form(marked: _Marked, indices: tuple[tuple[int, Known], ...]) -> Form:
     program = marked.program
     x, *inputs = program.inputs
@@ -249,7 +249,7 @@ def _free_literals(program: Program) -> tuple[Program, dict[Node, float | None]]
     return Program((*program.inputs, *literals), outputs), literals
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=128)
 def _shared(form: Form) -> Form:
     """The first of all equal forms, which has its properties cached."""
     return form

@@ -1,4 +1,4 @@
-"""A narrow band: LDLᵀ row by row on a CPU, cyclic reduction on an accelerator, and LAPACK on the host."""
+"""A narrow band: LDLᵀ by rows on a CPU, cyclic reduction on an accelerator, LAPACK on the host."""
 
 from __future__ import annotations
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import qdldl
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from jaxns.linalg import costs
 
@@ -53,7 +53,9 @@ class Factors:
         return self._positive
 
     def _by_lapack(self, upper: sparse.csc_matrix) -> bool:
-        whole = upper.toarray(order="F") if self._factors is None else upper.toarray(out=self._factors)
+        whole = (
+            upper.toarray(order="F") if self._factors is None else upper.toarray(out=self._factors)
+        )
         self._factors, failed = lapack.dpotrf(whole, clean=False, overwrite_a=True)
         return not failed and bool(np.all(np.diag(self._factors) > 0))
 
@@ -71,6 +73,10 @@ class Factors:
         """NaN, unless the matrix is positive definite."""
         if not self.factor(values):
             return np.full_like(b, np.nan)
-        wide = np.array(b, float)
-        x = lapack.dpotrs(self._factors, wide)[0] if self._is_dense else self._factors.solve(wide)
+        factors, x = self._factors, np.array(b, float)
+        x = (
+            blas.dtrsv(factors, blas.dtrsv(factors, x, trans=1))
+            if self._is_dense
+            else factors.solve(x)
+        )
         return x.astype(b.dtype, copy=False)

@@ -89,12 +89,13 @@ def _batch(operands: Any, axes: Any, slices: Any) -> tuple[Array, int]:
 def _on_host(types: interpreter.Signature, slices: tuple[Slices, Slices]) -> interpreter.Kernel:
     """By SciPy. The matrix is built again only when its data are another array."""
     own, x = slices[0], types.operands[2]
-    piece, offset = np.nonzero(own.columns.T < x.shape[0])
+    piece, offset = np.nonzero(x.shape[0] > own.columns.T)
     starts = np.searchsorted(own.rows[piece], np.arange(own.size + 1))
     pattern = own.columns[offset, piece].astype(np.int32), starts.astype(np.int32)
 
     def times(by_rows: np.ndarray, _: np.ndarray, a: np.ndarray) -> np.ndarray:
-        data, matrix = latest = interpreter.from_workspace(own, lambda: [None, None])
+        latest: list[Any] = interpreter.from_workspace(own, lambda: [None, None])
+        data, matrix = latest
         if data is not by_rows:
             matrix = sparse.csr_array((by_rows[offset, piece], *pattern), (own.size, len(a)))
             latest[:] = by_rows, matrix

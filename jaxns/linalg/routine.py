@@ -30,11 +30,17 @@ class Routine(Protocol):
     def equations(self) -> int:
         """About how many `compiled` has."""
 
-    def results(self, *operands: Type) -> Sequence[Type]: ...
+    @property
+    def results(self) -> Callable[..., Sequence[Type]]:
+        """Their types, from those of the operands."""
 
-    def compiled(self, *operands: Array) -> Sequence[Array]: ...
+    @property
+    def compiled(self) -> Callable[..., Sequence[Array]]:
+        """The results from the operands, in JAX."""
 
-    def on_host(self, *operands: Type) -> Kernel: ...
+    @property
+    def on_host(self) -> Callable[..., Kernel]:
+        """The same in NumPy, for operands of these types."""
 
 
 _routine = core.Primitive("routine")
@@ -84,7 +90,9 @@ def _on_host(types: interpreter.Signature, routine: Routine, axes: Axes) -> Kern
     def each(*operands: np.ndarray) -> list[np.ndarray]:
         stacks = [np.empty(*t) for t in types.results]
         for place in np.ndindex(*sizes):
-            parts = (a[tuple(np.compress(has, place))] for a, has in zip(operands, has_axis, strict=True))
+            parts = (
+                a[tuple(np.compress(has, place))] for a, has in zip(operands, has_axis, strict=True)
+            )
             for stack, result in zip(stacks, kernel.call(*parts), strict=True):
                 stack[place] = result
         return stacks

@@ -1,4 +1,4 @@
-"""Small programs on awkward, seeded inputs. Each case yields pairs of a function and its operands."""
+"""Small programs on awkward, seeded inputs. A case yields functions with their operands."""
 
 import functools
 import itertools
@@ -108,7 +108,10 @@ def choices(rng, dtype):
     a, b = awkward(rng, (2, 4, 3), dtype)
     which = rng.integers(3, size=a.shape).astype("i4")
     for on in a > 0, a[0] > 0, a[:, :1] > 0, np.True_, np.False_:
-        yield lambda on, a, b: (jnp.where(on, a, b), jnp.where(on, 1, b[0]), jnp.where(on, 2, 3)), [on, a, b]
+        yield (
+            lambda on, a, b: (jnp.where(on, a, b), jnp.where(on, 1, b[0]), jnp.where(on, 2, 3)),
+            [on, a, b],
+        )
     for i in which, which[0, 0]:
         yield lambda i, a, b: lax.select_n(i, a, b, jnp.ones_like(a)), [i, a, b]
 
@@ -119,7 +122,12 @@ def moves(rng, dtype):
         return (
             (a.reshape(-1, 2), a.T, a.transpose(1, 0, 2).reshape(4, -1), a[::-1, :, ::-1]),
             (a[:, 1::2, :2], a[:, 3:3], a[:, 1], a[:, None].squeeze(1), jnp.tile(a, (2, 1, 2))),
-            (jnp.split(a, [1, 1], 1), jnp.unstack(a, axis=1), jnp.stack([a, -a]), jnp.stack([a, a], 2)),
+            (
+                jnp.split(a, [1, 1], 1),
+                jnp.unstack(a, axis=1),
+                jnp.stack([a, -a]),
+                jnp.stack([a, a], 2),
+            ),
             (jnp.concatenate([a, a[:, :0], a], 1), jnp.copy(a), lax.stop_gradient(a)),
             (lax.optimization_barrier((a, -a)), lax.broadcasted_iota(a.dtype, (2, 3, 4), 1)),
             (lax.broadcast_in_dim(a, (*a.shape[:2], 500, 3), (0, 1, 3)) + 1, jnp.zeros((0, 3)) + 1),
@@ -130,7 +138,10 @@ def moves(rng, dtype):
     yield moved, [awkward(rng, (0, 4, 3), dtype)]
     yield lambda a: lax.empty(a.shape, a.dtype).at[:].set(a), [awkward(rng, 3, dtype)]
     unset = functools.partial(primitives.empty2_p.bind, memory_space=jax.memory.Space.Device)
-    yield lambda a: jnp.full_like(a, unset(dtype=a.dtype)).at[:2].set(1)[:2], [awkward(rng, 3, dtype)]
+    yield (
+        lambda a: jnp.full_like(a, unset(dtype=a.dtype)).at[:2].set(1)[:2],
+        [awkward(rng, 3, dtype)],
+    )
     for size in 0, 1, 4:
         paddings = itertools.product((-3, -1, 0, 2), (-2, 0, 1), (0, 2))
         sound = [p for p in paddings if p[0] + p[1] + size + max(size - 1, 0) * p[2] >= 0]
@@ -159,7 +170,10 @@ def reductions(rng, dtype):
 @case
 def sorts(rng, dtype):
     a, b = awkward(rng, (2, 5, 30), dtype)
-    yield lambda a: (jnp.sort(a), jnp.sort(a, 0), jnp.argsort(a), jnp.argsort(a, descending=True)), [a]
+    yield (
+        lambda a: (jnp.sort(a), jnp.sort(a, 0), jnp.argsort(a), jnp.argsort(a, descending=True)),
+        [a],
+    )
     yield lambda a, b: lax.sort((a, b, a * b), num_keys=2), [a, b]
     yield jnp.sort, [a[:, :0]]
 
@@ -210,7 +224,9 @@ def scatters(rng, dtype):
 
         def write(a, mode=mode, places=_places(rng, mode)):  # noqa: B008
             found = [a.at[place].set(7, mode=mode) for place in places]
-            for place, name in zip(places, itertools.cycle(("add", "subtract", "min", "max", "multiply"))):
+            for place, name in zip(
+                places, itertools.cycle(("add", "subtract", "min", "max", "multiply"))
+            ):
                 values = jnp.arange(a[place].size, dtype=a.dtype).reshape(a[place].shape) % 3
                 found.append(getattr(a.at[place], name)(values, mode=mode))
             return found
@@ -224,7 +240,16 @@ def scatters(rng, dtype):
 def products(rng, dtype):
     sizes = dict(i=3, j=4, k=2, b=5, u=1, z=0)
     forms = "i,i-> ij,j->i ji,j->i i,ij->j j,ij->i ij,jk->ik ji,kj->ik i,j->ij ,i->i u,u-> u,ui->i"
-    for form in [*forms.split(), "bij,bjk->bik", "ibj,kjb->bik", "ijk,kj->i", "bi,bi->b", "bi,bj->bij", "iz,zj->ij", "bzi,bi->bz"]:
+    for form in [
+        *forms.split(),
+        "bij,bjk->bik",
+        "ibj,kjb->bik",
+        "ijk,kj->i",
+        "bi,bi->b",
+        "bi,bj->bij",
+        "iz,zj->ij",
+        "bzi,bi->bz",
+    ]:
         shapes = [[sizes[axis] for axis in side] for side in form.split("->")[0].split(",")]
         operands = [rng.choice([0, 0, 1, -2, 3, 5, 7, 4, np.inf], s).astype(dtype) for s in shapes]
         yield functools.partial(jnp.einsum, form), list(map(np.asarray, operands))
@@ -258,13 +283,16 @@ def factorisations(rng, dtype):
     a, b = rng.normal(size=(2, 3, 4, 4)).astype(dtype)
     definite = a @ a.mT + np.eye(4, dtype=dtype)
     broken = np.stack([definite[0], -definite[1], 0 * definite[2], np.nan * definite[0]])
-    yield lambda a: (jnp.linalg.cholesky(a), jnp.linalg.cholesky(a[1]), jnp.linalg.cholesky(a[0].T)), [broken]
+    yield (
+        lambda a: (jnp.linalg.cholesky(a), jnp.linalg.cholesky(a[1]), jnp.linalg.cholesky(a[0].T)),
+        [broken],
+    )
 
     def solves(a, b):
         names = "left_side", "lower", "transpose_a", "unit_diagonal"
         ways = [dict(zip(names, how, strict=True)) for how in np.ndindex(2, 2, 2, 2)]
         ways = [{name: bool(on) for name, on in how.items()} for how in ways]
-        pairs = (a, b), (a[0].T, b[0])
+        pairs = (a, b), (a[0].T, b[0]), (a[0], b[0, 0]), (a[0].T, b[0, 0])
         return [lax.linalg.triangular_solve(*pair, **how) for how in ways for pair in pairs]
 
     yield solves, [a / 4 + 2 * np.eye(4, dtype=dtype), b]
@@ -288,7 +316,10 @@ def loops_and_branches(rng, dtype):
     yield jax.vmap(collatz), [np.array([1, 6, 7, 0, 3]), a]
     yield scans, [a.clip(-4, 4)]
     for i in -1, 1, 7:
-        yield lambda i, a: lax.switch(i, [jnp.abs, jnp.negative, jax.checkpoint(jax.nn.relu)], a), [i, a]
+        yield (
+            lambda i, a: lax.switch(i, [jnp.abs, jnp.negative, jax.checkpoint(jax.nn.relu)], a),
+            [i, a],
+        )
     yield lambda a: lax.platform_dependent(a, tpu=jnp.abs, cpu=jnp.negative, default=jnp.sign), [a]
     yield lambda a: lax.platform_dependent(a, tpu=jnp.abs, default=jnp.sign), [a]
 

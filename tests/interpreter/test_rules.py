@@ -36,7 +36,7 @@ def test_numpy_agrees_with_xla(name, dtype):
 
 
 def test_every_rule_has_a_case():
-    """Those of factorisations are in `tests/linalg`. A name may belong to another version of JAX."""
+    """Routines are in `tests/linalg`. A name may belong to another version of JAX."""
     pairs = (pair for case in CASES.values() for pair in case(np.random.default_rng(0), "float64"))
     seen = {e.primitive.name for f, given in pairs for e in equations(jax.make_jaxpr(f)(*given))}
     existing = {getattr(p, "name", None) for m in (jax.lax, primitives) for p in vars(m).values()}

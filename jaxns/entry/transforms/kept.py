@@ -15,10 +15,12 @@ from typing import Any, TypeVar
 
 from jaxns._compat import clear_with_jax
 
-# Compiled equations, which take up to about 30,000 maps.
-_ROOM = 120_000
-# Every entry counts as this many more, for its trace.
+# In compiled equations, which then take up to about 30,000 maps.
+_ROOM = 100_000
+# The weight of an entry that states none.
 _ENTRY = 1000
+# Programs are held by cycles, which are collected whenever this weight has been dropped.
+_COLLECTED = _ROOM // 10
 
 T = TypeVar("T")
 
@@ -26,10 +28,10 @@ T = TypeVar("T")
 class _Store:
     def __init__(self) -> None:
         self._entries: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
-        self._lock = threading.RLock()
+        self._lock, self._dropped = threading.RLock(), 0.0
 
     def get(self, key: Hashable, build: Callable[[], T]) -> T:
-        """An entry may have a `compiled_size`. Whoever adds to that must `trim`."""
+        """An entry may have a `weight`. Whoever adds to that must `trim`."""
         with self._lock:
             if (found := self._entries.get(key)) is not None:
                 self._entries.move_to_end(key)
@@ -42,14 +44,13 @@ class _Store:
 
     def trim(self) -> None:
         with self._lock:
-            sizes = [getattr(entry, "compiled_size", 0) for entry in self._entries.values()]
-            excess, freed = sum(sizes) + _ENTRY * len(sizes) - _ROOM, 0
-            for size in sizes[:-1]:
-                if excess > 0:
-                    self._entries.popitem(last=False)
-                    excess, freed = excess - size - _ENTRY, freed + size
-        if freed > _ENTRY:  # An executable is held by cycles.
-            gc.collect()
+            weights = [getattr(entry, "weight", _ENTRY) for entry in self._entries.values()]
+            while sum(weights) > _ROOM and len(weights) > 1:
+                self._entries.popitem(last=False)
+                self._dropped += weights.pop(0)
+            if self._dropped >= _COLLECTED:
+                self._dropped = 0.0
+                gc.collect()
 
     def cache_clear(self) -> None:
         with self._lock:

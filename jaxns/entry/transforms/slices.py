@@ -7,13 +7,14 @@ changes nothing in the result.
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import functools
 import itertools
 import math
 import operator
 import time
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +39,8 @@ _GROWTH = 16
 # An interpreted slice should cost this share of the price of compiling. If its passes turn out far
 # dearer than the last ones, it is given up at this multiple of that price.
 _SHARE, _OVERRUN = 0.1, 1.25
+# Hardly any solve takes fewer passes than this.
+_FEWEST_PASSES = 15
 # It must fit in 32 bits.
 _MOST = 2**30
 # Zeros of up to this many entries are kept between calls, as making one takes longer than a pass.
@@ -113,8 +116,8 @@ class _Program:
         self.quota, self._interpreted_quota = [1, 1], [1, 1]
 
     @property
-    def compiled_size(self) -> float:
-        return self._slice.compiled_size
+    def weight(self) -> float:
+        return self._slice.weight
 
     def _blank(self, zeros: Callable[..., Any]) -> list[Any]:
         distinct = [zeros(*kind) for kind in self._kinds]
@@ -133,30 +136,36 @@ class _Program:
 
     def _interpreted(self, inputs: Any, jit: Jit) -> tuple[Any, list[Any] | None]:
         """The result, or else the checkpoint from which to go on compiled."""
-        one, saved = self._slice, self._blank(_host_zeros)
+        one, saved, each_pass = self._slice, self._blank(_host_zeros), 0.0
         with contextlib.suppress(OverBudget), workspace():
-            while one.interprets(jit):
+            while one.interprets(jit, foreseen=_FEWEST_PASSES * each_pass):
                 before, quota = one.spent, self._interpreted_quota
                 given = inputs, saved, np.array(quota, np.int32)
                 result, saved, report = one.interpreted(jit, *given, overrun=_OVERRUN)
-                (paused, *left), share = report.tolist(), (one.spent - before) / one.price / _SHARE
-                self._interpreted_quota = _next_quota(quota, left, share, paused)
+                (paused, *left), cost = report.tolist(), one.spent - before
+                self._interpreted_quota = _next_quota(
+                    quota, left, cost / one.price / _SHARE, paused
+                )
                 if not paused:
                     return result, None
+                each_pass = cost / max(quota[0] - left[0], 1)
         return None, saved
 
     def _compiled(self, inputs: Any, saved: list[Array]) -> Any:
         while True:
             began, quota = time.perf_counter(), self.quota
             with _unchecked():
-                result, saved, report = self._slice.compiled(inputs, saved, np.array(quota, np.int32))
+                result, saved, report = self._slice.compiled(
+                    inputs, saved, np.array(quota, np.int32)
+                )
             paused, *left = np.asarray(report).tolist()
             self.quota = _next_quota(quota, left, (time.perf_counter() - began) / _SECONDS, paused)
             if not paused:
                 return result
 
 
-class Sliced(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Sliced:
     """A solve, or a batch of them, run until it ends. Those with one `key` share their programs.
 
     If a pass takes a `steady` time, the quota is kept between calls, so a short solve is one slice.

@@ -111,9 +111,13 @@ def _(*leaves: Any, function: Function, results: Any, jit: Jit) -> Sequence[Any]
         return _tiered(function, function, leaves)(jit, leaves)
 
 
-def _batched(axis: Any, leaves: Any, dims: Any, *, function: Function, results: Any, jit: Jit) -> Any:
+def _batched(
+    axis: Any, leaves: Any, dims: Any, *, function: Function, results: Any, jit: Jit
+) -> Any:
     if all(dim is None for dim in dims):
-        return _call.bind(*leaves, function=function, results=results, jit=jit), [None] * len(results)
+        return _call.bind(*leaves, function=function, results=results, jit=jit), [None] * len(
+            results
+        )
     results = tuple(aval.update(shape=(axis.size, *aval.shape)) for aval in results)
     found = _call.bind(*leaves, function=_Mapped(function, tuple(dims)), results=results, jit=jit)
     return found, [0] * len(found)
@@ -173,12 +177,16 @@ def call(function: Callable[[Any, Any], Any], static: Hashable, inputs: Any, jit
     """`function(static, inputs)`, if `can_stage(inputs)`."""
     leaves, tree = jax.tree.flatten(inputs)
     if is_outermost():
-        return _tiered(lambda inputs: function(static, inputs), (function, static), inputs)(jit, inputs)
+        return _tiered(lambda inputs: function(static, inputs), (function, static), inputs)(
+            jit, inputs
+        )
     flat, types = _Flat(function, static, tree), tuple(map(jax.typeof, leaves))
 
     def shapes() -> tuple[Any, tuple[Any, ...]]:
         found = jax.eval_shape(lambda inputs: function(static, inputs), inputs)
         return jax.tree.structure(found), tuple(map(jax.typeof, jax.tree.leaves(found)))
 
-    structure, results = kept.get((flat, types, jax.config.jax_enable_x64), shapes)
-    return jax.tree.unflatten(structure, _call.bind(*leaves, function=flat, results=results, jit=jit))
+    structure, results = kept.get((flat, types, jax.enable_x64.value), shapes)
+    return jax.tree.unflatten(
+        structure, _call.bind(*leaves, function=flat, results=results, jit=jit)
+    )

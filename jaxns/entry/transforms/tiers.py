@@ -24,6 +24,8 @@ Jit = bool | Literal["auto"]
 # NumPy fuses nothing. It may hold this many bytes of intermediate values, and this many for each
 # byte of the arguments, before the program is compiled for the sake of memory.
 _ROOM, _ROOM_FOR_EACH = 2**27, 2
+# A traced equation holds this share of a compiled one's memory. No program counts as under so many.
+_TRACED, _LEAST_SIZE = 0.25, 400
 # What it takes to hand one result to JAX.
 _RESULT = 15 * interpreter.CALL
 
@@ -32,14 +34,16 @@ def signature(arguments: Any) -> Hashable:
     """What a program depends on, beside its function."""
     leaves, tree = jax.tree.flatten(arguments)
     shardings = tuple(a.sharding for a in devices.arrays(leaves) if a.committed)
-    settings = jax.config.jax_enable_x64, jax.config.jax_default_device
+    settings = jax.enable_x64.value, jax.default_device.value
     return tree, tuple(map(jax.typeof, leaves)), shardings, settings
 
 
 class Tiered:
     """A function of arguments like these, which is traced once for both ways of running it."""
 
-    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...], **options: Any):
+    def __init__(
+        self, function: Callable[..., Any], arguments: tuple[Any, ...], **options: Any
+    ) -> None:
         self._compiled, self._is_compiled = quick_jit(function, **options), False
         self.traced = jax.jit(function, **options).trace(*arguments)
         mesh = devices.mesh_of(arguments)
@@ -57,11 +61,14 @@ class Tiered:
         return self._interpreter.meter.spent
 
     @property
-    def compiled_size(self) -> float:
-        return self._size * self._is_compiled + self._interpreter.compiled_size
+    def weight(self) -> float:
+        """The memory that it holds, in compiled equations."""
+        own = max(self._size, _LEAST_SIZE) * (_TRACED + self._is_compiled)
+        return own + self._interpreter.compiled_size
 
-    def interprets(self, jit: Jit) -> bool:
-        pays = self._is_compiled or self.spent >= self.price
+    def interprets(self, jit: Jit, foreseen: float = 0.0) -> bool:
+        """`foreseen` is a cost that is sure to come if it does."""
+        pays = self._is_compiled or max(self.spent, foreseen) >= self.price
         return self._is_on_host and not (pays if jit == "auto" else jit)
 
     @functools.cached_property
@@ -71,9 +78,9 @@ class Tiered:
     def interpreted(self, jit: Jit, *arguments: Any, overrun: float = 1.0) -> Any:
         """NumPy's arrays. Under "auto" it may raise `OverBudget`, at `overrun` times the price."""
         limits = (overrun * self.price, self._room) if jit == "auto" else (math.inf, math.inf)
-        before = self.compiled_size
+        before = self.weight
         leaves = self._interpreter(jax.tree.leaves(arguments), *limits)
-        if self.compiled_size > before:
+        if self.weight > before:
             kept.trim()
         return jax.tree.unflatten(self._tree, leaves)
 

@@ -1,4 +1,8 @@
-"""Products, Cholesky factorisations, triangular solves and FFTs, by BLAS, LAPACK and SciPy."""
+"""Products, Cholesky factorisations, triangular solves and FFTs, by BLAS, LAPACK and SciPy.
+
+NumPy and SciPy each bring a BLAS, whose idle threads spin and slow the other's several times. So
+SciPy's is used only for what NumPy lacks.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +13,7 @@ from typing import Any
 
 import numpy as np
 from scipy import fft, sparse
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
 
 from jaxns.interpreter.kernel import BYTE, CALL, Kernel, Signature, rule, streaming_seconds
 
@@ -24,10 +28,15 @@ def _is_uniform(types: Signature, kinds: str) -> bool:
 
 @rule("dot_general")
 def _dot_general(
-    types: Signature, dimension_numbers: Any, precision: Any = None, preferred_element_type: Any = None
+    types: Signature,
+    dimension_numbers: Any,
+    precision: Any = None,
+    preferred_element_type: Any = None,
 ) -> Kernel | None:
     """A precision is at most a permission to be less exact, unless it names an algorithm."""
-    if len({t.dtype for side in types for t in side}) > 1 or not isinstance(precision, tuple | None):
+    if len({t.dtype for side in types for t in side}) > 1 or not isinstance(
+        precision, tuple | None
+    ):
         return None
     (left, right), (summed, batch) = (t.shape for t in types.operands), dimension_numbers
     seconds = CALL + BYTE * types.result.bytes
@@ -87,32 +96,19 @@ def _bcoo_dot_general(
     return Kernel(times, 150 * CALL + 10 * streaming_seconds(types))
 
 
-def _for_each_matrix(types: Signature, call: Function) -> Kernel:
-    """Leading axes are a batch."""
-    batch = types.result.shape[:-2]
-
-    def each(*operands: np.ndarray) -> np.ndarray:
-        result = np.empty(*types.result)
-        for i in np.ndindex(batch):
-            result[i] = call(*(a[i] for a in operands))
-        return result
-
-    seconds = 4 * CALL * math.prod(batch) + BYTE * types.result.bytes
-    return Kernel(each if batch else call, seconds)
-
-
 @rule("cholesky")
 def _cholesky(types: Signature) -> Kernel | None:
     """A matrix that has no factor gives NaN."""
     if not _is_uniform(types, "f"):
         return None
-    factorise = lapack.get_lapack_funcs("potrf", dtype=types.result.dtype)
 
     def factor(a: np.ndarray) -> np.ndarray:
-        upper, failed = factorise(a.T, lower=False, clean=False)
-        return np.full_like(a, np.nan) if failed else upper.T
+        try:
+            return np.linalg.cholesky(a)
+        except np.linalg.LinAlgError:
+            return np.array(list(map(factor, a))) if a.ndim > 2 else np.full_like(a, np.nan)
 
-    return _for_each_matrix(types, factor)
+    return Kernel(factor, 5 * CALL + 4 * BYTE * types.result.bytes)
 
 
 @rule("triangular_solve")
@@ -126,14 +122,20 @@ def _triangular_solve(
 ) -> Kernel | None:
     if not _is_uniform(types, "f"):
         return None
-    substitute = blas.get_blas_funcs("trsm", dtype=types.result.dtype)
+    (*batch, _, columns), dtype = types.result
+    trsm, trsv = blas.get_blas_funcs(("trsm", "trsv"), dtype=dtype)
 
     def solve(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         flip = not a.flags.f_contiguous  # BLAS reads by columns, and would be given a copy.
-        how = not left_side, lower != flip, transpose_a != flip, unit_diagonal
-        return substitute(1.0, a.T if flip else a, b, *how)
+        a, how = a.T if flip else a, (lower != flip, transpose_a != flip, unit_diagonal)
+        if left_side and columns == 1:
+            return trsv(a, b[:, 0], 1, 0, *how)[:, None]
+        return trsm(1.0, a, b, not left_side, *how)
 
-    return _for_each_matrix(types, solve)
+    def each(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return np.array([solve(a[i], b[i]) for i in np.ndindex(*batch)]).reshape(b.shape)
+
+    return Kernel(each if batch else solve, 3 * CALL * math.prod(batch) + BYTE * types.result.bytes)
 
 
 @rule("fft")

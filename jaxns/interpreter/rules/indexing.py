@@ -68,14 +68,17 @@ class _Windows(NamedTuple):
         ramps += [ramp(a, self.sizes[a], i) for a, i in zip(self.kept, self.spans, strict=True)]
 
         def locate(indices: np.ndarray) -> tuple[Any, Any]:
-            starts, moved = [], np.False_
+            starts: list[np.ndarray] = []
+            moved: Any = np.False_
             for k, axis in enumerate(self.indexed):
                 start = indices[..., k].reshape(lined_up).astype(np.intp)
                 last = self.operand[axis] - self.sizes[axis]
                 if start.view(np.uintp).max(initial=0) > last:
                     start, moved = start.clip(0, last), moved | (start < 0) | (start > last)
                 starts.append(start if strides[axis] == 1 else start * strides[axis])
-            return functools.reduce(np.add, [*(starts or [np.zeros(lined_up, np.intp)]), *ramps]), moved
+            return functools.reduce(
+                np.add, [*(starts or [np.zeros(lined_up, np.intp)]), *ramps]
+            ), moved
 
         return locate
 

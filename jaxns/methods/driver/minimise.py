@@ -74,7 +74,7 @@ def _strategy(task: Task) -> Strategy:
 
 
 class Driver:
-    """What opens and closes a run is traced once, for the shapes of a checkpoint and for the loop."""
+    """What opens and closes a run is traced once, for a checkpoint's shapes and for the loop."""
 
     def __init__(self) -> None:
         self._open, self._close = traced_once(_open), traced_once(_close)
@@ -91,7 +91,9 @@ class Driver:
 
         return _conclude(task, lax.while_loop(running, body, self.first_checkpoint(task).runs))
 
-    def resume(self, task: Task, saved: Checkpoint, quota: Quota) -> tuple[Outcome, Checkpoint, Quota]:
+    def resume(
+        self, task: Task, saved: Checkpoint, quota: Quota
+    ) -> tuple[Outcome, Checkpoint, Quota]:
         """The same solve, until the quota is spent. The outcome is blank if it has paused."""
 
         def body(carry: tuple[Checkpoint, Quota]) -> tuple[Checkpoint, Any]:
