@@ -9,7 +9,9 @@ from jaxns.entry.transforms.tiers import Tiered
 from jaxns.kinks import form
 from jaxns.linalg import banded
 
-# Nearly all the time goes to compiling, so the tests ask XLA for less polish.
+# Each worker has a core, so threads of BLAS would only be in each other's way.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Compiling takes most of the time, so the tests ask XLA for less polish.
 jax.config.update("jax_disable_most_optimizations", True)
 if jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] = (
@@ -26,20 +28,31 @@ def pytest_addoption(parser):
     parser.addoption("--compiled", action="store_true", help='take jit="auto" for True throughout')
 
 
-def pytest_configure(config):
-    if config.getoption("compiled"):
-        _compile_first(pytest.MonkeyPatch())
-
-
-def _compile_first(monkeypatch):
-    interprets = Tiered.interprets
-    monkeypatch.setattr(Tiered, "interprets", lambda self, jit: interprets(self, bool(jit)))
+def pytest_collection_finish():
+    """Tracing makes much garbage. What has been imported by now need not be searched for it."""
+    gc.freeze()
 
 
 @pytest.fixture
 def compiled(monkeypatch):
-    """For a test of the compiled program alone."""
-    _compile_first(monkeypatch)
+    """Takes "auto" for True."""
+    interprets = Tiered.interprets
+    monkeypatch.setattr(Tiered, "interprets", lambda self, jit, **_: interprets(self, bool(jit)))
+
+
+@pytest.fixture(autouse=True)
+def _compiled_throughout(request):
+    if request.config.getoption("compiled") and not request.node.get_closest_marker("chooses_jit"):
+        request.getfixturevalue("compiled")
+
+
+@pytest.fixture
+def optimised():
+    """XLA's optimisations are on, as they are for users."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    jax.clear_caches()
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -132,12 +132,13 @@ def test_the_state_between_slices_does_not_trip_jaxs_checks():
 
 
 INTERRUPTED = """
-import signal, threading, jax, jax.numpy as jnp, jaxns
+import signal, sys, threading, jax, jax.numpy as jnp, jaxns
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_disable_most_optimizations", True)
 signal.signal(signal.SIGINT, signal.default_int_handler)
 f = lambda x: jnp.abs(x - 1).sum()
-solve = lambda lam: jaxns.solve(f, 0.0, "proximal_point", lam=lam, max_steps=2 * 10**9).x
+jit = eval(sys.argv[1])
+solve = lambda lam: jaxns.solve(f, 0.0, "proximal_point", lam=lam, max_steps=2 * 10**9, jit=jit).x
 batch = lambda lam: jax.vmap(solve)(jnp.full(3, lam))
 for call in solve, batch, jax.grad(solve):
     call(1.0)
@@ -150,8 +151,9 @@ for call in solve, batch, jax.grad(solve):
 
 
 @pytest.mark.slow
-def test_ctrl_c_stops_the_work_and_leaves_the_process_usable():
-    command, root = [sys.executable, "-c", INTERRUPTED], Path(__file__).parents[1]
+@pytest.mark.parametrize("jit", [True, False])
+def test_ctrl_c_stops_the_work_and_leaves_the_process_usable(jit):
+    command, root = [sys.executable, "-c", INTERRUPTED, str(jit)], Path(__file__).parents[1]
     child = subprocess.run(command, capture_output=True, text=True, timeout=200, cwd=root)
     assert child.stdout == "interrupted 1.000\n" * 3
 

@@ -115,6 +115,7 @@ def test_traced_limits_may_be_open_equal_or_crossed():
 
 
 @slow
+@pytest.mark.usefixtures("compiled")
 def test_new_limits_compile_nothing():
     simplex(Y, 1.0)
     with compilations() as seen:

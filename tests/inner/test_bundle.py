@@ -18,6 +18,7 @@ def numpy_lad(x, a, b):
     return np.abs(r).sum(), a.T @ np.sign(r)
 
 
+@pytest.mark.usefixtures("compiled")
 def test_an_oracle_is_solved_certified_and_compiled_once():
     for seed in (0, 1):
         a, b = lad_data(seed)

@@ -1,11 +1,14 @@
 """Each factorisation against NumPy's solution of the same equations."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import sparse
 
+from jaxns.interpreter import evaluate
 from jaxns.linalg import cyclic, dense
 from jaxns.linalg.banded import banded
 from jaxns.linalg.matrix import invert
@@ -54,17 +57,59 @@ def solved(matrix, b, extra=0.0):
     return matrix.solve(factors, b), positive
 
 
-@pytest.mark.parametrize("name", PATTERNS)
-def test_a_sparse_matrix_is_read_off_and_solved(name):
-    (matrix, b), plan = (
-        positive_definite(PATTERNS[name]),
-        Sparse(sparse.csr_array(PATTERNS[name] != 0)),
-    )
-    run = jax.jit(lambda m, extra: solved(plan.matrix(lambda p: m @ p, b, b.size), b, extra))
+def interpreted(function):
+    return functools.partial(evaluate, function)
+
+
+BOTH_WAYS = pytest.mark.parametrize("way", [jax.jit, interpreted], ids=["compiled", "interpreted"])
+
+
+def assert_solves(way, direct, matrix, b):
+    """With a shift, and with those that leave no factor."""
+    run = way(lambda m, extra: solved(direct(lambda p: m @ p), b, extra))
     x, positive = run(matrix, 0.5)
     assert positive
     np.testing.assert_allclose(x, np.linalg.solve(matrix + 0.5 * np.eye(b.size), b), atol=1e-11)
     assert not run(matrix, -1.001 * np.linalg.eigvalsh(matrix)[0])[1]
+    assert not run(0 * matrix, 0.0)[1]
+    assert not run(matrix, np.nan)[1]
+    assert run(matrix, 0.0)[1]
+
+
+@BOTH_WAYS
+@pytest.mark.parametrize("name", PATTERNS)
+def test_a_sparse_matrix_is_read_off_and_solved(name, way):
+    (matrix, b), plan = (
+        positive_definite(PATTERNS[name]),
+        Sparse(sparse.csr_array(PATTERNS[name] != 0)),
+    )
+    assert plan.library.is_dense == (name == "random")
+    assert_solves(way, lambda product: plan.matrix(product, b, b.size), matrix, b)
+
+
+@BOTH_WAYS
+@pytest.mark.parametrize(("n", "width"), [(2, 3), (30, 1), (31, 4)])
+def test_a_band_is_solved_or_found_indefinite(n, width, way):
+    matrix, b = positive_definite(band(n, width))
+    assert_solves(way, lambda product: banded(product, jnp.asarray(b), width), matrix, b)
+
+
+@BOTH_WAYS
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("kind", ["banded", "sparse"])
+def test_batches_of_matrices_and_of_right_hand_sides(kind, dtype, way):
+    matrix, b = (a.astype(dtype) for a in positive_definite(band(300, 2)))
+    plan, product = Sparse(sparse.csr_array(matrix != 0)), lambda p: matrix @ p
+    shifts, sides = np.array([0.5, 2, 7], dtype), np.stack([b, np.cos(b)], 1)
+
+    def run(extra):
+        direct = plan.matrix(product, b, b.size) if kind == "sparse" else banded(product, b, 2)
+        return jax.vmap(lambda b: solved(direct, b, extra)[0], 1, 1)(sides)
+
+    exact = [np.linalg.solve(matrix + shift * np.eye(300), sides) for shift in shifts]
+    found = way(jax.vmap(run))(shifts)
+    assert found.dtype == dtype
+    np.testing.assert_allclose(found, exact, atol=100 * np.finfo(dtype).eps)
 
 
 def test_a_dense_row_costs_one_colour():
