@@ -1,4 +1,4 @@
-"""What the first release, commit 5f37362, promised and stored. None of these files may change.
+"""What the releases, commits 5f37362 and 5430c9b, promised and stored. Nothing here may be altered.
 
-They are its public signatures, the examples of its manual, and objects that it pickled.
+These are their public signatures, examples from the manual, and objects that they pickled.
 """

@@ -84,3 +84,16 @@ def test_a_stored_prox_status_and_methods_open(stored):
 def test_a_stored_method_and_result_start_a_solve(stored):
     method, earlier = stored["methods"][1], stored["result"]
     assert jaxns.solve(f, {"w": np.zeros(2)}, method, has_aux=True, warm_start=earlier).success
+
+
+def test_a_stored_constrained_result_opens_whole_and_starts_a_solve():
+    earlier = pickle.loads((HERE / "format2.pickle").read_bytes())
+    assert earlier.success
+    found = [*earlier.x, earlier.fun, earlier.multipliers["total"], earlier.violation]
+    np.testing.assert_allclose(found, [1, 1.5, 3.5, 0.5, 0], atol=1e-7)
+    weights = np.array([1.0, 2.0])
+    total = {"total": jaxns.Constraint(lambda x: x @ weights, upper=3.0)}
+    result = jaxns.solve(
+        lambda x: jnp.abs(x - weights).sum() + 3, earlier.x, constraints=total, warm_start=earlier
+    )
+    np.testing.assert_allclose(result.x, [1, 1], atol=1e-7)
