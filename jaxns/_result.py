@@ -13,6 +13,8 @@ from jax import Array
 from jaxns._history import History
 from jaxns._status import Cause, Status
 
+# A message lists this many of the rows of one constraint.
+_NAMED = 8
 _MESSAGES = {
     Status.CONVERGED: "Converged: the certificate meets the tolerance.",
     Status.MAX_STEPS: (
@@ -33,7 +35,7 @@ _MESSAGES = {
     ),
     Status.INFEASIBLE: (
         "Infeasible: no point was found that satisfies {names}, given any `bounds`, and no nearby "
-        "point comes closer than `x`. If they are convex, none exists. Relax them."
+        "point comes closer than `x`. If they are convex, none exists. Relax one of these: {rows}."
     ),
     Status.TIME_LIMIT: (
         "Reached `time_limit` before the tolerance was met; `x` is the best point found. "
@@ -75,6 +77,32 @@ def label(path: tuple[Any, ...]) -> str:
     return f"`constraints{jax.tree_util.keystr(path)}`"
 
 
+def _entries(chosen: np.ndarray) -> str:
+    """Such as " at 0, 3 and 7". A scalar has no entries to name."""
+    if not chosen.ndim:
+        return ""
+    places = [
+        str(place[0] if chosen.ndim == 1 else tuple(place))
+        for place in np.argwhere(chosen).tolist()
+    ]
+    if len(places) > _NAMED + 1:
+        places[_NAMED:] = [f"{len(places) - _NAMED} more"]
+    return " at " + " and ".join(filter(None, [", ".join(places[:-1]), places[-1]]))
+
+
+def _named(text: str, rows: Any, bounds: Any, index: tuple[int, ...]) -> str:
+    """With the rows and bounds whose multipliers are not zero, in this problem of a batch."""
+    if "{names}" not in text:
+        return text
+    parts = [(label(path), m[index] != 0) for path, m in jax.tree.leaves_with_path(rows)]
+    names = " and ".join(name for name, on in parts if on.any())
+    for path, m in jax.tree.leaves_with_path(bounds):
+        for side, on in ("lower", m[index] < 0), ("upper", m[index] > 0):
+            parts.append((f"the {side} bound on `x{jax.tree_util.keystr(path)}`", on))
+    listed = "; ".join(name + _entries(on) for name, on in parts if on.any())
+    return text.format(names=names, rows=listed)
+
+
 def _text(status: Status, cause: Cause) -> str:
     return _CAUSES.get(cause) or _MESSAGES[status] + _FELL_BACK * (cause == Cause.FELL_BACK)
 
@@ -112,6 +140,9 @@ class Result:
         problem is infeasible, they weigh the limits that conflict.
       violation: The most by which any limit is exceeded at `x`.
       warm: What `warm_start` reuses. Its contents are private.
+      violations: In the structure of `constraints`, by how much each row misses its limits.
+      bounds_multipliers: Shaped like `x`, positive where the upper bound binds and negative where
+        the lower does, so that 0 ∈ ∂f + Σ multiplier·∂fun + bounds_multipliers.
 
     >>> result = jaxns.solve(lambda x: jnp.abs(x - 2).sum() + 1, [0.0])
     >>> print(result.success, result.fun.round(3), result.message)
@@ -132,6 +163,8 @@ class Result:
     multipliers: Any = None
     violation: Any = 0.0
     warm: Any = None
+    violations: Any = None
+    bounds_multipliers: Any = None
 
     @property
     def success(self) -> Array:
@@ -155,10 +188,9 @@ class Result:
         cause = np.broadcast_to(0 if self.cause is None else self.cause, status.shape)
         order = sorted(np.ndindex(status.shape), key=lambda i: (status[i], cause[i]))
         texts = (_text(status.item(i), cause.item(i)) for i in order)
-        named = jax.tree.leaves_with_path(jax.tree.map(np.asarray, self.multipliers))
+        rows, bounds = jax.tree.map(np.asarray, (self.multipliers, self.bounds_multipliers))
         counts = collections.Counter(
-            text.format(names=" and ".join(label(path) for path, m in named if m[i].any()))
-            for i, text in zip(order, texts, strict=True)
+            _named(text, rows, bounds, i) for i, text in zip(order, texts, strict=True)
         )
         if not status.ndim:
             return next(iter(counts))

@@ -72,6 +72,54 @@ def test_one_that_f_closes_over_is_named(f, says):
         jaxns.solve(f, np.zeros(4))
 
 
+RETURNS = pd.DataFrame({"a": [0.0, 2], "b": [2.0, 4], "c": [4.0, 6]})
+SHUFFLED = pd.Series([1.0, 2, 3], index=[2, 0, 1])
+
+
+@pytest.mark.parametrize(
+    ("f", "tables"),
+    [
+        (lambda w, r: w @ w / 2 - (r.mean() * w).sum(), (RETURNS,)),
+        (lambda w, r: jnp.abs(w - r.mean()).sum(), (RETURNS,)),
+        (lambda w, r: jnp.sum(w**2) + jnp.square((r @ w).std() - 1), (RETURNS,)),
+        (lambda w, r: w @ w - jnp.sum((r * w).max()), (RETURNS,)),
+        (lambda w, y: jnp.abs(w - y).sum() + 9 * (w[0] - y[0]) ** 2, (SHUFFLED,)),
+        (lambda w, y, z: jnp.abs(w - (y + z)).sum(), (SHUFFLED, pd.Series([0.0, 5, 9]))),
+        (lambda w, y: jnp.abs(w.at[0].mul(2) - y / y.std()).sum(), (SHUFFLED,)),
+        (lambda w, y: ((w - y) ** 2).sum(), (pd.Series([1.0, np.nan, 3]),)),
+    ],
+    ids=["mean", "in jnp", "std", "max", "label", "aligned", "x.at", "missing"],
+)
+def test_a_table_that_would_mean_something_else_as_an_array_is_refused(f, tables):
+    with pytest.raises(TypeError, match="to_numpy"):
+        jaxns.solve(f, np.zeros(3), args=tables)
+
+
+def test_the_remedy_has_the_meaning_of_pandas():
+    f = lambda w, r: w @ w / 2 - r.mean().to_numpy() @ w
+    np.testing.assert_allclose(jaxns.solve(f, np.zeros(3), args=(RETURNS,)).x, [1, 3, 5], atol=1e-6)
+
+
+def test_tables_are_checked_under_a_transform_too():
+    def least(weight, f):
+        return jaxns.solve(
+            lambda w, r: weight * (w @ w) - f(w, r), np.zeros(3), args=(RETURNS,)
+        ).fun
+
+    with pytest.raises(TypeError, match="to_numpy"):
+        jax.jit(lambda weight: least(weight, lambda w, r: (r.mean() * w).sum()))(0.5)
+    slope = jax.grad(least)(0.5, lambda w, r: jnp.mean(r @ w) + 0 * (r[:, 0] @ w[:2]))
+    assert slope == pytest.approx(35)
+
+
+def test_an_oracle_takes_a_sparse_matrix_and_a_table():
+    def fit(x, a, b):
+        residuals = a @ x - b.to_numpy()
+        return np.abs(residuals).sum(), a.T @ np.sign(residuals)
+
+    assert_fitted(jaxns.solve(jaxns.oracle(fit), np.zeros(4), args=(sparse.csr_array(A), TARGET)))
+
+
 def test_the_two_meanings_of_a_star_are_not_guessed_at():
     with pytest.raises(TypeError, match="csr_matrix"):
         jaxns.solve(lambda x, a: (a * x).sum(), np.zeros(4), args=(sparse.csr_matrix(A),))

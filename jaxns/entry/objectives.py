@@ -16,13 +16,32 @@ from jax.flatten_util import ravel_pytree
 from jaxns.entry.inputs.checks import split_args
 
 
-@dataclasses.dataclass(frozen=True)
+def _is_hashable(value: Any) -> bool:
+    try:
+        hash(value)
+    except TypeError:
+        return False
+    return True
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class _HostCall:
     """Calls the user's function with NumPy arrays. Equal calls share a compiled solve."""
 
     fun: Callable[..., Any]
     tree: Any
     static: tuple[Any, ...]  # The leaves of (x, args), with None for each array.
+
+    @property
+    def _key(self) -> Any:
+        """What has no hash, as a sparse matrix or a table has not, counts by its identity."""
+        return self.fun, self.tree, *(a if _is_hashable(a) else id(a) for a in self.static)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _HostCall) and self._key == other._key
 
     def __call__(self, *arrays: Array) -> tuple[np.ndarray, np.ndarray]:
         feed = map(np.array, arrays)

@@ -18,7 +18,6 @@ from jaxns import inner, methods
 from jaxns._compat import is_outermost, quick_jit, standard_semantics
 from jaxns._history import blank_history
 from jaxns._result import Certificate, Result
-from jaxns._status import Status
 from jaxns.entry.inputs.layout import Layout
 from jaxns.entry.inputs.rows import Rows
 from jaxns.entry.inputs.warm import passed_on
@@ -30,14 +29,22 @@ from jaxns.entry.transforms.resumable import Resumable
 from jaxns.entry.transforms.tiers import Jit
 from jaxns.inner import Box, ProxProblem, Setting, Warm
 from jaxns.kinks import Form, Model, Traced
-from jaxns.methods.driver import Checkpoint, Driver, Outcome, Quota, Task, Timer
+from jaxns.methods.driver import (
+    Checkpoint,
+    Driver,
+    Outcome,
+    Quota,
+    Task,
+    Timer,
+    for_derivatives,
+    multipliers_of,
+)
 
 DEFAULT_STEPS = 2000
 # The default `tol` in float64, and in any coarser arithmetic.
 _TOL, _COARSE_TOL = 1e-8, 1e-4
 # With up to this many entries, calling a kernel takes about as long as running it.
 _SMALL_JACOBIAN = 2048
-_NO_MINIMISER = Status.NONFINITE, Status.UNBOUNDED, Status.INFEASIBLE
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,18 +124,17 @@ def _task(plan: Plan, inputs: Inputs, batch: Batch) -> Task:
     )
 
 
-def _minimum(plan: Plan, outcome: Outcome) -> Minimum:
+def _minimum(task: Task, outcome: Outcome) -> Minimum:
     point = outcome.point
-    chex.assert_shape([point.x, point.subgradient, outcome.units], plan.layout.flat.shape)
-    regular = outcome.regular & ~jnp.isin(outcome.status, np.array(_NO_MINIMISER, np.int32))
-    rows = None if outcome.feasibility is None else outcome.feasibility.multipliers
-    return Minimum(point.x, point.fun, outcome.duals, regular, outcome._replace(duals=[]), rows)
+    chex.assert_equal_shape([task.x0, point.x, point.subgradient, outcome.units])
+    rest, multipliers = outcome._replace(duals=[]), multipliers_of(outcome, task.box)
+    return Minimum(point.x, point.fun, outcome.duals, outcome.regular, rest, point.x, multipliers)
 
 
 def _result(plan: Plan, found: Minimum) -> Result:
-    outcome, unravel = found.rest, plan.layout.unravel
-    history, feasibility = outcome.counts.history, outcome.feasibility
-    rows = found.x[:0] if found.multipliers is None else found.multipliers
+    outcome, unravel, rows = found.rest, plan.layout.unravel, plan.rows
+    history, (of_rows, of_bounds) = outcome.counts.history, found.multipliers
+    of_rows = found.x[:0] if of_rows is None else of_rows
     return Result(
         x=unravel(found.x),
         fun=found.value,
@@ -140,9 +146,11 @@ def _result(plan: Plan, found: Minimum) -> Result:
         history=history._replace(x=unravel(history.x)) if plan.iterates else history,
         units=unravel(outcome.units),
         cause=outcome.cause,
-        multipliers=None if plan.rows is None else plan.rows.multipliers(rows),
-        violation=jnp.zeros_like(found.value) if feasibility is None else feasibility.violation,
-        warm=passed_on(plan.form, found.duals, feasibility and feasibility.weights.prices),
+        multipliers=None if rows is None else rows.multipliers(of_rows),
+        violation=jnp.max(outcome.violations, initial=0),
+        warm=passed_on(found.duals, outcome.weights and outcome.weights.prices),
+        violations=None if rows is None else rows.violations(outcome.violations),
+        bounds_multipliers=None if of_bounds is None else unravel(of_bounds),
     )
 
 
@@ -166,8 +174,10 @@ def _sliced(
 
         def resume(inputs: Inputs, saved: Checkpoint, quota: Quota) -> Any:
             with standard_semantics():
-                outcome, saved, quota = driver.resume(_task(plan, inputs, batch), saved, quota)
-                found = _minimum(plan, outcome)
+                outcome, saved, quota = driver.resume(
+                    task := _task(plan, inputs, batch), saved, quota
+                )
+                found = _minimum(task, outcome)
                 return found if finish is None else finish(plan, found), saved, quota
 
         return Resumable(first, resume)
@@ -177,13 +187,24 @@ def _sliced(
     return slices.Sliced((plan, finish), solve, functools.partial(_batching, plan), steady, jit)
 
 
+def _model(plan: Plan, inputs: Inputs, outcome: Outcome) -> Model:
+    model = Model.of(plan.form, inputs.numbers)
+    return model if outcome.weights is None else model.weighted(outcome.weights)
+
+
 def _setting(plan: Plan, inputs: Inputs, found: Minimum) -> Setting:
-    zero, model = jnp.zeros((), plan.layout.flat.dtype), Model.of(plan.form, inputs.numbers)
-    box, outcome = _box(plan, inputs), found.rest
-    if outcome.feasibility is not None:
-        model = model.weighted(outcome.feasibility.weights)
-        box = box.closed_on(found.x, outcome.units)
-    return model, box, ProxProblem(zero, zero + np.inf)
+    zero, units = jnp.zeros((), plan.layout.flat.dtype), found.rest.units
+    model = dataclasses.replace(_model(plan, inputs, found.rest), units=units)
+    return model, _box(plan, inputs).divided(units), ProxProblem(zero, zero + np.inf)
+
+
+def _polished(plan: Plan, both: tuple[Inputs, Minimum], batch: Batch) -> Minimum:
+    inputs, found = both
+    with standard_semantics():
+        task = _task(plan, inputs, batch)
+        outcome = found.rest._replace(duals=found.duals)
+        outcome, exact, x = for_derivatives(task, _model(plan, inputs, outcome), outcome)
+        return _minimum(task, outcome)._replace(regular=exact, exact=x)
 
 
 @kept.cached
@@ -191,29 +212,23 @@ def _transformable(plan: Plan) -> Callable[[Inputs], Minimum]:
     @functools.partial(jax.jit, static_argnums=1)
     def minimise(inputs: Inputs, batch: Batch) -> Minimum:
         with standard_semantics():
-            return _minimum(plan, Driver().minimise(_task(plan, inputs, batch)))
-
-    def with_duals(inputs: Inputs, found: Minimum) -> Minimum:
-        """The trust region's multipliers belong to its model. A proximal solve from x finds f's."""
-        plain = dataclasses.replace(
-            plan, method=methods.ProximalPoint(), trust_phi=True, history=None, progress=False
-        )
-        start = jax.tree.leaves(plan.layout.unravel(found.x))
-        steps = np.int32(DEFAULT_STEPS)
-        return _transformable(plain)(
-            inputs._replace(x0=start, lam=None, phi=None, max_steps=steps, found=None)
-        )
+            task = _task(plan, inputs, batch)
+            return _minimum(task, Driver().minimise(task))
 
     def unless_found(batching: Batching) -> Callable[[Inputs], Minimum]:
         solve = batchable(minimise, batching)
         return lambda inputs: solve(inputs) if inputs.found is None else inputs.found
 
     batching = _batching(plan)
+    polish = batchable(
+        jax.jit(functools.partial(_polished, plan), static_argnums=1),
+        batching._replace(gains=False),
+    )
     return differentiable(
         unless_found(batching._replace(gains=False)),
         functools.partial(_setting, plan),
         plan.form,
-        with_duals if isinstance(plan.method, methods.LipschitzTr) else None,
+        lambda *both: polish(both),
         unless_found(batching) if batching.gains else None,
     )
 
@@ -224,6 +239,7 @@ def _placement(plan: Plan, inputs: Inputs) -> Result:
     x, whole = plan.layout.tree.unflatten(specs), cast(Any, jax.P())
     like = collections.defaultdict(lambda: whole, zip(plan.layout.shapes, specs, strict=True))
     rows, slopes = plan.rows, [like[site.shape] for site in plan.form.sites]
+    of_rows = rows and rows.tree.unflatten(like[shape] for shape in rows.shapes)
     return Result(
         x=x,
         fun=whole,
@@ -235,9 +251,11 @@ def _placement(plan: Plan, inputs: Inputs) -> Result:
         history=None if plan.history is None else whole,
         units=x,
         cause=whole,
-        multipliers=rows and rows.tree.unflatten(like[shape] for shape in rows.shapes),
+        multipliers=of_rows,
         violation=whole,
         warm=(slopes, whole, whole if plan.form.rows else None),
+        violations=of_rows,
+        bounds_multipliers=None if inputs.bounds is None else x,
     )
 
 

@@ -21,7 +21,7 @@ from jaxns.entry.transforms import kept, staging
 from jaxns.entry.transforms.batching import Batching, batchable
 from jaxns.entry.transforms.derivatives import Minimum, differentiable, moving_part
 from jaxns.entry.transforms.tiers import Jit
-from jaxns.inner import Box, ProxProblem, Setting, solve_prox
+from jaxns.inner import MAX_PASSES, TRUSTED, Box, ProxProblem, Setting, Terms, polish, solve_prox
 from jaxns.kinks import Form, Model
 
 
@@ -71,7 +71,7 @@ def _call(finish: Any, f: Any, x: Any, lam: Any, args: Any, tol: Any, jit: Jit) 
     layout, leaves = flatten(x, "x")
     lam = checks.positive(lam, "lam", layout.flat.dtype)
     tol = None if tol is None else checks.positive(tol, "tol", layout.flat.dtype)
-    form, numbers, *_ = model_of(f, layout, args)
+    form, numbers, *_ = model_of(f, layout, args, x0=leaves)
     plan, inputs = _Plan(form, layout), _Inputs(leaves, numbers, lam, tol)
     if not staging.can_stage(inputs):
         return _whole(finish, plan)(inputs)
@@ -108,14 +108,28 @@ def _transformable(form: Form) -> Callable[[_Inputs], Minimum]:
             state, gap = solve_prox(solver, inputs.x, lam, inputs.tol)
             away = state.point.x - inputs.x
             value = state.point.fun + jnp.vdot(away, away) / (2 * lam)
-            return Minimum(state.point.x, value, *solver.duals(state), gap)
+            return Minimum(state.point.x, value, *solver.duals(state), gap, state.point.x)
 
     def setting(inputs: _Inputs, _: Minimum) -> Setting:
         return Model.of(form, inputs.numbers), Box(), ProxProblem(inputs.x, inputs.lam)
 
-    batched = batchable(lambda inputs, _: minimise(inputs), Batching())
+    @jax.jit
+    def polished(inputs: _Inputs, found: Minimum) -> Minimum:
+        with standard_semantics():
+            model, box, prox = setting(inputs, found)
+            prox = prox._replace(rounding_error=form.eps**TRUSTED * jnp.abs(found.value))
+            terms = Terms.of(model, found.x, [dual.slope for dual in found.duals])
+            solver, passes = inner.Choice().linear(model), jnp.where(found.regular, MAX_PASSES, 0)
+            point, duals, exact, _ = polish(solver, box, prox, found.x, found.duals, terms, passes)
+            return found._replace(duals=duals, regular=exact, exact=point.x)
+
+    solve = batchable(lambda inputs, _: minimise(inputs), Batching())
+    exact = batchable(lambda both, _: polished(*both), Batching())
     return differentiable(
-        lambda inputs: batched(inputs) if inputs.found is None else inputs.found, setting, form
+        lambda inputs: solve(inputs) if inputs.found is None else inputs.found,
+        setting,
+        form,
+        lambda *both: exact(both),
     )
 
 

@@ -96,7 +96,7 @@ def solve(
         for v, name in ((tol, "tol"), (lam, "lam"))
     )
     box = box_leaves(bounds, layout)
-    form, numbers, rows, args = model_of(f, layout, args, has_aux, constraints)
+    form, numbers, rows, args = model_of(f, layout, args, has_aux, constraints, x0=leaves, box=box)
     phi, trust_phi = None, True
     if isinstance(method, methods.LipschitzTr):
         trust_phi = method.phi is None

@@ -2,19 +2,25 @@
 
 from jaxns.inner.base import Box, Dual, Point, ProxProblem, Warm
 from jaxns.inner.choice import Choice, suits_interior_steps
-from jaxns.inner.prox import solve_prox
+from jaxns.inner.polish import MAX_PASSES, polish
+from jaxns.inner.prox import TRUSTED, solve_prox
 from jaxns.inner.routes import choose as choose_route
 from jaxns.inner.sensitivity import Setting, tangents_of_minimum
+from jaxns.inner.terms import Terms
 
 __all__ = [
+    "MAX_PASSES",
+    "TRUSTED",
     "Box",
     "Choice",
     "Dual",
     "Point",
     "ProxProblem",
     "Setting",
+    "Terms",
     "Warm",
     "choose_route",
+    "polish",
     "solve_prox",
     "suits_interior_steps",
     "tangents_of_minimum",

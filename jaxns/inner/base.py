@@ -9,13 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns._arrays import change, hashed_uniform, norm, rms
-from jaxns.kinks import Limit, Model, rows_of
+from jaxns._arrays import hashed_uniform, norm
+from jaxns.kinks import Form, Limit, Model, rows_of
 
 # The median of three probes ignores one that crosses a jump or leaves the domain of f.
 ROUNDING_PROBES = 3
-# At the end of the central path, x is nearer than this share of its size to the bounds that bind.
-_TOUCHING = 1e-6
 # Added to the size of each random entry of a perturbation, so that none is left on its tie.
 _CLEARANCE = 0.5
 
@@ -59,13 +57,9 @@ class Box(NamedTuple):
         lower = jnp.where((lower == 0) & (self.lower > 0), tiny, lower)
         return Box(lower, jnp.where((upper == 0) & (self.upper < 0), -tiny, upper))
 
-    def closed_on(self, x: Array, units: Array) -> Box:
-        """With any bound that x all but touches moved to x. An interior point reaches none."""
-        if self.lower is None:
-            return self
-        within = _TOUCHING * units * rms(x / units)
-        fixed = jax.lax.stop_gradient(x)
-        return Box(*(jnp.where(jnp.abs(x - b) <= within, fixed + change(b), b) for b in self))
+    def short_of(self, x: Array, share: Any) -> Box:
+        """With each bound moved towards x by this share of the way."""
+        return Box(*(jnp.where(jnp.isfinite(b), b + share * (x - b), b) for b in self))
 
     def blocks(self, x: Array, d: Array) -> Array:
         """Which entries of x cannot move along d."""
@@ -117,6 +111,14 @@ class Dual(NamedTuple):
     width: Array
     scale: Array
     separation: Array  # The μ that best tells the active kinks from the others.
+
+
+def unknown_duals(form: Form) -> list[Dual]:
+    """NaN, for a solver that keeps none."""
+    return [
+        Dual(*(jnp.full(shape, jnp.nan, site.dtype) for shape in (site.shape, (), (), ())))
+        for site in form.sites
+    ]
 
 
 class Warm(NamedTuple):
@@ -185,12 +187,16 @@ class Budget(NamedTuple):
     regime: Any = 0  # When this changes, λ starts afresh.
 
 
+def last_digit_changed(model: Model, box: Box, x: Array, count: int) -> Array:
+    """So many points that differ from x by rounding."""
+    return box.clip(x + 2 * model.form.eps * x * hashed_uniform((count, x.size), 1, x.dtype))
+
+
 def measure_rounding(model: Model, box: Box, x: Array, fun: Array) -> Array:
     """How much f changes when x changes in its last digit."""
-    moved = box.clip(
-        x + 2 * model.form.eps * x * hashed_uniform((ROUNDING_PROBES, x.size), 1, x.dtype)
+    change = jnp.abs(
+        jax.lax.map(model.value, last_digit_changed(model, box, x, ROUNDING_PROBES)) - fun
     )
-    change = jnp.abs(jax.lax.map(model.value, moved) - fun)
     a, b, c = jnp.where(jnp.isfinite(change), change, 0)
     return jnp.maximum(jnp.minimum(a, b), jnp.minimum(jnp.maximum(a, b), c))
 

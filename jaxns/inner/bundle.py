@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxns._arrays import norm, select
-from jaxns.inner.base import Box, Budget, Dual, Point, ProxProblem, Warm
+from jaxns.inner.base import Box, Budget, Dual, Point, ProxProblem, Warm, unknown_duals
 from jaxns.kinks import Model, joined
 
 # A minimum in n dimensions can take n + 1 cuts to describe, but the dual costs their cube.
@@ -261,7 +261,7 @@ class Bundle:
         )
 
     def duals(self, state: State) -> tuple[list[Dual], Array]:
-        return [], jnp.asarray(False)
+        return unknown_duals(self.model.form), jnp.asarray(False)
 
     def row_slopes(self, state: State) -> Array:
         return state.row_slopes

@@ -29,7 +29,7 @@ class Kinks(NamedTuple):
 
     multiplier: Array
     slope: Array  # The slopes in the current certificate.
-    width: Array  # μ
+    width: Array  # μ, for the site or for each kink.
     scale: Array  # The μ that narrowing started from.
     concave: Array
 
@@ -76,16 +76,6 @@ def refine(model: Model, point: Point, slopes: list[Array], back: Array, remaind
     return select(jnp.isfinite(refined.gap), refined, point)
 
 
-def at_zero_residual(model: Model, point: Point, kinks: list[Kinks], side: Array) -> Point:
-    """The better of the point's certificate and the one with central slopes.
-
-    Where f is a sum of kinks that all but vanish, that has v = 0 exactly, however large x is.
-    """
-    centres = [site.rule.centre(site.shape, site.dtype) for site in model.form.sites]
-    central = certify(model, point.x, centres, kinks, side)[0]
-    return select(central.bound < point.bound, central, point)
-
-
 def weighted(weights: Array, terms: Array) -> Array:
     return jnp.sum(jnp.where(weights == 0, 0, weights * terms))
 
@@ -127,13 +117,13 @@ def _errors(
     )
     own_gap = gap = weighted(weight, rule.excess(a, s)) + penalty
     if isinstance(rule, Limit):  # The smoothed row misses its limit by μ times its slope's move.
-        own_gap = kinks.width * weighted(weight, (1 + jnp.abs(s)) * jnp.abs(s - kinks.multiplier))
+        own_gap = weighted(weight, kinks.width * (1 + jnp.abs(s)) * jnp.abs(s - kinks.multiplier))
     return KinkErrors(
         gap=gap,
         own_gap=own_gap,
         surcharge=surcharge(site, a, s, weight),
-        bias=kinks.width * weighted(weight, rule.floor(s)) if site.keep_nonnegative else zero,
-        dual_gain=kinks.width / 2 * weighted(weight, rule.total((s - kinks.multiplier) ** 2)),
+        bias=weighted(weight, kinks.width * rule.floor(s)) if site.keep_nonnegative else zero,
+        dual_gain=weighted(weight, kinks.width * rule.total((s - kinks.multiplier) ** 2)) / 2,
         concave=concave,
         true_slope=true_slope,
         on_concave_kink=on_kink,

@@ -6,10 +6,11 @@ import dataclasses
 import math
 from typing import Any
 
-from jaxns.inner import fallback, interior, linear, multipliers
+from jaxns.inner import fallback, interior, multipliers
 from jaxns.inner.base import Box, Inner
 from jaxns.inner.bundle import Bundle
 from jaxns.inner.gradient import Gradient
+from jaxns.inner.linear import Solver
 from jaxns.inner.newton import Newton
 from jaxns.kinks import Form, Model
 
@@ -42,18 +43,24 @@ class Choice:
     sharded: bool = False
     in_large_batch: bool = False
 
+    def takes_interior_steps(self, form: Form) -> bool:
+        return self.optimiser is None and suits_interior_steps(form, self.in_large_batch)
+
+    def linear(self, model: Model) -> Solver:
+        """What solves its Newton equations."""
+        suited = self.takes_interior_steps(model.form)
+        return Solver.of(model, self.sharded, suited, self.in_large_batch)
+
     def __call__(self, model: Model, box: Box) -> Inner:
         form, optimiser = model.form, self.optimiser
         if form.subgradients_only:
             return Bundle(model, box)
-        suited = optimiser is None and suits_interior_steps(form, self.in_large_batch)
-        solver = linear.Solver.of(model, self.sharded, suited, self.in_large_batch)
+        solver = self.linear(model)
         smooth = multipliers.Multipliers(
             model, box, Newton(solver) if optimiser is None else Gradient(optimiser)
         )
         if form.has_unmodelled_kink:
             return fallback.Fallback(model, box, smooth, Bundle(model, box))
-        if suited and solver.route.factorisation:
-            both = interior.Hybrid(model, box, interior.Interior(model, box, solver), smooth)
-            return interior.Crossover(model, box, both) if form.rows else both
+        if self.takes_interior_steps(form) and solver.route.factorisation:
+            return interior.Hybrid(model, box, interior.Interior(model, box, solver), smooth)
         return smooth

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -46,6 +48,11 @@ class Solution(NamedTuple):
     products: Array
 
 
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["model", "rows"],
+    meta_fields=["route", "trial", "credit"],
+)
 @dataclasses.dataclass(frozen=True)
 class Solver:
     model: Model

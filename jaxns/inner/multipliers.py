@@ -15,8 +15,8 @@ from jax import Array, lax
 
 from jaxns._arrays import norm, select
 from jaxns.inner import rounds
-from jaxns.inner.base import Box, Budget, Dual, Point, ProxProblem, Warm
-from jaxns.inner.certificate import KinkErrors, Kinks, at_zero_residual, certify, refine
+from jaxns.inner.base import Box, Budget, Dual, Point, ProxProblem, Warm, residual
+from jaxns.inner.certificate import KinkErrors, Kinks, certify, refine
 from jaxns.inner.newton import Step, Subproblem
 from jaxns.kinks import SMALL, Model, Site, Smoothing
 
@@ -98,6 +98,9 @@ class Multipliers:
             scale, centre = _scale(site, a), site.rule.centre(site.shape, site.dtype)
             scale = jnp.where(scale > 0, scale, 1)
             kinks.append(Kinks(centre, centre, scale, scale, jnp.zeros(site.count_shape, bool)))
+        return self.with_kinks(start, kinks)
+
+    def with_kinks(self, start: Point, kinks: list[Kinks]) -> State:
         zero, no = jnp.int32(0), jnp.asarray(False)
         return State(
             point=start,
@@ -106,7 +109,7 @@ class Multipliers:
             distance=jnp.full_like(start.fun, jnp.inf),
             blocked=no,
             kinks=kinks,
-            memory=self.minimiser.init(x),
+            memory=self.minimiser.init(start.x),
             steps=zero,
             error=jnp.full_like(start.fun, jnp.inf),
             damping=jnp.zeros_like(start.fun),
@@ -177,11 +180,16 @@ class Multipliers:
         """Only a long x makes the rounding in v too much for the bound."""
         if self.model.form.size <= SMALL:
             return point
-        return lax.cond(
-            jnp.abs(point.fun) <= _VANISHING * prox.least,
-            lambda: at_zero_residual(self.model, point, state.kinks, state.side),
-            lambda: point,
-        )
+
+        def better() -> Point:
+            """Where f is a sum of kinks that all but vanish, central slopes give v = 0 exactly."""
+            centres = [site.rule.centre(site.shape, site.dtype) for site in self.model.form.sites]
+            central = certify(self.model, point.x, centres, state.kinks, state.side)[0]
+            own, other = (p.gap + residual(p, prox, self.box)[1] for p in (point, central))
+            as_good = other <= jnp.maximum(own, _VANISHING * prox.floor(point.x))
+            return select((central.bound < point.bound) & as_good, central, point)
+
+        return lax.cond(jnp.abs(point.fun) <= _VANISHING * prox.least, better, lambda: point)
 
     def duals(self, state: State) -> tuple[list[Dual], Array]:
         return [Dual(k.slope, k.width, k.scale, k.width) for k in state.kinks], jnp.asarray(True)

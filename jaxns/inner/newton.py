@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxns._arrays import Operator, norm, rms
+from jaxns._arrays import Operator, hashed_uniform, norm, rms
 from jaxns.inner import linear
 from jaxns.inner.base import Box, ProxProblem
 from jaxns.inner.hessian import Hessian
 from jaxns.inner.linesearch import MAX_LENGTH, line_search
+from jaxns.inner.terms import LEAST_ENTRY
 from jaxns.kinks import FREE, Held, Model, Reading
 
 # Conjugate gradients stop at this relative residual: the active kinks change before more would pay.
@@ -27,8 +29,10 @@ _MAX_PINNINGS = 4
 _FULL = 0.1
 # Rounding units in the last place: of a value of f, and of a step that only rounding explains.
 VALUE_ROUNDING, _STEP_ROUNDING = 8, 64
-# An entry at zero has the rounding of one that is this share of a typical entry.
-_LEAST_ENTRY = 1e-3
+# A move of x by so many has as much effect on the kinks' arguments as their own rounding.
+_KINK_ROUNDING = 8
+# A step that may not reach a bound stops this share of the way before it.
+_SHORT_OF_BOUND = 0.01
 
 
 class Subproblem(NamedTuple):
@@ -104,7 +108,25 @@ def _take(box: Box, z: Array, move: Array) -> tuple[Array, Array]:
     return box.clip(new), jnp.where(box.blocks(new, move), 0, remainder)
 
 
-def _search(problem: Subproblem, z: Array, d: Array, value: Array, slope: Array) -> _Search:
+def _within_domain(problem: Subproblem, z: Array, d: Array) -> Subproblem:
+    """Where f or its slope is not finite on a bound, as with x·log x, a step stops short of it."""
+    box = problem.box
+    if box.lower is None or not problem.model.form.has_domain:
+        return problem
+    fun, slopes = problem.model.value_and_subgradient(box.clip(z + d))
+    share = jnp.where(jnp.isfinite(fun + norm(slopes)), 0, _SHORT_OF_BOUND).astype(z.dtype)
+    return problem._replace(box=box.short_of(z, share))
+
+
+def _search(
+    problem: Subproblem,
+    z: Array,
+    d: Array,
+    value: Array,
+    slope: Array,
+    exact: Array,
+    product: Operator,
+) -> _Search:
     """Along d, bent at the bounds. A step too small to show in f is taken unseen."""
     box, form, prox = problem.box, problem.model.form, problem.prox
 
@@ -114,8 +136,15 @@ def _search(problem: Subproblem, z: Array, d: Array, value: Array, slope: Array)
         return jax.jvp(lambda z: problem.value(z)[0], (there,), (heading,))
 
     rounding = VALUE_ROUNDING * form.eps * jnp.abs(value) + prox.rounding_error
-    size_of_z = jnp.abs(z) + _LEAST_ENTRY * rms(z)
+    size_of_z = jnp.abs(z) + LEAST_ENTRY * rms(z)
     below_rounding = jnp.all(jnp.abs(d) <= _STEP_ROUNDING * form.eps * size_of_z)
+
+    def undoes_rounding() -> Array:
+        """However long it is, the step gains only what the rounding of stiff kinks lost."""
+        noise = form.eps * (z / 4 + size_of_z * hashed_uniform(z.shape, 0, z.dtype))
+        return -slope <= _KINK_ROUNDING**2 * jnp.vdot(noise, product(noise))
+
+    below_rounding |= lax.cond(exact, undoes_rounding, lambda: jnp.asarray(False))
     negligible = -slope <= form.eps * jnp.abs(value) + form.eps**0.5 * prox.least
     negligible &= norm(d) <= form.eps**0.5 * norm(z)
     skip = below_rounding | ~_descends(value, slope) | (negligible & ~jnp.asarray(prox.far))
@@ -128,14 +157,24 @@ def _descends(value: Array, slope: Array) -> Array:
     return jnp.isfinite(value) & (slope < 0) & jnp.isfinite(slope)
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Newton:
     solver: linear.Solver
+    exact: Any = np.False_  # The steps go on to rounding.
 
     def init(self, z: Array) -> linear.Memory:
         return self.solver.init(z)
 
     def step(self, problem: Subproblem, z: Array, memory: linear.Memory, polishing: Array) -> Step:
+        """The solve and the polish share one trace of it, so both give it the same types."""
+        centre, lam, least, _, _, rounding_error, far, _ = problem.prox
+        lam, least, rounding_error = (jnp.asarray(a, z.dtype) for a in (lam, least, rounding_error))
+        prox = ProxProblem(centre, lam, least, rounding_error=rounding_error, far=jnp.bool_(far))
+        step = problem.model.form.traced(Newton._step)
+        return step(self, problem._replace(prox=prox), z, memory, polishing)
+
+    def _step(self, problem: Subproblem, z: Array, memory: linear.Memory, polishing: Array) -> Step:
         """Linearises the gradient, solves for the direction, and searches along it."""
 
         def derivatives(z: Array) -> tuple[tuple[Array, list[Array]], Array]:
@@ -151,7 +190,8 @@ class Newton:
         gradient = jnp.where(pinned, 0, gradient)
 
         slope = jnp.vdot(gradient, d)
-        search = _search(problem, z, d, value, slope)
+        problem = _within_domain(problem, z, d)
+        search = _search(problem, z, d, value, slope, self.exact, hessian.product)
         length, d = (jnp.where(_descends(value, slope), a, 0) for a in (search.length, d))
         new, remainder = _take(problem.box, z, length * d)
         known = (length < MAX_LENGTH) & jnp.isfinite(slope)

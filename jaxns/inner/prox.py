@@ -16,7 +16,7 @@ _COLD_START = 5
 # A pass has made progress if the gap fell by this factor.
 _FALL = 0.8
 # On its own, a prox trusts differences in f beyond this power of the rounding unit, beside f.
-_TRUSTED = 0.75
+TRUSTED = 0.75
 
 
 class Progress(NamedTuple):
@@ -89,7 +89,7 @@ def solve_prox(inner: Inner, x: Array, lam: Array, tol: Array | None) -> Prox:
 
     def step(old: _Loop) -> _Loop:
         prox = ProxProblem(
-            x, lam, wanted(old.state.point) / 2, rounding_error=eps**_TRUSTED * jnp.abs(first.fun)
+            x, lam, wanted(old.state.point) / 2, rounding_error=eps**TRUSTED * jnp.abs(first.fun)
         )
         state, progress = work(inner, old.state, old.progress, prox)
         new = Prox(state, prox_gap(inner, state.point, prox))

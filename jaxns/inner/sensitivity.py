@@ -1,12 +1,14 @@
 """Derivatives of a minimiser, by the implicit function theorem.
 
-A minimiser z and its multipliers u are a fixed point of the method of multipliers. Their tangents
-are the fixed point of the same method on the linearised problem, which is quadratic: one
-factorisation and a few rounds find it.
+At the minimiser z and its slopes u, the Lagrangian's gradient vanishes, and u = Proj_C(u + a/μ).
+Their tangents solve those equations linearised. A round of the method of multipliers nearly does
+so, with one factorisation, and preconditions a Krylov method that does the rest.
 """
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,96 +16,113 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxns._arrays import change
 from jaxns.inner import linear
+from jaxns.inner.active import is_active
 from jaxns.inner.base import Box, Dual, ProxProblem
 from jaxns.inner.newton import Subproblem
-from jaxns.kinks import Model, Smoothing, projected
+from jaxns.inner.polish import with_ridge
+from jaxns.inner.saddle import solve_or_nan
+from jaxns.inner.terms import Terms
+from jaxns.kinks import Model, Quadratic, Rule, projected
 
-# With μ this much narrower than the solve left it (as a power of the rounding unit), each round
-# gains about as many digits.
+# μ is this power of the rounding unit times the polish's, so a round gains about as many digits...
 _NARROWING = 0.25
-_ROUNDS = 6
-# Smoothing a kink moves the arguments of those that it feeds. That is followed this deep.
-_DEPTH = 2
-
+# ...unless that takes it below this power, beside the terms of the kinks' arguments.
+_NARROWEST = 0.5
+# A curvature that is this share of what rounding hides picks the nearest of many minimisers.
+_RIDGE = 1 / 16
 
 Setting = tuple[Model, Box, ProxProblem]
 
 
-def _frozen(model: Model, z: Array, duals: list[Dual]) -> list[Smoothing]:
-    """Narrow smoothings under which exactly the kinks that the solve found active are active."""
-    eps, sites, targets = model.form.eps, model.form.sites, []
-    # These follow the slopes, and so have a derivative where a norm that feeds them is zero.
-    arguments = model.linearise(z, [dual.slope for dual in duals]).arguments
-    for site, a, (slope, width, scale, separation) in zip(sites, arguments, duals, strict=True):
-        s = projected(site.rule, slope, a, 1 / separation)
-        clear = separation * (slope - s) + a  # The part of a that is not the solve's error.
-        targets.append((s, clear, jnp.clip(eps**0.5 * scale, eps**_NARROWING * width, width)))
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["slope", "argument", "stiffness"],
+    meta_fields=["rule"],
+)
+@dataclasses.dataclass(frozen=True)
+class _Stiff:
+    """A site's curvature under a narrow μ. The argument of an active kink is exactly zero."""
 
-    def smoothings(arguments: list[Array]) -> list[Smoothing]:
-        return [
-            Smoothing(s + (clear - a) / narrow, jnp.full(site.count_shape, 1 / narrow))
-            for site, a, (s, clear, narrow) in zip(sites, arguments, targets, strict=True)
-        ]
+    rule: Rule
+    slope: Array
+    argument: Array
+    stiffness: Array
 
-    for _ in range(_DEPTH * any(site.nested for site in sites)):
-        arguments = [reading.argument for reading in model.smoothed(z, smoothings(arguments))[1]]
-    return smoothings(arguments)
+    @staticmethod
+    def of(rule: Rule, dual: Dual, a: Array, span: Array, eps: float) -> _Stiff:
+        share = dual.width / jnp.mean(span)
+        share = jnp.maximum(eps**_NARROWING * share, jnp.minimum(eps**_NARROWEST, share))
+        a = jnp.where(rule.spread(is_active(rule, dual.slope, a, span)), 0, a)
+        return _Stiff(rule, dual.slope, a, rule.spread(1 / (share * span)))
+
+    @property
+    def diagonal(self) -> Array:
+        return (
+            self.stiffness * self.rule.project(self.slope, self.argument, self.stiffness).diagonal
+        )
+
+    def times(self, move: Array) -> Array:
+        projection = self.rule.project(self.slope, self.argument, self.stiffness)
+        return self.stiffness * projection.derivative(move)
+
+    def residual(self, u: Array, a: Array) -> Array:
+        """It has the derivatives of u − Proj_C(u + a/μ)."""
+        return u - projected(self.rule, u, self.argument + change(a), self.stiffness)
 
 
 def tangents_of_minimum(
-    setting: Callable[[Any], Setting],
-    inputs: Any,
-    changes: Any,
-    z: Array,
-    duals: list[Dual],
-) -> tuple[Array, Array, list[Array]]:
-    """The tangents of z, of the least value and of the slopes, when `inputs` move by `changes`."""
-    model, box, prox = setting(inputs)
-    smoothings = _frozen(model, z, duals)
-    multipliers = [smoothing.multiplier for smoothing in smoothings]
+    setting: Callable[[Any], Setting], inputs: Any, changes: Any, z: Array, duals: list[Dual]
+) -> tuple[Array, Array, list[Array], Array]:
+    """Those of z, the least value, the slopes and the push on the bounds, when `inputs` move by `changes`.
 
-    def conditions(z: Array, multipliers: list[Array], inputs: Any) -> tuple[Array, list[Array]]:
-        moved = [old._replace(multiplier=u) for old, u in zip(smoothings, multipliers, strict=True)]
-        model, box, prox = setting(inputs)
-        gradient, readings = jax.grad(Subproblem(model, box, moved, prox).value, has_aux=True)(z)
-        return gradient, [reading.slope for reading in readings]
+    z and the duals must be polished.
+    """
+    slopes, (model, box, prox) = [dual.slope for dual in duals], setting(inputs)
+    fixed, (still, _, near), known = lax.stop_gradient((z, (model, box, prox), duals))
+    frozen, eps = [dual.slope for dual in known], model.form.eps
+    terms, at = Terms.of(still, fixed, frozen), still.linearise(fixed, frozen)
+    parts = model.form.sites, known, at.arguments, terms.spans
+    sites = [_Stiff.of(site.rule, *part, eps) for site, *part in zip(*parts, strict=True)]
+    ridged, ridge = with_ridge(near, fixed, terms, _RIDGE * eps)
+
+    pinned = jnp.zeros(z.shape, bool) if box.lower is None else (z <= box.lower) | (z >= box.upper)
+    pushed_down = at.gradient + (fixed - near.centre) / near.lam > 0
 
     def on_bounds(inputs: Any) -> Array:
-        moved = setting(inputs)[1]
-        return (
-            z
-            if moved.lower is None
-            else jnp.where(z <= box.lower, moved.lower, jnp.where(z >= box.upper, moved.upper, z))
-        )
+        """Between equal bounds, z follows the one that it is pushed against."""
+        if (moved := setting(inputs)[1]).lower is None:
+            return z
+        lower = (z <= box.lower) & (pushed_down | (z < box.upper))
+        return jnp.where(lower, moved.lower, jnp.where(pinned, moved.upper, z))
 
     def least_value(inputs: Any) -> Array:  # Danskin's theorem.
         model, _, prox = setting(inputs)
-        there = on_bounds(inputs)
-        away = there - prox.centre
-        return model.lagrangian(there, [dual.slope for dual in duals]) + jnp.vdot(away, away) / (
-            2 * prox.lam
-        )
+        away = (there := on_bounds(inputs)) - prox.centre
+        return model.lagrangian(there, slopes) + jnp.vdot(away, away) / (2 * prox.lam)
 
-    pinned = jnp.zeros(z.shape, bool) if box.lower is None else (z <= box.lower) | (z >= box.upper)
-    respond = jax.linearize(lambda z, u: conditions(z, u, inputs), z, multipliers)[1]
-    forcing = jax.jvp(lambda inputs: conditions(z, multipliers, inputs), (inputs,), (changes,))[1]
-    still = jax.tree.map(jnp.zeros_like, multipliers)
-    hessian = (
-        Subproblem(model, box, smoothings, prox)
-        .hessian(z, lambda p: respond(p, still)[0])
-        .pin(pinned, 1)
+    def conditions(z: Array, u: list[Array], inputs: Any) -> tuple[Array, list[Array]]:
+        model, _, prox = setting(inputs)
+        gradient, arguments = model.stationarity(z, u)
+        residuals = list(map(_Stiff.residual, sites, u, arguments))
+        return gradient + (z - prox.centre) / prox.lam, residuals
+
+    respond = jax.linearize(lambda z, u: conditions(z, u, inputs), z, slopes)[1]
+    forcing = jax.jvp(lambda i: conditions(on_bounds(i), slopes, i), (inputs,), (changes,))[1]
+
+    def equations(moves: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        gradient, residuals = respond(jnp.where(pinned, 0, moves[0]), moves[1])
+        return jnp.where(pinned, 0, gradient) + ridge * moves[0], residuals
+
+    curved = [Quadratic(site.slope, site) for site in sites]
+    stiff = Subproblem(still, box, curved, ridged)
+    product = jax.linearize(jax.grad(lambda z: stiff.value(z)[0]), fixed)[1]
+    inverse = linear.Solver.of(still).accurate_inverse(
+        stiff.hessian(fixed, product).pin(pinned, ridge)
     )
-    inverse = linear.Solver.of(model).accurate_inverse(hessian)
-
-    def one_round(carry: tuple[Array, list[Array]], _: None) -> Any:
-        dz, du = carry
-        gradient = jnp.where(pinned, 0, respond(dz, du)[0] + forcing[0])
-        dz -= lax.custom_linear_solve(
-            hessian.times, gradient, lambda _, b: inverse(b), symmetric=True
-        )
-        return (dz, jax.tree.map(jnp.add, respond(dz, du)[1], forcing[1])), None
-
-    dz = jax.jvp(on_bounds, (inputs,), (changes,))[1]
-    (dz, du), _ = lax.scan(one_round, (dz, still), length=_ROUNDS)
-    return dz, jax.jvp(least_value, (inputs,), (changes,))[1], du
+    b = jnp.where(pinned, 0, -forcing[0]), [-residual for residual in forcing[1]]
+    dz, du = solve_or_nan(equations, b, inverse, eps)
+    bounded, dvalue = jax.jvp(lambda i: (on_bounds(i), least_value(i)), (inputs,), (changes,))[1]
+    dz = jnp.where(pinned, 0, dz)
+    return dz + bounded, dvalue, du, jnp.where(pinned, respond(dz, du)[0] + forcing[0], 0)

@@ -11,6 +11,7 @@ from jaxns.kinks.evaluation.smoothing import Quadratic, Reading, Smoothing, proj
 from jaxns.kinks.form import SMALL, Form, analyse
 from jaxns.kinks.interpret import FREE, Held, Site
 from jaxns.kinks.reading.trace import kink
+from jaxns.kinks.rules.basic import Rule
 from jaxns.kinks.rules.limits import Limit, cap, surplus
 from jaxns.kinks.structure.hessian import Structure
 
@@ -25,6 +26,7 @@ __all__ = [
     "Model",
     "Quadratic",
     "Reading",
+    "Rule",
     "Site",
     "Smoothing",
     "Structure",

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxns._arrays import change
+from jaxns._arrays import change, traced_once
 from jaxns._compat import standard_semantics
 from jaxns.kinks.graph import Node, Program, placeholder
 from jaxns.kinks.interpret import Site, sites
@@ -32,6 +32,7 @@ from jaxns.kinks.structure.work import Work, work
 
 # Cheaper to compute where they are used than to keep in memory.
 _FREE = {"literal", "broadcast_in_dim", "iota", "known", "view"}
+_PARTIAL = {"log", "log1p", "pow", "sqrt", "rsqrt", "lgamma", "atanh", "elementwise", "library"}
 # Up to this many variables no sparsity is worth a plan, so index arrays stay plain data.
 SMALL = 128
 
@@ -64,9 +65,17 @@ class Form:
         )
 
     @functools.cached_property
-    def traces(self) -> dict[Any, Callable[..., Any]]:
-        """Where a `Model` keeps its traced methods, so that they go when the form does."""
-        return {}
+    def has_domain(self) -> bool:
+        """Whether f has an operation that is not finite everywhere."""
+        return any(node.live and node.name in _PARTIAL for node in self.main.walk())
+
+    @functools.cached_property
+    def traced(self) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+        """Makes a function be traced once for all its uses on this form, and go when that does.
+
+        Its equations are then inlined: across a call, XLA would not see how a result is sharded.
+        """
+        return functools.cache(functools.partial(traced_once, inline=True))
 
     @functools.cached_property
     def sites(self) -> list[Site]:
@@ -149,7 +158,7 @@ def analyse(fn: Callable[..., Array], x: Any, *data: Any) -> tuple[Form, list[An
         (program, arrays), mode = read(fn, x, *data), None
     except LeakedRule:
         (program, arrays), mode = read(_with_gradient(fn), x, *data, rules=False), Mode.REVERSE
-    marked, values = _mark(program, mode), [None, *arrays]
+    marked, values = _mark(program, mode, jnp.result_type(int)), [None, *arrays]
     indices = tuple(
         (i, Known(values[i])) for i in marked.indices if not isinstance(values[i], jax.core.Tracer)
     )
@@ -183,7 +192,8 @@ class _Marked:
 
 
 @functools.lru_cache(maxsize=128)
-def _mark(source: Program, mode: Mode | None) -> _Marked:
+def _mark(source: Program, mode: Mode | None, index_type: Any) -> _Marked:
+    """The rewrites compute indices in JAX's default type, which is why that is in the key."""
     output, *effects = source.outputs
     while output.name == "convert_element_type" and output.inputs[0].real:
         output = output.inputs[0]

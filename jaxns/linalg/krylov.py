@@ -1,4 +1,4 @@
-"""Conjugate gradients, and what a few random products tell of their matrix."""
+"""Conjugate gradients and residuals, and what a few random products tell of a matrix."""
 
 from __future__ import annotations
 
@@ -9,10 +9,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import Operator, blank, hashed_uniform
+from jaxns._arrays import Operator, blank, hashed_uniform, norm
 
 # Enough to find each row's norm within a factor of two.
 PROBES = 8
+# Conjugate residuals remember this many directions...
+_KEPT = 8
+# ...take none whose image lies within this many rounding units of theirs...
+_DISTINCT = 64
+# ...and give up after so many steps in a row that each remove less than this share.
+_PATIENCE, _GAIN = 4, 0.05
 
 
 def probe(product: Operator, like: Array, count: int = PROBES) -> tuple[Array, Array]:
@@ -90,3 +96,45 @@ def conjugate_gradients(
     start = _Krylov(zeros, aux, b, zeros, 1 + zeros[0], zeros[0], basis, jnp.int32(0), first > 0)
     done = lax.while_loop(lambda k: k.running, step, start)
     return Solved(done.x, done.steps, done.residual, done.aux)
+
+
+class _Residuals(NamedTuple):
+    x: Array
+    residual: Array
+    directions: Array
+    images: Array  # Orthonormal.
+    steps: Array
+    idle: Array
+
+
+def conjugate_residuals(
+    product: Operator, b: Array, precondition: Operator, enough: Array, budget: int
+) -> Array:
+    """For any matrix, and a preconditioner that may vary: Eisenstat, Elman and Schultz's Orthomin.
+
+    It stops at a residual whose norm is `enough`, or when that no longer falls.
+    """
+
+    def step(old: _Residuals) -> _Residuals:
+        direction = precondition(old.residual)
+        image = product(direction)
+        shares = old.images @ image
+        direction, new = direction - shares @ old.directions, image - shares @ old.images
+        sound = norm(new) > _DISTINCT * jnp.finfo(b.dtype).eps * norm(image)
+        direction, new = (jnp.where(sound, a / norm(new), 0) for a in (direction, new))
+        length, slot = jnp.vdot(new, old.residual), old.steps % _KEPT
+        gained = jnp.abs(length) > _GAIN * norm(old.residual)
+        return _Residuals(
+            x=old.x + length * direction,
+            residual=old.residual - length * new,
+            directions=old.directions.at[slot].set(direction),
+            images=old.images.at[slot].set(new),
+            steps=old.steps + 1,
+            idle=jnp.where(gained, 0, old.idle + 1),
+        )
+
+    def running(state: _Residuals) -> Array:
+        return (norm(state.residual) > enough) & (state.steps < budget) & (state.idle < _PATIENCE)
+
+    none, zero = jnp.zeros((_KEPT, b.size), b.dtype), jnp.int32(0)
+    return lax.while_loop(running, step, _Residuals(none[0], b, none, none, zero, zero)).x

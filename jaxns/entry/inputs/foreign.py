@@ -10,10 +10,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.experimental.sparse import BCOO
 from scipy import sparse
+
+from jaxns.entry.inputs.tables import as_array, is_table
 
 _IN_MESSAGES = re.compile(r"(?:pandas|scipy\.sparse)[\w.]*\.(\w+)")
 
@@ -46,11 +47,11 @@ class SparseOperator:
 
 
 def _is_foreign(value: Any) -> bool:
-    return sparse.issparse(value) or hasattr(type(value), "to_numpy")
+    return sparse.issparse(value) or is_table(value)
 
 
 def _converted(value: Any) -> Any:
-    return SparseOperator(value) if sparse.issparse(value) else np.asarray(value.to_numpy(), float)
+    return SparseOperator(value) if sparse.issparse(value) else as_array(value)
 
 
 def usable(args: Any, trace: Callable[[Any], Any]) -> Any:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from jaxns.entry.inputs import checks, foreign
+from jaxns.entry.inputs import checks, foreign, tables
 from jaxns.entry.inputs.constraints import flatten
 from jaxns.entry.inputs.layout import Layout
 from jaxns.entry.inputs.rows import Analyse, Rows, penalised
@@ -28,8 +28,13 @@ def model_of(
     has_aux: bool = False,
     constraints: Any = None,
     analyse: Analyse = analyse,
+    x0: Any = None,
+    box: Any = None,
 ) -> Modelled:
-    """Of f as a function of the flat x, or with constraints of its penalty function."""
+    """Of f as a function of the flat x, or with constraints of its penalty function.
+
+    The leaves of `x0` and of the `box` say where f may be run, if tables have to be checked.
+    """
 
     def trace(args: Any) -> None:
         arrays, merge = checks.split_args(args)
@@ -39,13 +44,18 @@ def model_of(
 
         jax.make_jaxpr(call)(layout.flat, *arrays)
 
-    args = foreign.usable(args, trace)
+    given, args = args, foreign.usable(args, trace)
     arrays, merge = checks.split_args(args)
 
     def flat_f(x: Array, *arrays: Array) -> Array:
         return checks.scalar_value(f, layout.unravel(x), merge(*arrays), has_aux)
 
     if constraints is None:
-        return Modelled(*analyse(flat_f, layout.flat, *arrays), None, args)
-    listed, tree = flatten(constraints)
-    return Modelled(*penalised(flat_f, arrays, listed, tree, layout, analyse), args)
+        found = Modelled(*analyse(flat_f, layout.flat, *arrays), None, args)
+    else:
+        listed, tree = flatten(constraints)
+        found = Modelled(*penalised(flat_f, arrays, listed, tree, layout, analyse), args)
+    if args is not given:
+        value = (lambda *given: f(*given)[0]) if has_aux else f
+        tables.check(value, given, args, tables.points(layout, x0, box))
+    return found

@@ -44,14 +44,20 @@ class Rows:
     shapes: tuple[tuple[int, ...], ...]
     sides: tuple[_Side, ...]
 
-    def multipliers(self, rows: Array) -> Any:
-        """From those of the rows, in the structure of the constraints."""
+    def _gathered(self, rows: Array, lower: int) -> Any:
+        """In the structure of the constraints, with this sign for the rows of lower limits."""
         found, start = [jnp.zeros(shape, rows.dtype) for shape in self.shapes], 0
         for kind, members in self.sides:
             for i in members:
                 own = rows[start : (start := start + found[i].size)].reshape(self.shapes[i])
-                found[i] += -own if kind is _Kind.LOWER else own
+                found[i] += lower * own if kind is _Kind.LOWER else own
         return self.tree.unflatten(found)
+
+    def multipliers(self, rows: Array) -> Any:
+        return self._gathered(rows, -1)
+
+    def violations(self, rows: Array) -> Any:
+        return self._gathered(rows, 1)
 
 
 def _is_known(mask: Any, value: bool) -> bool:

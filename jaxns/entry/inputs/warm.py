@@ -14,14 +14,12 @@ from jaxns.inner import Dual, Warm
 from jaxns.kinks import Form
 
 
-def passed_on(form: Form, duals: list[Dual], prices: Array | None) -> tuple[Any, ...]:
+def passed_on(duals: list[Dual], prices: Array | None) -> tuple[Any, ...]:
     """In plain containers, so that a stored result needs no private class.
 
     It has the same structure for every method. One that keeps no multipliers gives NaN.
     """
-    slopes = [d.slope for d in duals] or [jnp.full(s.shape, jnp.nan, s.dtype) for s in form.sites]
-    widths = [d.width for d in duals] or [jnp.full((), jnp.nan, s.dtype) for s in form.sites]
-    return jax.lax.stop_gradient((slopes, widths, prices))
+    return jax.lax.stop_gradient(([d.slope for d in duals], [d.width for d in duals], prices))
 
 
 def warm_state(earlier: Any, layout: Layout, form: Form) -> Warm | None:

@@ -14,6 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxns._compat import standard_semantics
 from jaxns.inner import Dual, Setting, tangents_of_minimum
 from jaxns.kinks import Form, joined
+from jaxns.methods.driver import Multipliers
 
 
 class Minimum(NamedTuple):
@@ -22,9 +23,10 @@ class Minimum(NamedTuple):
     x: Array
     value: Array
     duals: list[Dual]
-    regular: Array  # The duals account for every kink.
+    regular: Array  # The duals account for every kink, and once polished, are exact.
     rest: Any
-    multipliers: Array | None = None  # Of the constraints' rows.
+    exact: Array  # The polished point. x is that too, if its certificate holds there.
+    multipliers: Multipliers = Multipliers(None, None)
 
 
 def _no_tangent(a: Array) -> Any:
@@ -58,14 +60,12 @@ def differentiable(
     minimise: Callable[[Any], Minimum],
     setting: Callable[[Any, Minimum], Setting],
     form: Form,
-    with_duals: Callable[[Any, Minimum], Minimum] | None = None,
+    polished: Callable[[Any, Minimum], Minimum],
     quick: Callable[[Any], Minimum] | None = None,
 ) -> Callable[[Any], Minimum]:
-    """Gives `minimise` implicit derivatives. `with_duals` finds multipliers if it keeps none.
-
-    `quick` takes its place where no derivative is wanted, and need not tell which kinks are active.
-    """
-    wrapped, value_only = jax.custom_jvp(minimise), jax.custom_jvp(quick or minimise)
+    """Gives `minimise` implicit derivatives. `quick` takes its place where none is wanted."""
+    wrapped = jax.custom_jvp(lambda inputs: polished(inputs, minimise(inputs)))
+    value_only = jax.custom_jvp(quick or minimise)
 
     def rule(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Minimum, Minimum]:
         if form.subgradients_only:
@@ -76,22 +76,25 @@ def differentiable(
             )
         point, moves, rebuild = moving_part(primals[0], tangents[0])
         found = wrapped(primals[0])
-        known = found if with_duals is None else with_duals(primals[0], found)
         with standard_semantics():
-            dx, dvalue, dslopes = tangents_of_minimum(
-                lambda point: setting(rebuild(point), known),
+            model = setting(primals[0], found)[0]
+            units = 1 if model.units is None else model.units
+            dz, dvalue, dslopes, dpush = tangents_of_minimum(
+                lambda point: setting(rebuild(point), found),
                 point,
                 moves,
-                found.x,
-                known.duals,
+                found.exact / units,
+                found.duals,
             )
-            valid = jnp.where(known.regular, 1, jnp.nan).astype(dx.dtype)
+            valid = jnp.where(found.regular, 1, jnp.nan).astype(dz.dtype)
+            dx = dz * units * valid
         still = jax.tree.map(_no_tangent, found)
-        duals = [dual._replace(slope=ds) for dual, ds in zip(still.duals, dslopes, strict=False)]
-        if (weights := setting(primals[0], known)[0].weights) is not None:
-            rows = joined(form.sites, dslopes) * weights.prices
-            still = still._replace(multipliers=rows * valid)
-        return found, still._replace(x=dx * valid, value=dvalue * valid, duals=duals)
+        duals = [dual._replace(slope=ds) for dual, ds in zip(still.duals, dslopes, strict=True)]
+        rows = model.weights and joined(form.sites, dslopes) * model.weights.prices * valid
+        bounds = None if found.multipliers.bounds is None else -dpush / units * valid
+        return found, still._replace(
+            x=dx, value=dvalue * valid, duals=duals, exact=dx, multipliers=Multipliers(rows, bounds)
+        )
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     value_only.defjvp(rule, symbolic_zeros=True)

@@ -1,7 +1,6 @@
 """Interior steps: they see every kink at once, so their number hardly grows with the model."""
 
-from jaxns.inner.interior.crossover import Crossover
 from jaxns.inner.interior.hybrid import Hybrid
 from jaxns.inner.interior.method import Interior, has_cones
 
-__all__ = ["Crossover", "Hybrid", "Interior", "has_cones"]
+__all__ = ["Hybrid", "Interior", "has_cones"]

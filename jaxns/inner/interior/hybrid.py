@@ -105,7 +105,7 @@ class Hybrid:
             Kinks(s, s, scale * narrowing.astype(s.dtype), scale, old.concave)
             for old, s, scale in parts
         ]
-        followed = state.smooth._replace(point=self.interior.on_bounds(new), kinks=kinks)
+        followed = state.smooth._replace(point=new.point, kinks=kinks)
         smooth = select(convex & (new.phase > method.Phase.FITTING), followed, state.smooth)
         failures = jnp.where(progressing, 0, state.failures + 1)
         following = convex & (failures < _MAX_FAILURES)

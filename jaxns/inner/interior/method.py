@@ -46,8 +46,6 @@ _HUGE = 1e150
 
 
 def _cone(site: Site, in_limit: bool) -> Cone | None:
-    if 0 in site.shape:
-        return None
     if isinstance(site.rule, Interval):
         return IntervalCone()
     if isinstance(site.rule, Limit):
@@ -71,7 +69,6 @@ class Scales(NamedTuple):
 
     gap: Array
     slacks: list[Array]  # For each site.
-    room: Array  # From the bounds, if any.
 
 
 class Phase(enum.IntEnum):
@@ -155,25 +152,13 @@ class Interior:
             len(sites) :
         ]
         blocks = blank(self._path.start, arguments, weights, zero)
-        first, phase = Scales(zero, scales, zero), jnp.int32(Phase.BLANK)
+        first, phase = Scales(zero, scales), jnp.int32(Phase.BLANK)
         return State(point._replace(x=z), blocks, phase, first, zero, zero, zero)
 
     def move(self, state: State) -> State:
         """The state that another model left, for this one."""
         point, blocks = self._certify(state.point.x, state.blocks, self.slopes(state.blocks))
         return state._replace(point=point, blocks=blocks, gap=self._path.gap(blocks))
-
-    def on_bounds(self, state: State) -> Point:
-        """The point, with the entries that are converging to a bound put exactly on it."""
-        if not self._bounds or self.model.form.rows:  # That would break a constraint.
-            return state.point
-        left = jnp.where(state.left < _STIFF, state.left, 0)
-        return self._bounds[0].snap(self.model.value, state.point, state.first.room, left)
-
-    def corner(self, state: State) -> Array:
-        """x, with every entry that may be converging to a bound put on it."""
-        x, within = state.point.x, state.first.room * jnp.sqrt(state.left)
-        return self._bounds[0].settle(x, within) if self._bounds else x
 
     def _direction(self, old: State, prox: ProxProblem) -> tuple[Direction, Verdict]:
         z, v = old.point.x, old.point.subgradient
@@ -237,8 +222,7 @@ class Interior:
             least = jnp.maximum(least, product * self._path.degree(weights))
         blocks = self._path.start(arguments, weights, jnp.maximum(total(z, sizes), least))
         slacks = list(map(self._scale, sites, self._path.cones, blocks, sizes))
-        room = self._bounds[0].room(z) if self._bounds else old.first.room
-        return blocks, Scales(self._path.gap(blocks), slacks, room)
+        return blocks, Scales(self._path.gap(blocks), slacks)
 
     def _scale(self, site: Site, cone: Cone, block: Block, size: Array) -> Array:
         """Of a site's first slacks. A gap that suits the rows of constraints overstates it."""

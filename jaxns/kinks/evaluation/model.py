@@ -11,10 +11,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import change, hashed_uniform, traced_once
+from jaxns._arrays import change, hashed_uniform
 from jaxns.kinks.evaluation import penalty
 from jaxns.kinks.evaluation.penalty import Weights
-from jaxns.kinks.evaluation.smoothing import Reading, keep_kink, smooth, with_slope
+from jaxns.kinks.evaluation.smoothing import (
+    Reading,
+    keep_kink,
+    smooth,
+    with_moving_slope,
+    with_slope,
+)
 from jaxns.kinks.form import Form
 from jaxns.kinks.graph import Program
 from jaxns.kinks.interpret import FREE, Held, KinkFn, Site, run, sites, true_value
@@ -75,10 +81,7 @@ def _shared(method: Callable[..., T]) -> Callable[..., T]:
 
     @functools.wraps(method)
     def call(model: Model, *arguments: Any, **options: Any) -> T:
-        traces = model.form.traces
-        if method not in traces:  # Across a call, XLA would not see how a result is sharded.
-            traces[method] = traced_once(method, inline=True)
-        return traces[method](model, *arguments, **options)
+        return model.form.traced(method)(model, *arguments, **options)
 
     return call
 
@@ -138,6 +141,16 @@ class Model:
     @_shared
     def value(self, x: Array) -> Array:
         return self._evaluate(self.form.main, x)[0]
+
+    def value_without(self, x: Array, position: Array) -> Array:
+        """f with the kinks of one site taken for zero."""
+
+        def kink(site: Site, a: Array, dropped: Array) -> tuple[Array, None]:
+            return jnp.where(dropped, 0, site.value(a)), None
+
+        sites = enumerate(self.form.sites)
+        settings = [jnp.broadcast_to(i == position, site.count_shape) for i, site in sites]
+        return self._evaluate(self.form.main, x, kink, settings)[0]
 
     def source_value(self, x: Array) -> Array:
         """f as the user wrote it."""
@@ -224,6 +237,10 @@ class Model:
     def lagrangian(self, x: Array, slopes: Sequence[Array]) -> Array:
         """f, differentiated with `slopes` at the kinks."""
         return self._run(x, with_slope, [(s, None) for s in slopes])[0]
+
+    def stationarity(self, x: Array, slopes: Sequence[Array]) -> tuple[Array, list[Array]]:
+        """The Lagrangian's gradient and the sites' arguments, to be differentiated along a path."""
+        return jax.grad(lambda x: self._run(x, with_moving_slope, slopes), has_aux=True)(x)
 
     @_shared
     def linearise(self, x: Array, slopes: Sequence[Array]) -> Linearisation:

@@ -126,6 +126,24 @@ def with_slope(site: Site, a: Array, setting: tuple[Array, Array | None]) -> tup
     return value if offset is None else value + offset, a
 
 
+def _along_minimisers(site: Site, a: Array, slope: Array) -> Array:
+    mean = (slope + lax.stop_gradient(slope)) / 2  # It gives the value its second derivative.
+    return _sloped(site, site.value(lax.stop_gradient(a)), a, mean)
+
+
+_following = jax.custom_jvp(_along_minimisers, nondiff_argnums=(0,))
+
+
+@_following.defjvp
+def _(site: Site, primals: Any, tangents: Any) -> Any:
+    return _along_minimisers(site, *primals), site.rule.total(primals[1] * tangents[0])
+
+
+def with_moving_slope(site: Site, a: Array, slope: Array) -> tuple[Array, Array]:
+    """`with_slope`, for a slope that moves as the true one does. It is right to second order."""
+    return _following(site, a, slope), a
+
+
 def keep_kink(site: Site, a: Array, _: None) -> tuple[Array, None]:
     """Under `jax.jvp`, passes on k(a + da) − k(a) in place of a derivative."""
     value = jax.custom_jvp(site.value)

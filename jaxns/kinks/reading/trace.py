@@ -93,6 +93,11 @@ def emit(graph: Graph, fn: Callable[..., Any], *inputs: Node) -> Node:
     return _Reader(graph, own=False).inline(traced, inputs)[0]
 
 
+def _is_datum(node: Node) -> bool:
+    """Whether a solve may be differentiated in it."""
+    return node.inexact and node.number is None
+
+
 def _is_risky(eqn: Any) -> bool:
     return any(inner.primitive.name in _RISKY for inner in compat.nested(eqn))
 
@@ -133,8 +138,15 @@ class _Reader:
                 if self.own:
                     graph.origin = (called := compat.library_call(eqn)) or name, eqn
                     reader = dataclasses.replace(reader, own=False) if called else reader
-                env.update(zip(eqn.outvars, reader.equation(eqn, operands), strict=True))
+                results = map(self._unless_empty, reader.equation(eqn, operands))
+                env.update(zip(eqn.outvars, results, strict=True))
         return [node_of(var) for var in jaxpr.outvars]
+
+    def _unless_empty(self, node: Node) -> Node:
+        """An array without entries is a constant, so no kink is ever empty."""
+        if node.size or not node.live:
+            return node
+        return emit(self.graph, lambda: jnp.zeros(node.shape, node.dtype))
 
     def equation(self, eqn: Any, inputs: list[Node]) -> list[Node]:
         name, params = eqn.primitive.name, eqn.params
@@ -219,7 +231,8 @@ class _Reader:
         for i, branch in enumerate(branches):
             op = Op("guard", i, {}, lambda a, k, i=i: jnp.where(k == i, a, lax.stop_gradient(a)))
             guarded = [
-                graph.add(op, [a, index], a.shape, a.dtype) if a.live else a for a in operands
+                graph.add(op, [a, index], a.shape, a.dtype) if a.live or _is_datum(a) else a
+                for a in operands
             ]
             taken = emit(graph, lambda k, i=i: k == i, index)
             if self.taken is not None:

@@ -7,6 +7,18 @@ itself (`trust_region`). All end by the same test (`termination`).
 
 from jaxns.methods.driver.loop import Quota
 from jaxns.methods.driver.minimise import Checkpoint, Driver
+from jaxns.methods.driver.multipliers import Multipliers, multipliers_of
+from jaxns.methods.driver.polishing import for_derivatives
 from jaxns.methods.driver.task import Outcome, Task, Timer
 
-__all__ = ["Checkpoint", "Driver", "Outcome", "Quota", "Task", "Timer"]
+__all__ = [
+    "Checkpoint",
+    "Driver",
+    "Multipliers",
+    "Outcome",
+    "Quota",
+    "Task",
+    "Timer",
+    "for_derivatives",
+    "multipliers_of",
+]

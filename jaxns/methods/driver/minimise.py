@@ -187,12 +187,9 @@ def _certified(task: Task, found: Outcome) -> Outcome:
     )
     check = Driver().minimise(proximal)
     status = jnp.where(check.status == Status.MAX_STEPS, int(Status.STALLED), check.status)
-    theirs, ours = ((o.point, o.bound, o.feasibility) for o in (found, check))
-    point, bound, feasibility = select(found.status == Status.INFEASIBLE, theirs, ours)
-    return check._replace(
-        point=point,
-        bound=bound,
-        feasibility=feasibility,
+    return select(
+        found.status == Status.INFEASIBLE, found._replace(counts=check.counts), check
+    )._replace(
         status=jnp.where(claimed, status, found.status),
         cause=jnp.where(claimed, check.cause, found.cause),
         counts=found.counts._replace(nfev=found.counts.nfev + check.counts.nfev),

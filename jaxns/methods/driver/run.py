@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -38,7 +37,6 @@ class Run(NamedTuple):
     outcome: Outcome  # In the user's units, and with the status that it would end the solve with.
     x0: Array
     fun0: Array
-    weights: Weights | None
     unfinished: Array  # Another run on the same function might gain more.
 
 
@@ -56,7 +54,7 @@ def iteration_of(task: Task, start: Start) -> Iteration:
     if start.weights is not None:
         model = model.weighted(start.weights)
         task = task._replace(warm=task.warm and task.warm.repriced(model))
-    model = dataclasses.replace(model, units=units, off_ties=box if model.form.has_ties else None)
+    model = task.in_units(model, units)
     task = task._replace(model=model, box=box)
 
     # A singular point, or a flat branch on a tie, says nothing of the slopes around it.
@@ -98,4 +96,5 @@ def finished(task: Task, start: Start, found: Outcome) -> Run:
     status = jnp.where(blind, int(Status.NONFINITE), status)
     cause = jnp.where(blind, int(Cause.NAN_GRADIENT), found.cause)
     found = found._replace(point=point, units=units, status=status, cause=cause)
-    return Run(found, start.point.x, start.point.fun, start.weights, unfinished)
+    found = found._replace(gradient=found.gradient / units, weights=start.weights)
+    return Run(found, start.point.x, start.point.fun, unfinished)

@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxns._arrays import norm, select
-from jaxns.inner.base import Box, Inner, Point, measure_rounding
+from jaxns.inner.base import Box, Inner, Point, last_digit_changed, measure_rounding
 
 # A bound within this many rounding errors of f counts as rounding.
 ROUNDING_UNITS = 16
@@ -33,6 +33,7 @@ class Incumbent(NamedTuple):
     best: Point
     latest: Array  # The bound of the latest point, which the rounding of f does not blur.
     measured_error: Array  # How much f changes with the last digit of x.
+    vanished: Array  # f has fallen so far that nothing is left of it but such changes.
     bound: Array
     rounding_error: Array  # Of f.
     tolerance: Array  # The bound that success needs.
@@ -85,17 +86,18 @@ class Criterion(NamedTuple):
         """The part of the rounding error that a constant added to f would not change."""
         return jnp.maximum(measured_error - 2 * self.eps * jnp.abs(best.fun), 0)
 
-    def _tolerance(self, fun: Array, rounding_error: Array) -> Array:
+    def _tolerance(self, fun: Array, rounding_error: Array, vanished: Array) -> Array:
         size, rounding = 1 + jnp.abs(fun), ROUNDING_UNITS * rounding_error
         if not self.lenient:
             return self.tol * size
-        vanished = (jnp.abs(fun) <= rounding) & (rounding <= self.tol * self._fall(fun))
         excused = jnp.where(vanished, rounding, jnp.minimum(rounding, self.tol**DIGITS * size))
         return jnp.maximum(self.tol * size, excused)
 
-    def assess(self, best: Point, bound: Array, latest: Array, measured_error: Array) -> Incumbent:
+    def assess(
+        self, best: Point, bound: Array, latest: Array, measured_error: Array, vanished: Array
+    ) -> Incumbent:
         rounding_error = measured_error + self.eps * jnp.abs(best.fun)
-        tolerance = self._tolerance(best.fun, rounding_error)
+        tolerance = self._tolerance(best.fun, rounding_error, vanished)
         attainable = _SIGNIFICANT * jnp.maximum(
             self.rounding_from_x(best, measured_error), 2 * self.eps * self._scale(best)
         )
@@ -104,6 +106,7 @@ class Criterion(NamedTuple):
             best=best,
             latest=latest,
             measured_error=measured_error,
+            vanished=vanished,
             bound=bound,
             rounding_error=rounding_error,
             tolerance=tolerance,
@@ -112,7 +115,9 @@ class Criterion(NamedTuple):
 
     def first_incumbent(self) -> Incumbent:
         first = self.first
-        return self.assess(first, first.gap, first.gap, jnp.zeros_like(first.fun))
+        return self.assess(
+            first, first.gap, first.gap, jnp.zeros_like(first.fun), jnp.asarray(False)
+        )
 
     def settled(self, incumbent: Incumbent) -> Array:
         """Whether a solve that can get no further has succeeded all the same."""
@@ -135,7 +140,8 @@ class Criterion(NamedTuple):
         lower = (point.fun < best.fun) | ((point.fun == best.fun) & (own <= old.bound))
         kept = select(heeded & valid & (other < old.bound), (carried, other), (best, old.bound))
         best, bound = select(heeded & lower, (point, own), kept)
-        return self.assess(best, bound, jnp.where(heeded, own, old.latest), old.measured_error)
+        latest = jnp.where(heeded, own, old.latest)
+        return self.assess(best, bound, latest, old.measured_error, old.vanished)
 
     def with_rounding(self, inner: Inner, old: Incumbent) -> Incumbent:
         """Measured afresh. A change too large for rounding is a jump, which excuses nothing."""
@@ -143,7 +149,25 @@ class Criterion(NamedTuple):
         change = measure_rounding(inner.model, inner.box, best.x, best.fun)
         scale = jnp.abs(best.fun) + jnp.abs(self.initial) + self._scale(best)
         change = jnp.where(change <= self.eps**0.5 * scale, change, 0)
-        return self.assess(best, old.bound, old.latest, change)
+        rounding, excused = ROUNDING_UNITS * change, self.tol**DIGITS
+        small = (jnp.abs(best.fun) <= rounding) & (rounding <= self.tol * self._fall(best.fun))
+        vanished = _all_rounding(inner, best.x, small & (rounding > excused), excused)
+        return self.assess(best, old.bound, old.latest, change, vanished)
+
+
+def _all_rounding(inner: Inner, x: Array, seems_so: Array, excused: Array) -> Array:
+    """Whether f is still mere rounding without any one site, whose own might hide the rest."""
+    model = inner.model
+    if not model.form.sites:
+        return seems_so
+
+    def check(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        points = jnp.concatenate([x[None], last_digit_changed(model, inner.box, x, 2)])
+        values = lax.map(lambda x: model.value_without(x, carry[0]), points)
+        return carry[0] + 1, values[0] <= excused + ROUNDING_UNITS * jnp.ptp(values)
+
+    count = len(model.form.sites)
+    return lax.while_loop(lambda c: c[1] & (c[0] < count), check, (jnp.int32(0), seems_so))[1]
 
 
 def is_unbounded(point: Point, x0: Array) -> Array:

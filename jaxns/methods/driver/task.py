@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from jax import Array
 from jaxns._history import History
 from jaxns._status import Cause
 from jaxns.inner.base import Box, Dual, Inner, Point, Warm
+from jaxns.inner.choice import Choice
 from jaxns.kinks import Model, Weights
 from jaxns.methods._base import Method
 from jaxns.methods.driver.stopping import Incumbent
@@ -32,7 +34,7 @@ class Task(NamedTuple):
     method: Method
     model: Model
     box: Box
-    solver: Callable[[Model, Box], Inner]
+    solver: Choice
     x0: Array
     tol: Array
     lenient: bool  # A bound at the rounding error of f will do.
@@ -46,20 +48,17 @@ class Task(NamedTuple):
     lockstep: bool
     warm: Warm | None
 
+    def in_units(self, model: Model, units: Array) -> Model:
+        """As a function of x/units."""
+        off_ties = self.box.divided(units) if model.form.has_ties else None
+        return dataclasses.replace(model, units=units, off_ties=off_ties)
+
 
 class Counts(NamedTuple):
     nit: Array  # It is −1 before the first run.
     nfev: Array
     history: History | None
     began: Any  # The clock's reading, if there is a time limit.
-
-
-class Feasibility(NamedTuple):
-    """How the answer stands with its constraints."""
-
-    weights: Weights  # Those of the penalty function that it minimises.
-    multipliers: Array  # One for each row.
-    violation: Array
 
 
 class Outcome(NamedTuple):
@@ -74,7 +73,9 @@ class Outcome(NamedTuple):
     duals: list[Dual]
     regular: Array  # The duals account for every kink.
     slopes: Array  # Of the constraints' rows.
-    feasibility: Feasibility | None = None
+    violations: Array  # Likewise, once the solve has ended.
+    gradient: Array  # The Lagrangian's, of which the certificate has what no bound holds back.
+    weights: Weights | None = None  # Of the penalty function that it minimises.
 
     @staticmethod
     def of(
@@ -92,5 +93,7 @@ class Outcome(NamedTuple):
             counts=counts,
             duals=duals,
             regular=regular,
+            violations=jnp.zeros(inner.model.form.rows, point.x.dtype),
+            gradient=inner_state.point.subgradient,
             slopes=inner.row_slopes(inner_state) if inner.model.form.rows else point.x[:0],
         )

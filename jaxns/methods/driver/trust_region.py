@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxns._arrays import norm, select
 from jaxns._history import History, write
-from jaxns.inner.base import ROUNDING_PROBES, Inner, Point, ProxProblem
+from jaxns.inner.base import ROUNDING_PROBES, Inner, Point, ProxProblem, unknown_duals
 from jaxns.inner.prox import Progress, begin, exhausted, no_progress, prox_gap
 from jaxns.kinks import Model, surplus
 from jaxns.methods._lipschitz_tr import LipschitzTr, reduction_ratio
@@ -165,7 +165,10 @@ class TrustRegionIteration:
         nfev, solver = state.nfev + state.inner.nfev, self._solver(state.model)
         counts = counts._replace(nit=state.nit, nfev=nfev, history=state.history)
         found = Outcome.of(state.incumbent, state.status, counts, solver, state.inner)
-        return found._replace(duals=[])  # They are the local model's.
+        ours, local = (
+            [(s.rule, s.shape) for s in m.form.sites] for m in (self.task.model, solver.model)
+        )
+        return found if local == ours else found._replace(duals=unknown_duals(self.task.model.form))
 
     def _prox(self, state: State) -> ProxProblem:
         incumbent = state.incumbent

@@ -10,7 +10,7 @@ from jax import Array
 from jaxns._arrays import select
 from jaxns._status import Status
 from jaxns.inner.prox import first_point
-from jaxns.methods.driver.pinning import pin
+from jaxns.methods.driver.polishing import settled_if
 from jaxns.methods.driver.run import Run, Start
 from jaxns.methods.driver.task import Counts, Outcome, Task
 from jaxns.methods.driver.units import find_scaling
@@ -47,7 +47,7 @@ def review(task: Task, plan: Plan, best: Run, start: Start, run: Run) -> tuple[P
 
 
 def conclude(task: Task, plan: Plan, best: Run) -> Outcome:
-    found = pin(task.model, task.box, best.outcome)
+    found = settled_if(best.outcome.status == Status.CONVERGED, task, task.model, best.outcome)
     return verify(task.model, task.box, found, task.x0, plan.initial)
 
 

@@ -17,6 +17,8 @@ _ROUNDING_UNITS = 8
 _ROUGHLY = 0.4
 # Neighbours lie at this power of it: a slope shows there, and curvature does not.
 _NEARBY = 0.4
+# A failed solve's certificate is also tested this share of a unit away.
+_FURTHER = 0.3
 # They also differ from x by this many units in its last place, however large x is.
 _DISTINCT = 4
 # At the answer, a rewrite may lose this power of the rounding unit, beside f there and at x0.
@@ -24,10 +26,12 @@ _CANCELLED = 0.75
 
 
 def _neighbours(box: Box, x: Array, units: Array, eps: float) -> list[Array]:
-    step = (eps**_NEARBY * units + _DISTINCT * eps * jnp.abs(x)) * hashed_uniform(
-        x.shape, 5, x.dtype
+    """Two that are near, and two further off."""
+    u = hashed_uniform(x.shape, 5, x.dtype)
+    steps = (
+        (share * units + _DISTINCT * eps * jnp.abs(x)) * u for share in (eps**_NEARBY, _FURTHER)
     )
-    return [box.clip(x + step), box.clip(x - step)]
+    return [box.clip(x + sign * step) for step in steps for sign in (1, -1)]
 
 
 def _values(model: Model, places: Array, count: Array) -> Array:
@@ -43,7 +47,7 @@ def verify(model: Model, box: Box, found: Outcome, x0: Array, initial: Array) ->
     """The outcome with f's own value, and without a success that f contradicts.
 
     `initial` is the model's value at x0. Where f has a derivative that is not known to be right,
-    it must also be no lower at two neighbours of the answer.
+    a success must also be no lower at two neighbours, and any other certificate must hold at four.
     """
     form, point = model.form, found.point
     if form.source == form.main and not form.has_unmodelled_kink:
@@ -52,10 +56,11 @@ def verify(model: Model, box: Box, found: Outcome, x0: Array, initial: Array) ->
     neighbours = (
         _neighbours(box, point.x, found.units, form.eps) if form.has_unmodelled_kink else []
     )
-    places = [x0, point.x, *neighbours]
-    moved = jnp.any(jnp.abs(point.x - x0) > 0)
-    count = jnp.where(success, len(places), 1 + moved).astype(jnp.int32)
-    start, fun, *nearby = _values(model, jnp.stack(places), count)
+    places = jnp.stack([x0, point.x, *neighbours])
+    moved, claims = jnp.any(jnp.abs(point.x - x0) > 0), jnp.isfinite(point.gap)
+    count = jnp.where(success, min(len(places), 4), jnp.where(claims, len(places), 1 + moved))
+    values = _values(model, places, count := count.astype(jnp.int32))
+    start, fun, nearby = values[0], values[1], values[2:]
 
     rounding = _ROUNDING_UNITS * (found.rounding_error + form.eps * jnp.abs(fun))
     excess = jnp.maximum(jnp.abs(fun - point.fun) - rounding, 0)
@@ -65,9 +70,14 @@ def verify(model: Model, box: Box, found: Outcome, x0: Array, initial: Array) ->
     wrong_model = jnp.isfinite(start) & ~agrees & (found.status != Status.UNBOUNDED)
     wrong_model &= (found.status != Status.NONFINITE) | ~jnp.isfinite(initial)
     wrong_model &= jnp.all(jnp.isfinite(x0))
-    falls = success & jnp.any(jnp.array(nearby, fun.dtype) < fun - found.tolerance - rounding)
+    falls = success & jnp.any(nearby < fun - found.tolerance - rounding)
+    promised = fun - point.gap + (places[2:] - point.x) @ point.subgradient
+    slack = rounding + form.eps**_CANCELLED * jnp.abs(nearby)
+    doubted = ~success & jnp.any(nearby < promised - slack)
+    if form.has_unmodelled_kink:  # With so small a bound, the solve itself did not believe it.
+        doubted |= (found.status == Status.STALLED) & (found.bound <= found.tolerance)
 
-    void = wrong_model | falls | ~jnp.isfinite(start)
+    void = wrong_model | falls | doubted | ~jnp.isfinite(start)
     # The model may prefer a point where f is higher than at the start, if only by rounding.
     back = ~((fun <= start) & jnp.isfinite(start))
     extra = excess + jnp.where(back, jnp.abs(jnp.vdot(point.subgradient, point.x - x0)), 0)

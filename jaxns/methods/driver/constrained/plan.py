@@ -36,7 +36,8 @@ class Plan(NamedTuple):
     most: Array
     anchor: Array  # Where a run under higher caps starts.
     explored: Array  # A feasible point has been looked for...
-    feasible: Array  # ...or seen.
+    feasible: Array  # ...or seen...
+    base: Array  # ...here.
     earlier: Array  # f under the caps that were last raised.
     raises: Array
     idle: Array
@@ -62,6 +63,7 @@ def first_plan(task: Task) -> Plan:
         anchor=x,
         explored=no,
         feasible=no,
+        base=x,
         earlier=unknown,
         raises=zero,
         idle=zero,
@@ -72,8 +74,8 @@ def first_plan(task: Task) -> Plan:
 
 def _prices(run: Run, verdict: Verdict) -> tuple[Array, Array]:
     """The least and the most for the next run."""
-    assert run.weights is not None
-    prices, high = run.weights.prices, cap(verdict.fun.dtype)
+    assert run.outcome.weights is not None
+    prices, high = run.outcome.weights.prices, cap(verdict.fun.dtype)
     shares = jnp.abs(run.outcome.slopes) / high
     unknown = verdict.violated | verdict.unbounded
     raised = prices * jnp.maximum(jnp.where(unknown, 1, shares) * high**_RAISED, 1)
@@ -86,7 +88,8 @@ def _prices(run: Run, verdict: Verdict) -> tuple[Array, Array]:
 
 def next_plan(task: Task, old: Plan, start: Start, run: Run, verdict: Verdict) -> Plan:
     found, feasible, too_low = run.outcome, verdict.feasible, verdict.too_low
-    x, bounded = found.point.x, ~verdict.unbounded
+    x, weights, bounded = found.point.x, found.weights, ~verdict.unbounded
+    assert weights is not None
     met = (old.exploring & ~jnp.any(verdict.violated)) | (feasible & verdict.near)
     seen = old.feasible | verdict.start_feasible | met
     explored = old.explored | old.exploring | seen
@@ -99,11 +102,13 @@ def next_plan(task: Task, old: Plan, start: Start, run: Run, verdict: Verdict) -
     better = ~old.exploring & verdict.near if convex else old.exploring | feasible | ~explored
     anchor = jnp.where(better & bounded, x, old.anchor)
     off_start = task.box.divided(found.units).perturb(task.x0 / found.units, _OFF_START)
+    off_start *= found.units
+    defined = jnp.isfinite(task.model.weighted(weights).value(off_start))
     least, most = select(old.exploring, (old.least, old.most), _prices(run, verdict))
     idle = ~too_low & ~ends & ~(run.unfinished & old.resumed)
     resumed = ~(begins | ends | too_low) & bounded
     return old._replace(
-        x=jnp.where(begins, off_start * found.units, jnp.where(resumed, x, anchor)),
+        x=jnp.where(begins, jnp.where(defined, off_start, task.x0), jnp.where(resumed, x, anchor)),
         units=found.units,
         initial=jnp.where(old.exploring, old.initial, start.initial),
         exploring=begins | goes_on,
@@ -113,6 +118,7 @@ def next_plan(task: Task, old: Plan, start: Start, run: Run, verdict: Verdict) -
         anchor=anchor,
         explored=explored,
         feasible=seen,
+        base=jnp.where(met, x, jnp.where(verdict.start_feasible, run.x0, old.base)),
         earlier=jnp.where(too_low & (found.status == Status.CONVERGED), verdict.fun, old.earlier),
         raises=old.raises + too_low,
         idle=old.idle + idle,

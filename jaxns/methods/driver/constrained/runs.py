@@ -10,18 +10,15 @@ from jaxns._status import Cause, Status
 from jaxns.inner.base import ROUNDING_PROBES
 from jaxns.kinks import Weights
 from jaxns.methods.driver.constrained.plan import Plan, next_plan
-from jaxns.methods.driver.constrained.scaling import PROBES, equilibrate
+from jaxns.methods.driver.constrained.scaling import equilibrate
 from jaxns.methods.driver.constrained.verdict import judge
-from jaxns.methods.driver.pinning import pin
+from jaxns.methods.driver.proofs import ROW_PROBES
 from jaxns.methods.driver.run import Run, Start
-from jaxns.methods.driver.task import Counts, Feasibility, Outcome, Task
+from jaxns.methods.driver.task import Counts, Outcome, Task
 from jaxns.methods.driver.verification import verify
 
-# A row is to blame for a conflict if its slope is this power of the rounding unit, or more, beside
-# the largest.
-_BLAME = 0.3
 # The passes through f that it takes to weigh and judge a run.
-_OVERHEAD = 2 * PROBES + ROUNDING_PROBES + 3
+_OVERHEAD = 2 * ROW_PROBES + ROUNDING_PROBES + 3
 
 
 def prepare(task: Task, plan: Plan, counts: Counts) -> Start:
@@ -42,7 +39,8 @@ def prepare(task: Task, plan: Plan, counts: Counts) -> Start:
 
 
 def review(task: Task, plan: Plan, best: Run, start: Start, run: Run) -> tuple[Plan, Run, Array]:
-    verdict, found = judge(task, run, plan.earlier, plan.feasible), run.outcome
+    found, verdict = judge(task, run, plan.earlier, plan.feasible, plan.base)
+    run = run._replace(outcome=found)
     violated = (verdict.status == Status.STALLED) & jnp.any(verdict.violated)
     cause = jnp.where(violated, int(Cause.VIOLATED), found.cause)
     judged = run._replace(outcome=found._replace(status=verdict.status, cause=cause))
@@ -65,23 +63,17 @@ def review(task: Task, plan: Plan, best: Run, start: Start, run: Run) -> tuple[P
 
 def conclude(task: Task, plan: Plan, best: Run) -> Outcome:
     """In terms of f and the constraints as the user wrote them."""
-    weights, eps = best.weights, task.model.form.eps
+    weights = best.outcome.weights
     assert weights is not None
-    model = task.model.weighted(weights)
-    found = pin(model, task.box, best.outcome)
-    found = verify(model, task.box, found, best.x0, best.fun0)
+    found = verify(task.model.weighted(weights), task.box, best.outcome, best.x0, best.fun0)
     fun, _, violations = task.model.parts(found.point.x, source=True)
-    multipliers, slopes = found.slopes * weights.prices, jnp.abs(found.slopes)
-    ray = jnp.where(slopes > eps**_BLAME * jnp.max(slopes), multipliers, 0)
-    infeasible = found.status == Status.INFEASIBLE
-    multipliers = jnp.where(infeasible, ray / jnp.max(jnp.abs(ray)), multipliers)
     broken = ~jnp.isfinite(violations)
     blamed = (found.status == Status.NONFINITE) & jnp.any(broken) & jnp.isfinite(fun)
-    multipliers = jnp.where(blamed, jnp.where(broken, jnp.nan, 0), multipliers)
     void = jnp.where(weights.objective > 0, 0, jnp.inf)  # The certificate is not one for f.
     return found._replace(
         point=found.point._replace(fun=fun, gap=found.point.gap + void),
         bound=found.bound + void,
         cause=jnp.where(blamed, int(Cause.NAN_CONSTRAINT), found.cause),
-        feasibility=Feasibility(weights, multipliers, jnp.max(violations)),
+        slopes=jnp.where(blamed, jnp.where(broken, jnp.nan, 0), found.slopes),
+        violations=violations,
     )

@@ -5,20 +5,17 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxns._status import Status
 from jaxns.inner.base import measure_rounding
-from jaxns.kinks import cap
-from jaxns.methods.driver.constrained.scaling import allowances
+from jaxns.inner.polish import MAX_PASSES
+from jaxns.kinks import Model, cap
+from jaxns.methods.driver import polishing, proofs
 from jaxns.methods.driver.run import Run
 from jaxns.methods.driver.stopping import DIGITS, ROUNDING_UNITS, is_unbounded
-from jaxns.methods.driver.task import Task
+from jaxns.methods.driver.task import Outcome, Task
 
-# The least violation is proved to be above zero if it is this many times its bound...
-_CLEAR = 4
-# ...or, after a stall, if the bound is this power of the rounding unit beside it.
-_SURE = 0.65
 # A start is feasible within this power of the rounding unit of each row's scale.
 _FEASIBLE_START = 0.75
 
@@ -38,21 +35,42 @@ class Verdict(NamedTuple):
     score: Array  # Among runs of one rank, the lower is better.
 
 
-def judge(task: Task, run: Run, earlier: Array, seen: Array) -> Verdict:
-    """`earlier` is f under lower caps. Far out, only a feasible point `seen` earlier counts."""
-    found, weights, high = run.outcome, run.weights, cap(task.x0.dtype)
+def _settled(task: Task, model: Model, found: Outcome, exploring: Array) -> Outcome:
+    """Interior steps leave x off its limits, and a proof of infeasibility needs exact slopes."""
+    conflicting = exploring & (found.point.fun > 2 * found.bound)
+    conflicting &= found.status != Status.TIME_LIMIT
+    solved = ~exploring & (found.status == Status.CONVERGED)
+    crossover = polishing.FEW_PASSES * task.solver.takes_interior_steps(model.form)
+    passes = jnp.where(conflicting, MAX_PASSES, crossover)
+    return polishing.settled_if(solved | conflicting, task, model, found, passes)
+
+
+def judge(
+    task: Task, run: Run, earlier: Array, seen: Array, base: Array
+) -> tuple[Outcome, Verdict]:
+    """The run's outcome as it should be reported, and the verdict on it.
+
+    `earlier` is f under lower caps. If a feasible point has been `seen`, it is `base`.
+    """
+    found, weights, high = run.outcome, run.outcome.weights, cap(task.x0.dtype)
     assert weights is not None
-    x, exploring = found.point.x, weights.objective == 0
+    model, exploring, eps = (
+        task.model.weighted(weights),
+        weights.objective == 0,
+        task.model.form.eps,
+    )
     converged = found.status == Status.CONVERGED
     unbounded = ~converged & ~exploring & is_unbounded(found.point, task.x0)
+    found, violated = polishing.without_noise(task, model, _settled(task, model, found, exploring))
+    x, units = found.point.x, found.units
     fun, _, violations = task.model.parts(x)
-    loose, strict = allowances(task.model, task.box, x, found.units, task.tol, unbounded)
     penalty, size = high * jnp.vdot(weights.prices, violations), 1 + jnp.abs(fun)
 
     # Limits that conflict within the tolerance leave a penalty, but higher caps change nothing.
-    within = jnp.all(violations <= strict)
+    steps = task.tol * jnp.minimum(jnp.abs(x), units)
+    within = ~jnp.any(proofs.violated(task.model, task.box, x, steps))
     exact = (penalty <= found.tolerance) | (within & (jnp.abs(fun - earlier) <= found.tolerance))
-    feasible = jnp.all(violations <= loose) & (exact | unbounded)
+    feasible = ~jnp.any(violated) & exact & ~unbounded
 
     # The penalty's rounding excuses little. f's own excuses more, if f has vanished in it.
     alone = task.model.weighted(weights._replace(rows=0 * weights.rows))
@@ -60,20 +78,33 @@ def judge(task: Task, run: Run, earlier: Array, seen: Array) -> Verdict:
     excused = jnp.where(jnp.abs(fun) <= rounding, rounding, 0)
     solved = converged & feasible & ~exploring
     solved &= found.bound <= jnp.maximum(jnp.maximum(task.tol, task.tol**DIGITS) * size, excused)
-    sure = converged | (~run.unfinished & (found.bound <= task.model.form.eps**_SURE * penalty))
-    infeasible = exploring & sure & ~within & (penalty > _CLEAR * found.bound)
+
+    conflict = lax.cond(
+        exploring & ~within,
+        lambda: proofs.conflict(model, task.box, found),
+        lambda: proofs.Conflict(found.slopes, found.gradient, jnp.asarray(False)),
+    )
+    infeasible = conflict.proved
+    found = found._replace(slopes=conflict.slopes, gradient=conflict.gradient)
+
     at_start = task.model.parts(run.x0).violations
-    start_feasible = jnp.all(at_start <= task.model.form.eps**_FEASIBLE_START * weights.scales)
-    endless = unbounded & feasible & (seen | start_feasible)
+    start_feasible = jnp.all(at_start <= eps**_FEASIBLE_START * weights.scales)
+    base = jnp.where(start_feasible, run.x0, base)
+    end, endless = lax.cond(
+        unbounded & (seen | start_feasible),
+        lambda: proofs.ray(task.model, task.box, found, base),
+        lambda: (x, jnp.asarray(False)),
+    )
+    found = found._replace(point=found.point._replace(x=jnp.where(endless, end, x)))
     broken = found.status == Status.NONFINITE
     status = jnp.select(
         [solved, infeasible, endless, broken],
         [int(s) for s in (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED, Status.NONFINITE)],
         int(Status.STALLED),
     )
-    violated, near = violations > loose, converged | (found.bound <= task.tol**0.5 * size)
+    near = converged | (found.bound <= task.tol**0.5 * size)
     kept, close = ~jnp.any(violated) & ~unbounded, feasible & near & ~exploring
-    return Verdict(
+    return found, Verdict(
         fun=fun,
         start_feasible=start_feasible,
         violated=violated,

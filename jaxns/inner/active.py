@@ -1,0 +1,110 @@
+"""Guesses which kinks, rows and bounds are active, and measures how far that is from exact.
+
+Each has two distances, of which one is zero at a minimiser: its argument's from the kink, and its
+slope's from the edge of C. It is taken for active if the first is the smaller.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxns._arrays import rms
+from jaxns.inner.base import Box
+from jaxns.inner.terms import Terms
+from jaxns.kinks import Limit, Model, Rule
+
+# A guess is in doubt if both distances are within this many times the point's error.
+_DOUBT = 10
+# A projection that moves a slope by no more than this many rounding units has left it alone.
+_ROUNDING_UNITS = 2
+# The gradient's rounding, in rounding units of its terms.
+_GRADIENT_ROUNDING = 4
+
+
+def is_active(rule: Rule, slope: Array, a: Array, span: Array) -> Array:
+    """For each kink, whether its slope, moved by its argument, stays within C."""
+    stiffness = _stiffness(rule, slope, span)
+    moved, projected = slope + stiffness * a, rule.project(slope, a, stiffness).slope
+    outside = jnp.abs(moved - projected) > _ROUNDING_UNITS * jnp.finfo(a.dtype).eps * abs(projected)
+    return rule.total(outside.astype(a.dtype)) == 0
+
+
+def _stiffness(rule: Rule, slope: Array, size: Array) -> Array:
+    """At this 1/μ, an argument of this size and its slope have the same rounding."""
+    return rule.spread((1 + (0 if rule.ndim else jnp.abs(slope))) / size)
+
+
+def _kink_errors(model: Model, z: Array, slopes: list[Array], sizes: list[Array]) -> list[Array]:
+    """The smaller distance of each entry, relative to its size."""
+    at, errors = model.linearise(z, slopes), []
+    for site, s, a, weight, size in zip(
+        model.form.sites, slopes, at.arguments, at.adjoints, sizes, strict=True
+    ):
+        move = site.rule.project(s, a, _stiffness(site.rule, s, size)).slope - s
+        errors.append(jnp.where(site.rule.spread(weight) == 0, 0, abs(move) / (1 + abs(s))))
+    return errors
+
+
+def _largest(arrays: list[Array]) -> Array:
+    return jnp.max(jnp.array([jnp.max(a) for a in arrays], arrays[0].dtype))
+
+
+def error(model: Model, box: Box, terms: Terms, z: Array, r: Array, slopes: list[Array]) -> Array:
+    """How far the optimality conditions are from holding, beside their terms. r is the gradient."""
+    free = jnp.where(box.blocks(z, -r) | (r == 0), 0, abs(r) / terms.gradient / _GRADIENT_ROUNDING)
+    return _largest([free, *_kink_errors(model, z, slopes, terms.arguments)])
+
+
+class Guess(NamedTuple):
+    z: Array  # With the entries whose bounds are active put on them.
+    doubtful: Array  # About a bound, a row, or a kink that pins entries of x.
+
+
+def guess(model: Model, box: Box, terms: Terms, z: Array, slopes: list[Array]) -> Guess:
+    at, form = model.linearise(z, slopes), model.form
+    push, placed = jnp.where(at.gradient == 0, 0, abs(at.gradient) / terms.gradient), z
+    room = jnp.full_like(z, jnp.inf)
+    if box.lower is not None:
+        bound = jnp.where(at.gradient > 0, box.lower, box.upper)
+        room = abs(z - bound) / rms(terms.x)
+        placed = jnp.where(room < push, bound, z)
+        placed = jnp.where(jnp.isfinite(model.value(placed)), placed, z)
+    doubt = _DOUBT * _largest(
+        [jnp.minimum(room, push), *_kink_errors(model, z, slopes, terms.spans)]
+    )
+    doubtful = jnp.any(jnp.maximum(room, push) < doubt)
+    for i, (site, s, a, span) in enumerate(
+        zip(form.sites, slopes, at.arguments, terms.spans, strict=True)
+    ):
+        if i in form.pinning or isinstance(site.rule, Limit):
+            rule = site.rule
+            outwards = s / rule.spread(jnp.sqrt(rule.total(s * s))) if rule.ndim else 1
+            step = jnp.nan_to_num(doubt * rule.spread(span) * outwards)
+            one, other = (is_active(rule, s, a + side, span) for side in (step, -step))
+            doubtful |= jnp.any(one != other)
+    return Guess(placed, doubtful)
+
+
+def with_zeros(model: Model, z: Array, slopes: list[Array], spans: list[Array]) -> Array:
+    """z, with the entries that an active kink pins, such as a lasso's zeros, exactly on it."""
+    positions = model.form.pinning
+
+    def arguments(z: Array) -> list[Array]:
+        return [a for i, a in enumerate(model.arguments(z)) if i in positions]
+
+    at_zero, forward = jax.linearize(arguments, jnp.zeros_like(z))
+    active = [
+        (rule := model.form.sites[i].rule).spread(is_active(rule, slopes[i], a, spans[i]))
+        for i, a in zip(positions, arguments(z), strict=True)
+    ]
+
+    def gathered(values: list[Array]) -> Array:
+        masked = [jnp.where(on, value, 0) for on, value in zip(active, values, strict=True)]
+        return jax.linear_transpose(forward, z)(masked)[0]
+
+    weights = gathered(forward(jnp.ones_like(z)))
+    return jnp.where(weights > 0, 0 - gathered(at_zero) / weights, z)

@@ -1,0 +1,93 @@
+"""Solves the linearised optimality conditions to rounding, and checks the answer."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxns._arrays import Operator, rms
+from jaxns.inner.terms import sizes_of_terms
+from jaxns.linalg.krylov import conjugate_residuals
+
+# Refinement ends at a residual of this many rounding units beside the equations' terms...
+_EXACT = 2
+# ...or when a round no longer halves it. It must then be within this power of the rounding unit.
+_NEARLY = 0.8
+_MAX_ROUNDS, _MAX_STEPS = 8, 60
+
+Pair = tuple[Array, list[Array]]  # For x, and for each site.
+
+
+class _Round(NamedTuple):
+    y: Array
+    residual: Array
+    scales: Array
+    error: Array
+    rounds: Array
+    gained: Array
+
+
+def solve_or_nan(equations: Callable[[Pair], Pair], b: Pair, inverse: Operator, eps: float) -> Pair:
+    """The solution of [[H, B], [C, D]]y = b, or NaN. `inverse` is about that of H − BC.
+
+    That matrix is the same for the transposed equations, so one routine serves both modes.
+    """
+    flat, unravel = ravel_pytree(b)
+
+    def solve(product: Operator, flat: Array) -> Array:
+        return _solve(jax.jit(product), flat, unravel, inverse, eps)
+
+    def product(y: Array) -> Array:
+        return ravel_pytree(equations(unravel(y)))[0]
+
+    return unravel(lax.custom_linear_solve(product, flat, solve, solve))
+
+
+def _solve(
+    product: Operator, b: Array, unravel: Callable[[Array], Pair], inverse: Operator, eps: float
+) -> Array:
+    size = unravel(b)[0].size
+
+    @jax.jit
+    def precondition(r: Array) -> Array:
+        """The solution if D were the identity."""
+        x = inverse((r - product(r.at[:size].set(0)))[:size])
+        return (r - product(jnp.zeros_like(r).at[:size].set(x))).at[:size].set(x)
+
+    def scales_at(y: Array) -> Array:
+        """One for each block of equations."""
+        terms = unravel(sizes_of_terms(product, jnp.abs(y), y) + jnp.abs(b))
+        least = jnp.finfo(b).tiny ** 0.5
+        return ravel_pytree(
+            jax.tree.map(lambda a: jnp.full_like(a, rms(a.ravel()) + least), terms)
+        )[0]
+
+    first = precondition(b)
+    floor = eps**0.25 * jnp.abs(first)
+
+    def refine(old: _Round) -> _Round:
+        move = conjugate_residuals(
+            lambda y: product(y) / old.scales,
+            old.residual / old.scales,
+            lambda r: precondition(r * old.scales),
+            jnp.where(old.rounds == 0, jnp.inf, eps * b.size**0.5 / 2),
+            _MAX_STEPS,
+        )
+        y = old.y + move
+        residual, scales = b - product(y), scales_at(jnp.abs(y) + floor)
+        error = rms(residual / scales)
+        # DEBUG
+        return _Round(y, residual, scales, error, old.rounds + 1, error < old.error / 2)
+
+    def running(state: _Round) -> Array:
+        return state.gained & (state.error > _EXACT * eps) & (state.rounds < _MAX_ROUNDS)
+
+    unknown = jnp.full((), jnp.inf, b.dtype)
+    start = _Round(first, b, jnp.ones_like(b), unknown, jnp.int32(0), jnp.asarray(True))
+    done = lax.while_loop(running, refine, start)
+    return jnp.where(done.error <= eps**_NEARLY, done.y, jnp.nan)

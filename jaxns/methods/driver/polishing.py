@@ -1,0 +1,122 @@
+"""Puts a solve's answer on its active set, wherever the certificate still holds there."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxns._arrays import select
+from jaxns._status import Status
+from jaxns.inner import active
+from jaxns.inner.base import Dual, Point, ProxProblem
+from jaxns.inner.polish import MAX_PASSES, polish
+from jaxns.inner.terms import PROBES, Terms
+from jaxns.kinks import Model
+from jaxns.methods.driver import proofs
+from jaxns.methods.driver.task import Outcome, Task
+
+# Differences in f mean something beyond this many of its rounding errors.
+_ROUNDINGS = 4
+# A solve that needs no derivative spends up to so many passes on its active set.
+FEW_PASSES = 24
+# Without slopes to tell, a kink is active within this power of the rounding unit of its span.
+_NEAR = 0.45
+
+
+class Settled(NamedTuple):
+    outcome: Outcome
+    exact: Array  # Its duals are those of the exact active set...
+    x: Array  # ...at this point.
+
+
+def _carried(model: Model, found: Outcome, x: Array) -> Point:
+    """The outcome's certificate, at another point."""
+    new = found.point._replace(x=x, fun=model.value(x))
+    return new._replace(gap=jnp.maximum(found.point.gap_at(new), found.rounding_error))
+
+
+def _moved(found: Outcome, point: Point, allowed: Any = True) -> Outcome:
+    bound = point.bound_in(found.units)
+    holds = allowed & (bound <= jnp.maximum(found.tolerance, found.bound))
+    point, bound = select(holds, (point, bound), (found.point, found.bound))
+    return found._replace(point=point, bound=bound)
+
+
+def _known(model: Model, found: Outcome) -> list[Dual]:
+    """The duals, with the centre of C where the solve has no slopes."""
+    centres = (site.rule.centre(site.shape, site.dtype) for site in model.form.sites)
+    return [
+        dual._replace(slope=jnp.where(found.regular & ~jnp.isnan(dual.slope), dual.slope, centre))
+        for dual, centre in zip(found.duals, centres, strict=True)
+    ]
+
+
+def settled(task: Task, model: Model, found: Outcome, passes: Any = 0) -> Settled:
+    """The active set is guessed, and polished if that is in doubt or `passes` are given."""
+    units, zero, form = found.units, jnp.zeros_like(found.bound), model.form
+    box, duals = task.box.divided(units), _known(model, found)
+    scaled, z = task.in_units(model, units), box.clip(found.point.x / units)
+    terms = Terms.of(scaled, z, [dual.slope for dual in duals])
+    placed, doubtful = active.guess(scaled, box, terms, z, [dual.slope for dual in duals])
+    start = placed if task.solver.takes_interior_steps(form) else z
+    passes = jnp.where(found.regular, jnp.maximum(passes, FEW_PASSES * doubtful), 0)
+
+    def polished() -> Settled:
+        prox = ProxProblem(zero, zero + jnp.inf, rounding_error=_ROUNDINGS * found.rounding_error)
+        point, new, exact, nfev = polish(
+            task.solver.linear(scaled), box, prox, start, duals, terms, passes
+        )
+        z, fun, gap, v = box.absorb(point)
+        own = Point(task.box.clip(z * units), fun, gap + found.rounding_error, v / units)
+        carried = _carried(model, found, own.x)
+        better = _moved(found, select(carried.bound_in(units) < own.bound_in(units), carried, own))
+        better = better._replace(duals=new, gradient=point.subgradient / units)
+        if form.rows:
+            better = better._replace(slopes=model.row_slopes(own.x, [d.slope for d in new]))
+        counts = found.counts._replace(nfev=found.counts.nfev + nfev)
+        return Settled(select(exact, better, found)._replace(counts=counts), exact, own.x)
+
+    unchanged = Settled(found, jnp.asarray(False), found.point.x)
+    found, exact, x = lax.cond(passes > 0, polished, lambda: unchanged)
+    z = found.point.x / units
+    z = z if form.rows else jnp.where(exact, z, start)  # A move onto the bounds would break rows.
+    if form.pinning:
+        spans = [jnp.where(found.regular, span, form.eps**_NEAR * span) for span in terms.spans]
+        z = active.with_zeros(scaled, z, [dual.slope for dual in _known(model, found)], spans)
+    found = _moved(found, _carried(model, found, task.box.clip(z * units)))
+    counts = found.counts._replace(nfev=found.counts.nfev + 2 * PROBES + 2)
+    return Settled(found._replace(counts=counts), exact, x)
+
+
+def settled_if(wanted: Array, task: Task, model: Model, found: Outcome, passes: Any = 0) -> Outcome:
+    """Only a model whose answer shows its active set has any need of that."""
+    form, inside = (
+        model.form,
+        task.box.lower is not None and task.solver.takes_interior_steps(model.form),
+    )
+    if form.subgradients_only or not (form.pinning or form.rows or inside):
+        return found
+    return lax.cond(wanted, lambda: settled(task, model, found, passes).outcome, lambda: found)
+
+
+def without_noise(task: Task, model: Model, found: Outcome) -> tuple[Outcome, Array]:
+    """With zeros in place of noise, if that is all by which rows miss; and the rows that do."""
+    x, violated = proofs.cleaned(task.model, task.box, found.point.x, found.units, 0, task.tol)
+    new = _moved(found, _carried(model, found, x), jnp.any(x != found.point.x))
+    return new, violated | jnp.any(new.point.x != x)
+
+
+def for_derivatives(task: Task, model: Model, found: Outcome) -> Settled:
+    """A solve that has no minimiser is not polished, and only a success moves."""
+    success = found.status == Status.CONVERGED
+    hopeful = success | (found.status == Status.STALLED) | (found.status == Status.MAX_STEPS)
+    new, exact, x = settled(
+        task, model, found._replace(regular=found.regular & hopeful), MAX_PASSES
+    )
+    if model.form.rows:
+        new, violated = without_noise(task, model, new)
+        new = new._replace(violations=task.model.parts(new.point.x, source=True).violations)
+        success &= ~jnp.any(violated)
+    return Settled(select(success, new, found)._replace(duals=new.duals), exact, x)

@@ -1,0 +1,128 @@
+"""The checks behind each verdict on constraints, in terms of the user's own rows.
+
+Each compares a sum with the size of its own terms, so none depends on units or on the penalty.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxns._arrays import hashed_uniform, rms, select
+from jaxns.inner.base import Box
+from jaxns.inner.certificate import total, weighted
+from jaxns.inner.terms import LEAST_ENTRY, PROBES
+from jaxns.kinks import Limit, Model, rows_of
+from jaxns.methods.driver.task import Outcome
+
+# Enough steps to find the norm of nearly every row's gradient within a factor of three.
+ROW_PROBES = 8
+# Rounding alone may put a row off by this power of the rounding unit, relative to its terms.
+ROUNDING = 0.8
+# Probes overstate a row's change by up to this factor.
+_OVERSTATED = 2
+# Entries below these powers of the rounding unit, beside the largest, are tried as noise in turn.
+_NOISE = (jnp.inf, 1.0, 0.75, 0.5, 0.35)
+# In a proof that nothing is feasible, a gradient within this many rounding units of its terms is 0.
+_CANCELLED = 32
+# It leaves out the rows whose slopes are below this power of the rounding unit, beside the largest.
+_BLAME = 0.75
+# The terms of that gradient are measured this share of x away.
+_RADIUS = 0.3
+
+
+def row_changes(model: Model, box: Box, x: Array, steps: Array) -> Array:
+    """How much each row differs, in the mean, between points about `steps` from x.
+
+    Its difference from its value at x would add up the curvature in all variables.
+    """
+
+    def add(i: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
+        (last, spread), u = old, hashed_uniform(x.shape, i, x.dtype)
+        step = steps * (u + jnp.sign(u) / 2)
+        new = model.parts(box.clip(x + jnp.where(box.blocks(x, step), -step, step))).residuals
+        change = jnp.where(jnp.isfinite(new - last), new - last, 0)
+        return jnp.where(jnp.isfinite(new), new, last), jnp.hypot(spread, change)
+
+    zeros = jnp.zeros(model.form.rows, x.dtype)
+    return lax.fori_loop(0, ROW_PROBES, add, (zeros + jnp.nan, zeros))[1] / ROW_PROBES**0.5
+
+
+def violated(model: Model, box: Box, x: Array, steps: Array) -> Array:
+    """The rows that miss by more than they change when x does by `steps`, or by its rounding."""
+    if box.lower is not None:  # A row of fixed variables has rounding errors too.
+        fixed = box.lower == box.upper
+        box = Box(jnp.where(fixed, -jnp.inf, box.lower), jnp.where(fixed, jnp.inf, box.upper))
+    steps = jnp.maximum(steps / _OVERSTATED, model.form.eps**ROUNDING * jnp.abs(x))
+    return ~(model.parts(x, source=True).violations <= row_changes(model, box, x, steps))
+
+
+class Cleaned(NamedTuple):
+    x: Array
+    violated: Array
+
+
+def cleaned(model: Model, box: Box, x: Array, units: Array, base: Any, share: Any) -> Cleaned:
+    """x, or else a point next to it at which no row misses by more than this share of its terms.
+
+    A row whose terms should all be zero has only noise for terms. So has one that a ray from `base`
+    leaves alone. Entries that differ from `base` by noise are therefore put back there.
+    """
+    eps, away = model.form.eps, jnp.abs(x - base) / units
+
+    def attempt(carry: tuple[Array, Cleaned, Array]) -> tuple[Array, Cleaned, Array]:
+        tries, first, _ = carry
+        noise = away < eps ** jnp.array(_NOISE, x.dtype)[tries] * (1 + jnp.max(away))
+        there = box.clip(jnp.where(noise, base, x))
+        new = Cleaned(there, violated(model, box, there, share * jnp.abs(there)))
+        feasible = ~jnp.any(new.violated)
+        return tries + 1, select(feasible | (tries == 0), new, first), feasible
+
+    start = jnp.int32(0), Cleaned(x, jnp.zeros(model.form.rows, bool)), jnp.asarray(False)
+    return lax.while_loop(lambda c: ~c[2] & (c[0] < len(_NOISE)), attempt, start)[1]
+
+
+def ray(model: Model, box: Box, found: Outcome, base: Array) -> tuple[Array, Array]:
+    """A far point next to the outcome's, and whether it is feasible to rounding, with f as low."""
+    x, missed = cleaned(model, box, found.point.x, found.units, base, 0)
+    start, fun = (model.parts(there, source=True).fun for there in (base, x))
+    return x, ~jnp.any(missed) & (fun - start < (found.point.fun - start) / 2)
+
+
+class Conflict(NamedTuple):
+    slopes: Array  # Of the rows.
+    gradient: Array
+    proved: Array
+
+
+def conflict(model: Model, box: Box, found: Outcome) -> Conflict:
+    """Whether the rows, weighted by their slopes, are positive in sum everywhere in the box.
+
+    `model` is the penalty without f. The sum's gradient must vanish in every entry that no bound
+    holds back, beside that entry's own terms. A small norm would cover only a ball.
+    """
+    (x, fun, gap, _), v, units, eps = found.point, found.gradient, found.units, model.form.eps
+    sites, weights, size = model.form.sites, model.weights, jnp.abs(found.slopes)
+    assert weights is not None
+    kept = size > eps**_BLAME * jnp.max(size)
+    if not model.form.subgradients_only:
+        slopes = [
+            dual.slope * rows_of(site, kept) if isinstance(site.rule, Limit) else dual.slope
+            for site, dual in zip(sites, found.duals, strict=True)
+        ]
+        at = model.linearise(x, slopes)
+        parts = zip(sites, at.arguments, slopes, at.adjoints, strict=True)
+        errors = total(x, [weighted(jnp.abs(w), site.rule.excess(a, s)) for site, a, s, w in parts])
+        gap, v = select(found.regular, (errors + found.rounding_error, at.gradient), (gap, v))
+
+    rows = model.weighted(weights._replace(rows=weights.rows * size * kept))
+    steps = _RADIUS * (jnp.abs(x) + units * (LEAST_ENTRY * rms(x / units) + eps**0.5))
+    nearby = box.clip(x + steps * hashed_uniform((PROBES, x.size), 7, x.dtype))
+    gradients = lax.map(lambda x: rows.sensitivities(x)[1], nearby)
+    terms = jnp.max(jnp.where(jnp.isfinite(gradients), jnp.abs(gradients), 0), axis=0)
+    v = jnp.where(jnp.abs(v) <= _CANCELLED * eps * terms, 0, v)
+    room = jnp.inf if box.lower is None else jnp.where(v > 0, x - box.lower, box.upper - x)
+    least = fun - gap - jnp.sum(jnp.where(v == 0, 0, jnp.abs(v) * room))
+    return Conflict(found.slopes * kept, v, least > fun / 2)
