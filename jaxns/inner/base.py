@@ -96,6 +96,11 @@ class ProxProblem(NamedTuple):
     far: Any = False  # λ is all but infinite, to see whether f falls a long way off.
     most_residual: Any = None  # The certificate's limit, if `least` is far below its needs.
 
+    def with_ridge(self, z: Array, ridge: Array) -> ProxProblem:
+        """With ridge·‖· − z‖²/2 added."""
+        lam = 1 / (1 / self.lam + ridge)
+        return self._replace(centre=z + (self.centre - z) * (lam / self.lam), lam=lam)
+
     def floor(self, z: Array) -> Array:
         """The gap that is small enough at z."""
         away = z - self.centre

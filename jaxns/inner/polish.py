@@ -51,15 +51,6 @@ class _Loop(NamedTuple):
     idle: Array
 
 
-def with_ridge(
-    prox: ProxProblem, z: Array, terms: Terms, share: float
-) -> tuple[ProxProblem, Array]:
-    """With ridge·‖· − z‖²/2 added, whose slope one x away is this share of the gradient's terms."""
-    ridge = jnp.maximum(share * rms(terms.gradient) / rms(terms.x), jnp.finfo(z).tiny ** 0.5)
-    lam = 1 / (1 / prox.lam + ridge)
-    return prox._replace(centre=z + (prox.centre - z) * (lam / prox.lam), lam=lam), ridge
-
-
 def _resumed(dual: Dual, span: Array, eps: float) -> Kinks:
     """With a μ for each kink, in proportion to its span."""
     share = jnp.maximum(dual.width, _FIRST_WIDTH * dual.separation) / jnp.mean(span)
@@ -91,7 +82,7 @@ def polish(
 
     def step(old: _Loop) -> _Loop:
         # Along a flat direction, the gradient's rounding then moves z by half its digits.
-        near = with_ridge(prox, old.state.point.x, terms, eps**0.5)[0]
+        near = prox.with_ridge(old.state.point.x, terms.ridge(eps**0.5))
         new = inner.advance(old.state, near._replace(far=True))
         z, fun, _, v = new.point
         slopes = [k.slope for k in new.kinks]

@@ -21,7 +21,6 @@ from jaxns.inner import linear
 from jaxns.inner.active import is_active
 from jaxns.inner.base import Box, Dual, ProxProblem
 from jaxns.inner.newton import Subproblem
-from jaxns.inner.polish import with_ridge
 from jaxns.inner.saddle import solve_or_nan
 from jaxns.inner.terms import Terms
 from jaxns.kinks import Model, Quadratic, Rule, projected
@@ -85,7 +84,7 @@ def tangents_of_minimum(
     terms, at = Terms.of(still, fixed, frozen), still.linearise(fixed, frozen)
     parts = model.form.sites, known, at.arguments, terms.spans
     sites = [_Stiff.of(site.rule, *part, eps) for site, *part in zip(*parts, strict=True)]
-    ridged, ridge = with_ridge(near, fixed, terms, _RIDGE * eps)
+    ridge = terms.ridge(_RIDGE * eps)
 
     pinned = jnp.zeros(z.shape, bool) if box.lower is None else (z <= box.lower) | (z >= box.upper)
     pushed_down = at.gradient + (fixed - near.centre) / near.lam > 0
@@ -116,7 +115,7 @@ def tangents_of_minimum(
         return jnp.where(pinned, 0, gradient) + ridge * moves[0], residuals
 
     curved = [Quadratic(site.slope, site) for site in sites]
-    stiff = Subproblem(still, box, curved, ridged)
+    stiff = Subproblem(still, box, curved, near.with_ridge(fixed, ridge))
     product = jax.linearize(jax.grad(lambda z: stiff.value(z)[0]), fixed)[1]
     inverse = linear.Solver.of(still).accurate_inverse(
         stiff.hessian(fixed, product).pin(pinned, ridge)

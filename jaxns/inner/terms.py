@@ -74,3 +74,7 @@ class Terms(NamedTuple):
         spans = [jnp.where(a > 0, a, jnp.max(a) + (jnp.max(a) == 0)) for a in spans]
         arguments = [jnp.maximum(a, eps * span) for a, span in zip(arguments, spans, strict=True)]
         return Terms(size, gradient, arguments, spans)
+
+    def ridge(self, share: float) -> Array:
+        """The curvature whose slope, as far away as x is long, is this share of the gradient's."""
+        return jnp.maximum(share * rms(self.gradient) / rms(self.x), jnp.finfo(self.x).tiny ** 0.5)

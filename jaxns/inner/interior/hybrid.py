@@ -19,6 +19,8 @@ from jaxns.kinks import Model
 _MAX_FAILURES = 4
 # ...and its passes in a row that leave the prox far from solved, before they start again.
 _STRUGGLE = 30
+# Far from feasible, the first steps are often short, and yet far better than any semismooth ones.
+_MAX_SHORT_STEPS = 30
 # It takes over with μ narrowed as the root of the gap has fallen, but by no more than this.
 _NARROWEST = 1e-4
 # Interior steps mind a change of centre far more than a large λ, so λ is large from the start.
@@ -108,7 +110,8 @@ class Hybrid:
         followed = state.smooth._replace(point=new.point, kinks=kinks)
         smooth = select(convex & (new.phase > method.Phase.FITTING), followed, state.smooth)
         failures = jnp.where(progressing, 0, state.failures + 1)
-        following = convex & (failures < _MAX_FAILURES)
+        infeasible = (new.left > 1) & (self.model.form.rows > 0)
+        following = convex & (failures < jnp.where(infeasible, _MAX_SHORT_STEPS, _MAX_FAILURES))
         smooth = smooth._replace(
             nfev=smooth.nfev + nfev, progressing=progressing | ~following, distance=distance
         )

@@ -39,6 +39,7 @@ class Direction(NamedTuple):
     growth: dict[int, Array]  # Of the weights of kinks inside constraints, as shares.
     length: Array  # Up to 1, and within the cones.
     target: Array  # The gap that the next solve aims for.
+    centring: Array  # The share of the gap that it would keep, if that had no floor.
     accurate: Array  # Newton's equations were solved.
     products: Array
 
@@ -97,7 +98,7 @@ class Path:
         )
         growth = {i: jnp.zeros_like(blocks[i].weights) for i in self.model.form.in_limits}
         return Direction(
-            jnp.zeros_like(z), cones, growth, zero, zero, jnp.asarray(True), jnp.int32(0)
+            jnp.zeros_like(z), cones, growth, zero, zero, zero, jnp.asarray(True), jnp.int32(0)
         )
 
     def slopes(self, points: list[Iterate]) -> list[Array]:
@@ -152,6 +153,10 @@ class Path:
         inverse, positive = invert_semidefinite(self.solver.matrix(hessian))
         gap, degree = self.gap(blocks), self.degree([block.weights for block in blocks])
 
+        # Where minimisers reach to infinity, x grows as the gap over the residual. With constraints
+        # that is common, so the residual is cut no faster than the gap.
+        in_step = ~jnp.asarray(prox.far) & (self.model.form.rows > 0)
+
         def product(p: Array) -> tuple[Array, list[Array]]:
             image, changes = with_z(p)
             return hessian.free(image), changes
@@ -159,7 +164,7 @@ class Path:
         def solve(i: Array, guess: Direction) -> Direction:
             tau = guess.target / degree
             turns = self.slopes(eliminated.steps([0.0] * len(blocks), tau, guess.cones))
-            b = -hessian.free(gradient + with_slopes(turns))
+            b = -hessian.free((1 - in_step * guess.centring) * gradient + with_slopes(turns))
             allowed = _FORCING * jnp.maximum(
                 norm(jnp.where(i == 0, b, hessian.free(gradient))), guess.target / (1 + norm(z))
             )
@@ -174,7 +179,10 @@ class Path:
             target = jnp.maximum(centring * gap, _ASKED * prox.floor(z + found.x))
             accurate = norm(found.residual) <= allowed
             return new._replace(
-                target=target, accurate=accurate, products=new.products + found.steps
+                target=target,
+                centring=centring,
+                accurate=accurate,
+                products=new.products + found.steps,
             )
 
         first = self.standstill(z, blocks)._replace(

@@ -76,7 +76,13 @@ def settled(task: Task, model: Model, found: Outcome, passes: Any = 0) -> Settle
         if form.rows:
             better = better._replace(slopes=model.row_slopes(own.x, [d.slope for d in new]))
         counts = found.counts._replace(nfev=found.counts.nfev + nfev)
-        return Settled(select(exact, better, found)._replace(counts=counts), exact, own.x)
+        return Settled(
+            select(exact | (own.bound_in(units) <= found.bound), better, found)._replace(
+                counts=counts
+            ),
+            exact,
+            own.x,
+        )
 
     unchanged = Settled(found, jnp.asarray(False), found.point.x)
     found, exact, x = lax.cond(passes > 0, polished, lambda: unchanged)

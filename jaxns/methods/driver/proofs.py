@@ -14,7 +14,7 @@ from jaxns._arrays import hashed_uniform, rms, select
 from jaxns.inner.base import Box
 from jaxns.inner.certificate import total, weighted
 from jaxns.inner.terms import LEAST_ENTRY, PROBES
-from jaxns.kinks import Limit, Model, rows_of
+from jaxns.kinks import Limit, Model, Weights, rows_of
 from jaxns.methods.driver.task import Outcome
 
 # Enough steps to find the norm of nearly every row's gradient within a factor of three.
@@ -23,8 +23,10 @@ ROW_PROBES = 8
 ROUNDING = 0.8
 # Probes overstate a row's change by up to this factor.
 _OVERSTATED = 2
-# Entries below these powers of the rounding unit, beside the largest, are tried as noise in turn.
-_NOISE = (jnp.inf, 1.0, 0.75, 0.5, 0.35)
+# An entry may be noise below this power of the rounding unit, beside the largest...
+_NOISE = 0.4
+# ...and is followed through so many rows.
+_MAX_SWEEPS = 12
 # In a proof that nothing is feasible, a gradient within this many rounding units of its terms is 0.
 _CANCELLED = 32
 # It leaves out the rows whose slopes are below this power of the rounding unit, beside the largest.
@@ -50,6 +52,12 @@ def row_changes(model: Model, box: Box, x: Array, steps: Array) -> Array:
     return lax.fori_loop(0, ROW_PROBES, add, (zeros + jnp.nan, zeros))[1] / ROW_PROBES**0.5
 
 
+def least_step(model: Model, x: Array, units: Array) -> Array:
+    """The rounding of an entry at zero, which comes from the others."""
+    eps = model.form.eps
+    return LEAST_ENTRY * units * jnp.minimum(eps**ROUNDING * (1 + rms(x / units)), eps**0.5)
+
+
 def violated(model: Model, box: Box, x: Array, steps: Array) -> Array:
     """The rows that miss by more than they change when x does by `steps`, or by its rounding."""
     if box.lower is not None:  # A row of fixed variables has rounding errors too.
@@ -64,24 +72,36 @@ class Cleaned(NamedTuple):
     violated: Array
 
 
+class _Sweep(NamedTuple):
+    first: Cleaned
+    last: Cleaned
+    x: Array  # The next to try.
+    count: Array
+
+
 def cleaned(model: Model, box: Box, x: Array, units: Array, base: Any, share: Any) -> Cleaned:
     """x, or else a point next to it at which no row misses by more than this share of its terms.
 
     A row whose terms should all be zero has only noise for terms. So has one that a ray from `base`
-    leaves alone. Entries that differ from `base` by noise are therefore put back there.
+    leaves alone. Entries of a violated row that differ from `base` by noise are put back there.
     """
     eps, away = model.form.eps, jnp.abs(x - base) / units
+    noise, least = away < eps**_NOISE * (1 + jnp.max(away)), least_step(model, x, units)
 
-    def attempt(carry: tuple[Array, Cleaned, Array]) -> tuple[Array, Cleaned, Array]:
-        tries, first, _ = carry
-        noise = away < eps ** jnp.array(_NOISE, x.dtype)[tries] * (1 + jnp.max(away))
-        there = box.clip(jnp.where(noise, base, x))
-        new = Cleaned(there, violated(model, box, there, share * jnp.abs(there)))
-        feasible = ~jnp.any(new.violated)
-        return tries + 1, select(feasible | (tries == 0), new, first), feasible
+    def sweep(old: _Sweep) -> _Sweep:
+        new = Cleaned(old.x, violated(model, box, old.x, share * jnp.abs(old.x) + least))
+        chosen = new.violated.astype(x.dtype)
+        rows = model.weighted(Weights(0 * chosen[0], chosen, jnp.ones_like(chosen)))
+        moved = jnp.where(noise & (rows.sensitivities(old.x)[1] != 0), base, old.x)
+        return _Sweep(select(old.count == 0, new, old.first), new, box.clip(moved), old.count + 1)
 
-    start = jnp.int32(0), Cleaned(x, jnp.zeros(model.form.rows, bool)), jnp.asarray(False)
-    return lax.while_loop(lambda c: ~c[2] & (c[0] < len(_NOISE)), attempt, start)[1]
+    def running(state: _Sweep) -> Array:
+        moves = jnp.any(state.x != state.last.x) & jnp.any(state.last.violated)
+        return (state.count == 0) | (moves & (state.count < _MAX_SWEEPS))
+
+    unknown = Cleaned(x, jnp.ones(model.form.rows, bool))
+    done = lax.while_loop(running, sweep, _Sweep(unknown, unknown, x, jnp.int32(0)))
+    return select(jnp.any(done.last.violated), done.first, done.last)
 
 
 def ray(model: Model, box: Box, found: Outcome, base: Array) -> tuple[Array, Array]:

@@ -67,7 +67,7 @@ def judge(
     penalty, size = high * jnp.vdot(weights.prices, violations), 1 + jnp.abs(fun)
 
     # Limits that conflict within the tolerance leave a penalty, but higher caps change nothing.
-    steps = task.tol * jnp.minimum(jnp.abs(x), units)
+    steps = task.tol * jnp.minimum(jnp.abs(x), units) + proofs.least_step(task.model, x, units)
     within = ~jnp.any(proofs.violated(task.model, task.box, x, steps))
     exact = (penalty <= found.tolerance) | (within & (jnp.abs(fun - earlier) <= found.tolerance))
     feasible = ~jnp.any(violated) & exact & ~unbounded
