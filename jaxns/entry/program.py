@@ -83,15 +83,19 @@ def run(plan: Plan, inputs: Inputs, jit: Jit) -> Result:
     try:
         if is_outermost() and devices.mesh_of(inputs) is None:
             return _sliced(plan, _result, jit)(inputs, Transforms())
-        inputs = inputs._replace(found=beneath_transforms(_sliced(plan, None, jit), inputs))
+        found, under = beneath_transforms(_sliced(plan, None, jit), inputs)
     finally:
         if plan.progress:
             progress.finish_now()
-    return (
-        staging.call(_solve, plan, inputs, jit)
-        if staging.can_stage(inputs)
-        else _whole(plan)(inputs)
-    )
+    inputs = inputs._replace(found=found)
+    if not staging.can_stage(inputs):
+        return _whole(plan)(inputs)
+    if (
+        under.differentiated and not plan.form.subgradients_only
+    ):  # Once, for x and all its tangents.
+        exact = staging.call(_exact, plan, jax.lax.stop_gradient(inputs), jit)
+        inputs = inputs._replace(found=exact)
+    return staging.call(_solve, plan, inputs, jit)
 
 
 def _box(plan: Plan, inputs: Inputs) -> Box:
@@ -128,7 +132,7 @@ def _minimum(task: Task, outcome: Outcome) -> Minimum:
     point = outcome.point
     chex.assert_equal_shape([task.x0, point.x, point.subgradient, outcome.units])
     rest, multipliers = outcome._replace(duals=[]), multipliers_of(outcome, task.box)
-    return Minimum(point.x, point.fun, outcome.duals, outcome.regular, rest, point.x, multipliers)
+    return Minimum(point.x, point.fun, outcome.duals, outcome.regular, rest, None, multipliers)
 
 
 def _result(plan: Plan, found: Minimum) -> Result:
@@ -198,13 +202,22 @@ def _setting(plan: Plan, inputs: Inputs, found: Minimum) -> Setting:
     return model, _box(plan, inputs).divided(units), ProxProblem(zero, zero + np.inf)
 
 
-def _polished(plan: Plan, both: tuple[Inputs, Minimum], batch: Batch) -> Minimum:
-    inputs, found = both
-    with standard_semantics():
-        task = _task(plan, inputs, batch)
-        outcome = found.rest._replace(duals=found.duals)
-        outcome, exact, x = for_derivatives(task, _model(plan, inputs, outcome), outcome)
-        return _minimum(task, outcome)._replace(regular=exact, exact=x)
+@kept.cached
+def _polisher(plan: Plan) -> Callable[[Inputs], Minimum]:
+    @functools.partial(jax.jit, static_argnums=1)
+    def polished(inputs: Inputs, batch: Batch) -> Minimum:
+        assert inputs.found is not None
+        with standard_semantics():
+            task, outcome = _task(plan, inputs, batch), inputs.found.rest
+            outcome = outcome._replace(duals=inputs.found.duals)
+            outcome, exact, x = for_derivatives(task, _model(plan, inputs, outcome), outcome)
+            return _minimum(task, outcome)._replace(regular=exact, exact=x)
+
+    return batchable(polished, _batching(plan)._replace(gains=False))
+
+
+def _exact(plan: Plan, inputs: Inputs) -> Minimum:
+    return _polisher(plan)(inputs)
 
 
 @kept.cached
@@ -220,15 +233,11 @@ def _transformable(plan: Plan) -> Callable[[Inputs], Minimum]:
         return lambda inputs: solve(inputs) if inputs.found is None else inputs.found
 
     batching = _batching(plan)
-    polish = batchable(
-        jax.jit(functools.partial(_polished, plan), static_argnums=1),
-        batching._replace(gains=False),
-    )
     return differentiable(
         unless_found(batching._replace(gains=False)),
         functools.partial(_setting, plan),
         plan.form,
-        lambda *both: polish(both),
+        lambda inputs, found: _exact(plan, inputs._replace(found=found)),
         unless_found(batching) if batching.gains else None,
     )
 

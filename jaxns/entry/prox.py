@@ -108,7 +108,7 @@ def _transformable(form: Form) -> Callable[[_Inputs], Minimum]:
             state, gap = solve_prox(solver, inputs.x, lam, inputs.tol)
             away = state.point.x - inputs.x
             value = state.point.fun + jnp.vdot(away, away) / (2 * lam)
-            return Minimum(state.point.x, value, *solver.duals(state), gap, state.point.x)
+            return Minimum(state.point.x, value, *solver.duals(state), gap)
 
     def setting(inputs: _Inputs, _: Minimum) -> Setting:
         return Model.of(form, inputs.numbers), Box(), ProxProblem(inputs.x, inputs.lam)

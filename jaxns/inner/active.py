@@ -53,10 +53,12 @@ def _largest(arrays: list[Array]) -> Array:
     return jnp.max(jnp.array([jnp.max(a) for a in arrays], arrays[0].dtype))
 
 
-def error(model: Model, box: Box, terms: Terms, z: Array, r: Array, slopes: list[Array]) -> Array:
-    """How far the optimality conditions are from holding, beside their terms. r is the gradient."""
+def errors(
+    model: Model, box: Box, terms: Terms, z: Array, r: Array, slopes: list[Array]
+) -> tuple[Array, Array]:
+    """Beside their terms, how far the gradient r is from zero, and the kinks from their slopes."""
     free = jnp.where(box.blocks(z, -r) | (r == 0), 0, abs(r) / terms.gradient / _GRADIENT_ROUNDING)
-    return _largest([free, *_kink_errors(model, z, slopes, terms.arguments)])
+    return jnp.max(free), _largest([0 * z[0], *_kink_errors(model, z, slopes, terms.arguments)])
 
 
 class Guess(NamedTuple):

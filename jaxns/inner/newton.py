@@ -30,7 +30,7 @@ _FULL = 0.1
 # Rounding units in the last place: of a value of f, and of a step that only rounding explains.
 VALUE_ROUNDING, _STEP_ROUNDING = 8, 64
 # A move of x by so many has as much effect on the kinks' arguments as their own rounding.
-_KINK_ROUNDING = 8
+_KINK_ROUNDING = 2
 # A step that may not reach a bound stops this share of the way before it.
 _SHORT_OF_BOUND = 0.01
 

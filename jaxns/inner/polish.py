@@ -19,19 +19,28 @@ from jaxns.inner.base import Box, Dual, Point, ProxProblem
 from jaxns.inner.certificate import Kinks
 from jaxns.inner.newton import Newton
 from jaxns.inner.terms import Terms
+from jaxns.kinks import Form
 
-# It ends at an error of one rounding unit. This power of that will do once so many more passes
-# have failed to do better.
-_NEARLY, _LINGER = 0.75, 4
+# It ends at an error of one rounding unit, or of this.
+_ENOUGH = 1e-15
+# The first power of that unit will do once so many more passes have failed to do better; or the
+# second, with norms or eigenvalues, which round more.
+_NEARLY, _NEARLY_CURVED, _LINGER = 0.85, 0.75, 4
 # It gives up after so many passes in all, or in a row that neither halve the error nor lower f.
 MAX_PASSES, _PATIENCE = 300, 30
-# The first μ is at least this share of the scale that tells an interior point's kinks apart.
-# A narrower one would settle doubtful kinks one at a time.
-_FIRST_WIDTH = 3e-3
-# If a round of one step cut the error by less than the first factor, μ narrows by the second.
-_EXPECTED_FALL, _NARROWING = 1e3, 10.0
+# The first μ, in spans, where the solve has none to pass on.
+_FIRST_WIDTH = 0.1
+# If a round cut the kinks' error by less than this factor, μ narrows...
+_EXPECTED_FALL = 1e3
+# ...by the first factor after a round of one step, and else by the second.
+_NARROW_EASY, _NARROW_HARD = 30.0, 3.0
 # It stays this many times above the rounding of the kinks' arguments, which blurs their slopes.
-_NARROWEST = 1000
+# Where one kink too many is active, the slopes drift to the edge of C at a rate of 1/μ. So if the
+# kinks' error stays as it was, the second figure holds.
+_NARROWEST, _NARROWEST_IF_STUCK = 1000, 8
+# A round that ends with the gradient's error this many times the kinks', and no smaller than it has
+# been, is taken for such blur. The least μ then rises by that factor, up to the second, in spans.
+_BLURRED, _WIDEST = 10.0, 0.1
 
 
 class Polished(NamedTuple):
@@ -41,9 +50,16 @@ class Polished(NamedTuple):
     nfev: Array
 
 
+class _Pace(NamedTuple):
+    """What the last round leaves for the next."""
+
+    error: Array  # Of the kinks.
+    narrowest: Array  # The least μ, in spans.
+
+
 class _Loop(NamedTuple):
     state: multipliers.State
-    error: Array
+    pace: _Pace
     best: Polished
     least: Array  # Its error.
     lowest: Array  # The least f so far.
@@ -53,7 +69,7 @@ class _Loop(NamedTuple):
 
 def _resumed(dual: Dual, span: Array, eps: float) -> Kinks:
     """With a μ for each kink, in proportion to its span."""
-    share = jnp.maximum(dual.width, _FIRST_WIDTH * dual.separation) / jnp.mean(span)
+    share = dual.separation / jnp.mean(span)
     width = jnp.where(jnp.isnan(share), _FIRST_WIDTH, jnp.maximum(share, eps**0.5)) * span
     scale = jnp.fmax(dual.scale, jnp.max(span))
     return Kinks(dual.slope, dual.slope, width, scale, jnp.zeros(span.shape, bool))
@@ -61,6 +77,30 @@ def _resumed(dual: Dual, span: Array, eps: float) -> Kinks:
 
 def _duals(kinks: list[Kinks]) -> list[Dual]:
     return [Dual(k.slope, jnp.mean(k.width), k.scale, jnp.mean(k.width)) for k in kinks]
+
+
+def _next_round(
+    form: Form, terms: Terms, old: _Loop, new: multipliers.State, unsolved: Array, unsettled: Array
+) -> tuple[list[Kinks], _Pace]:
+    """The multipliers and μ, after a pass that left these errors in the gradient and the kinks."""
+    pace, ended, dtype = old.pace, new.steps == 0, unsolved.dtype
+    parts = list(zip(old.state.kinks, new.kinks, terms.spans, strict=True))
+    share = jnp.min(jnp.array([1, *(jnp.mean(k.width / span) for k, _, span in parts)], dtype))
+    slow = ended & (unsettled > unsolved) & (unsettled * _EXPECTED_FALL > pace.error)
+    factor = jnp.where(slow, jnp.where(old.state.steps == 0, _NARROW_EASY, _NARROW_HARD), 1)
+
+    blurred = ended & (unsolved > jnp.maximum(_BLURRED * unsettled, old.least))
+    stuck = slow & (2 * unsettled > pace.error)
+    least = jnp.where(stuck, _NARROWEST_IF_STUCK, _NARROWEST) * form.eps
+    relaxed = jnp.maximum(pace.narrowest / jnp.where(slow, _NARROW_HARD, 1), least)
+    narrowest = jnp.where(blurred, jnp.minimum(_BLURRED * share, _WIDEST), relaxed).astype(dtype)
+    pace = select(ended, _Pace(unsettled, narrowest), pace)
+
+    kinks = []
+    for before, after, span in parts:
+        width = jnp.maximum(jnp.maximum(before.width, after.width) / factor, pace.narrowest * span)
+        kinks.append(after._replace(width=width.astype(span.dtype)))
+    return kinks, pace
 
 
 def polish(
@@ -76,6 +116,8 @@ def polish(
     model, eps = solver.model, solver.model.form.eps
     inner = multipliers.Multipliers(model, box, Newton(solver, exact=np.True_))
     terms = terms._replace(gradient=terms.gradient + terms.x / prox.lam)
+    curved = not all(site.rule.polyhedral for site in model.form.sites)
+    nearly = eps ** (_NEARLY_CURVED if curved else _NEARLY)
     zero, unknown = jnp.int32(0), jnp.full((), jnp.inf, z.dtype)
     kinks = [_resumed(*part, eps) for part in zip(duals, terms.spans, strict=True)]
     state = inner.with_kinks(Point(z, unknown, unknown, z), kinks)
@@ -86,23 +128,16 @@ def polish(
         new = inner.advance(old.state, near._replace(far=True))
         z, fun, _, v = new.point
         slopes = [k.slope for k in new.kinks]
-        error = active.error(model, box, terms, z, v + (z - prox.centre) / prox.lam, slopes)
-
-        slow = (old.state.steps + new.steps == 0) & (error * _EXPECTED_FALL > old.error)
-        kinks = [
-            k._replace(
-                width=jnp.maximum(
-                    jnp.where(slow, k.width / _NARROWING, k.width), _NARROWEST * eps * span
-                )
-            )
-            for k, span in zip(new.kinks, terms.spans, strict=True)
-        ]
-        found = Polished(new.point, _duals(new.kinks), error <= eps**_NEARLY, new.nfev)
+        r = v + (z - prox.centre) / prox.lam
+        unsolved, unsettled = active.errors(model, box, terms, z, r, slopes)
+        kinks, pace = _next_round(model.form, terms, old, new, unsolved, unsettled)
+        error = jnp.maximum(unsolved, unsettled)
+        found = Polished(new.point, _duals(new.kinks), error <= nearly, new.nfev)
         best, least = select(error < old.least, (found, error), (old.best, old.least))
         gained = (error < old.least / 2) | (fun < old.lowest - prox.rounding_error)
         return _Loop(
             state=new._replace(kinks=kinks),
-            error=error,
+            pace=pace,
             best=best,
             least=least,
             lowest=jnp.minimum(fun, old.lowest),
@@ -112,10 +147,10 @@ def polish(
 
     def running(loop: _Loop) -> Array:
         patience = jnp.where(loop.best.exact, _LINGER, _PATIENCE)
-        return (loop.least > eps) & (loop.passes < passes) & (loop.idle < patience)
+        return (loop.least > max(eps, _ENOUGH)) & (loop.passes < passes) & (loop.idle < patience)
 
     nothing = Polished(state.point, _duals(kinks), jnp.asarray(False), zero)
-    done = lax.while_loop(
-        running, step, _Loop(state, unknown, nothing, unknown, unknown, zero, zero)
-    )
+    pace = _Pace(unknown, jnp.full_like(unknown, _NARROWEST * eps))
+    first = _Loop(state, pace, nothing, unknown, unknown, zero, zero)
+    done = lax.while_loop(running, step, first)
     return done.best._replace(nfev=done.state.nfev + done.passes)

@@ -59,35 +59,32 @@ def _solve(
         x = inverse((r - product(r.at[:size].set(0)))[:size])
         return (r - product(jnp.zeros_like(r).at[:size].set(x))).at[:size].set(x)
 
-    def scales_at(y: Array) -> Array:
-        """One for each block of equations."""
-        terms = unravel(sizes_of_terms(product, jnp.abs(y), y) + jnp.abs(b))
-        least = jnp.finfo(b).tiny ** 0.5
-        return ravel_pytree(
-            jax.tree.map(lambda a: jnp.full_like(a, rms(a.ravel()) + least), terms)
-        )[0]
-
-    first = precondition(b)
-    floor = eps**0.25 * jnp.abs(first)
+    @jax.jit
+    def scales_at(y: Array, before: Array) -> Array:
+        """One for each block of equations. The last ones' rounding passes into their unknowns."""
+        sizes = jnp.abs(y) + floor + (eps**0.5 * before).at[:size].set(0)
+        terms = unravel(sizes_of_terms(product, sizes, y) + jnp.abs(b))
+        means = jax.tree.map(lambda a: jnp.full_like(a, rms(a.ravel())), terms)
+        return ravel_pytree(means)[0] + jnp.finfo(b).tiny ** 0.5
 
     def refine(old: _Round) -> _Round:
-        move = conjugate_residuals(
+        y = old.y + conjugate_residuals(
             lambda y: product(y) / old.scales,
             old.residual / old.scales,
             lambda r: precondition(r * old.scales),
-            jnp.where(old.rounds == 0, jnp.inf, eps * b.size**0.5 / 2),
+            eps * b.size**0.5 / 2,
             _MAX_STEPS,
         )
-        y = old.y + move
-        residual, scales = b - product(y), scales_at(jnp.abs(y) + floor)
+        residual, scales = b - product(y), scales_at(y, old.scales)
         error = rms(residual / scales)
-        # DEBUG
         return _Round(y, residual, scales, error, old.rounds + 1, error < old.error / 2)
 
     def running(state: _Round) -> Array:
         return state.gained & (state.error > _EXACT * eps) & (state.rounds < _MAX_ROUNDS)
 
-    unknown = jnp.full((), jnp.inf, b.dtype)
-    start = _Round(first, b, jnp.ones_like(b), unknown, jnp.int32(0), jnp.asarray(True))
+    first, unknown = precondition(b), jnp.full((), jnp.inf, b.dtype)
+    floor = eps**0.25 * jnp.abs(first)  # For a block whose solution is zero.
+    scales = lax.fori_loop(0, 2, lambda _, before: scales_at(first, before), jnp.zeros_like(b))
+    start = _Round(first, b - product(first), scales, unknown, jnp.int32(0), jnp.asarray(True))
     done = lax.while_loop(running, refine, start)
     return jnp.where(done.error <= eps**_NEARLY, done.y, jnp.nan)

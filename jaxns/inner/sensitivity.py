@@ -29,6 +29,8 @@ from jaxns.kinks import Model, Quadratic, Rule, projected
 _NARROWING = 0.25
 # ...unless that takes it below this power, beside the terms of the kinks' arguments.
 _NARROWEST = 0.5
+# A kink of several entries subtracts what they have in common, and 1/μ magnifies that rounding.
+_NARROWEST_JOINT = 0.4
 # A curvature that is this share of what rounding hides picks the nearest of many minimisers.
 _RIDGE = 1 / 16
 
@@ -53,6 +55,7 @@ class _Stiff:
     def of(rule: Rule, dual: Dual, a: Array, span: Array, eps: float) -> _Stiff:
         share = dual.width / jnp.mean(span)
         share = jnp.maximum(eps**_NARROWING * share, jnp.minimum(eps**_NARROWEST, share))
+        share = jnp.maximum(share, eps**_NARROWEST_JOINT) if rule.ndim else share
         a = jnp.where(rule.spread(is_active(rule, dual.slope, a, span)), 0, a)
         return _Stiff(rule, dual.slope, a, rule.spread(1 / (share * span)))
 

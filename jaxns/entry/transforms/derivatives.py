@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ class Minimum(NamedTuple):
     duals: list[Dual]
     regular: Array  # The duals account for every kink, and once polished, are exact.
     rest: Any
-    exact: Array  # The polished point. x is that too, if its certificate holds there.
+    exact: Array | None = None  # The polished point. x is that too, if it is certified.
     multipliers: Multipliers = Multipliers(None, None)
 
 
@@ -64,8 +64,13 @@ def differentiable(
     quick: Callable[[Any], Minimum] | None = None,
 ) -> Callable[[Any], Minimum]:
     """Gives `minimise` implicit derivatives. `quick` takes its place where none is wanted."""
-    wrapped = jax.custom_jvp(lambda inputs: polished(inputs, minimise(inputs)))
-    value_only = jax.custom_jvp(quick or minimise)
+
+    def exactly(inputs: Any) -> Minimum:
+        found = minimise(inputs)
+        return polished(inputs, found) if found.exact is None else found
+
+    wrapped = jax.custom_jvp(exactly)
+    value_only = jax.custom_jvp(lambda inputs: (quick or minimise)(inputs)._replace(exact=None))
 
     def rule(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Minimum, Minimum]:
         if form.subgradients_only:
@@ -83,7 +88,7 @@ def differentiable(
                 lambda point: setting(rebuild(point), found),
                 point,
                 moves,
-                found.exact / units,
+                cast(Array, found.exact) / units,
                 found.duals,
             )
             valid = jnp.where(found.regular, 1, jnp.nan).astype(dz.dtype)
@@ -97,5 +102,8 @@ def differentiable(
         )
 
     wrapped.defjvp(rule, symbolic_zeros=True)
-    value_only.defjvp(rule, symbolic_zeros=True)
+    value_only.defjvp(
+        lambda *given: tuple(part._replace(exact=None) for part in rule(*given)),
+        symbolic_zeros=True,
+    )
     return value_only

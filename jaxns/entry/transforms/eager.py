@@ -53,7 +53,9 @@ batching.fancy_primitive_batchers[_work] = _batched
 ad.primitive_jvps[_work] = _constant
 
 
-def beneath_transforms(function: Callable[[Any, Transforms], Any], inputs: Any) -> Any:
+def beneath_transforms(
+    function: Callable[[Any, Transforms], Any], inputs: Any
+) -> tuple[Any, Transforms]:
     """Calls it once, on arrays. Its outputs must begin with the axes, and count as constants."""
     leaves, tree = jax.tree.flatten(inputs)
     structures = []
@@ -61,8 +63,9 @@ def beneath_transforms(function: Callable[[Any, Transforms], Any], inputs: Any) 
     def run(leaves: Sequence[Any], under: Transforms) -> list[Any]:
         with without_named_axes():
             found, structure = jax.tree.flatten(function(jax.tree.unflatten(tree, leaves), under))
-        structures.append(structure)
+        structures.append((structure, under))
         return found
 
     found = _work.bind(*leaves, run=run, under=Transforms())
-    return jax.tree.unflatten(structures[0], found)
+    structure, under = structures[0]
+    return jax.tree.unflatten(structure, found), under
