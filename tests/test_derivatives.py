@@ -25,7 +25,7 @@ def test_soft_thresholding_in_reverse_through_a_closure():
 
 
 @pytest.mark.slow
-def test_a_smaller_tol_tells_a_kink_that_is_all_but_active():
+def test_a_kink_that_is_all_but_active_is_told_apart():
     """One residual of this fit is 2e-6, and the default `tol` leaves it in doubt."""
     rng = np.random.default_rng(0)
     a = rng.normal(size=(2000, 10))
@@ -33,7 +33,7 @@ def test_a_smaller_tol_tells_a_kink_that_is_all_but_active():
     residuals = b - a @ lad_reference(a, b)[0]
     *fitted, nearest = np.argsort(np.abs(residuals))[:11]
     b[nearest] += 2e-6 * np.sign(residuals[nearest]) - residuals[nearest]
-    fit = lambda b: jaxns.solve(lad, np.zeros(10), args=(a, b), tol=1e-11).x
+    fit = lambda b: jaxns.solve(lad, np.zeros(10), args=(a, b)).x
     change = jax.jvp(fit, (b,), (np.cos(b),))[1]
     np.testing.assert_allclose(change, np.linalg.solve(a[fitted], np.cos(b[fitted])), atol=1e-8)
 

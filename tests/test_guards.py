@@ -153,3 +153,22 @@ def test_a_nan_gradient_is_named():
     assert np.isfinite(result.fun)
     assert "gradient" in result.message
     assert "nan_to_num" in result.message
+
+
+@pytest.mark.parametrize("weight", [5e3, pytest.param(5e5, marks=pytest.mark.slow)])
+def test_the_rounding_of_a_stiff_term_does_not_excuse_the_others(weight):
+    y = (30 + np.random.default_rng(0).normal(size=500)).astype("f4")
+    with jax.enable_x64(False):
+        result = jaxns.solve(
+            lambda x: ((x - y) ** 2).sum() / 2 + weight * abs(jnp.diff(x, 2)).sum(), y
+        )
+    assert not result.success or result.fun <= 1.0016 * np.var(y) * 250
+
+
+def test_a_certificate_that_f_contradicts_claims_nothing():
+    def f(x):
+        halved = jax.lax.while_loop(lambda c: c[0] < 3, lambda c: (c[0] + 1, c[1] / 2 + x), (0, x))
+        return jnp.sum((halved[1] - 1) ** 2) + jax.lax.stop_gradient(3 * x.sum())
+
+    result = jaxns.solve(f, np.zeros(2))
+    assert not result.success and result.bound == result.certificate.gap == np.inf

@@ -200,3 +200,22 @@ def test_a_gradient_that_lies_on_a_guarded_point():
     """At 0 the branch taken is constant, so JAX's gradient there is 0."""
     result = jaxns.solve(lambda x: jnp.where(x == 0, 0, jnp.abs(x) + 2 * x) + x**2, 0.0)
     assert result.fun == pytest.approx(-0.25)
+
+
+def test_terms_over_no_entries():
+    empty = lambda x: jnp.max(x[:0], initial=0.0) + jnp.linalg.norm(x[:0]) + jnp.sort(x[3:]).sum()
+    result = jaxns.solve(lambda x: empty(x) + jnp.abs(x - 1).sum() + 2, np.zeros(3))
+    assert result.success and result.fun == pytest.approx(2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("jit", [False, True])
+def test_one_model_in_both_of_jaxs_modes(jit):
+    y = np.random.default_rng(0).normal(size=12).astype("f4")
+    f = lambda x: jnp.sum((x - y) ** 2) + jnp.max(jax.lax.cummax(x) - x)
+    results = []
+    for x64 in (True, False):
+        with jax.enable_x64(x64):
+            results.append(jax.device_get(jaxns.solve(f, y, jit=jit)))
+    assert all(result.success for result in results)
+    assert results[0].fun == pytest.approx(results[1].fun, rel=1e-4)

@@ -21,7 +21,16 @@ from jaxns.entry.transforms import kept, staging
 from jaxns.entry.transforms.batching import Batching, batchable
 from jaxns.entry.transforms.derivatives import Minimum, differentiable, moving_part
 from jaxns.entry.transforms.tiers import Jit
-from jaxns.inner import MAX_PASSES, TRUSTED, Box, ProxProblem, Setting, Terms, polish, solve_prox
+from jaxns.inner import (
+    MAX_PASSES,
+    TRUSTED,
+    Box,
+    ProxProblem,
+    Setting,
+    Terms,
+    find_active_set,
+    solve_prox,
+)
 from jaxns.kinks import Form, Model
 
 
@@ -120,7 +129,9 @@ def _transformable(form: Form) -> Callable[[_Inputs], Minimum]:
             prox = prox._replace(rounding_error=form.eps**TRUSTED * jnp.abs(found.value))
             terms = Terms.of(model, found.x, [dual.slope for dual in found.duals])
             solver, passes = inner.Choice().linear(model), jnp.where(found.regular, MAX_PASSES, 0)
-            point, duals, exact, _ = polish(solver, box, prox, found.x, found.duals, terms, passes)
+            point, duals, exact, _ = find_active_set(
+                solver, box, prox, found.x, found.duals, terms, passes
+            )
             return found._replace(duals=duals, regular=exact, exact=point.x)
 
     solve = batchable(lambda inputs, _: minimise(inputs), Batching())

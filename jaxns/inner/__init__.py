@@ -2,7 +2,7 @@
 
 from jaxns.inner.base import Box, Dual, Point, ProxProblem, Warm
 from jaxns.inner.choice import Choice, suits_interior_steps
-from jaxns.inner.polish import MAX_PASSES, polish
+from jaxns.inner.polish import MAX_PASSES, find_active_set
 from jaxns.inner.prox import TRUSTED, solve_prox
 from jaxns.inner.routes import choose as choose_route
 from jaxns.inner.sensitivity import Setting, tangents_of_minimum
@@ -20,7 +20,7 @@ __all__ = [
     "Terms",
     "Warm",
     "choose_route",
-    "polish",
+    "find_active_set",
     "solve_prox",
     "suits_interior_steps",
     "tangents_of_minimum",

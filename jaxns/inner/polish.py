@@ -1,8 +1,8 @@
 """Finds exactly which kinks, rows and bounds are active at a minimiser, and checks that.
 
-A point within `tol` in f can be √`tol` from the minimiser, which leaves them in doubt. So the method
-of multipliers goes on, with a μ that narrows quickly, until the optimality conditions hold to
-rounding. Each of its steps solves for one active set, and exchanges what the last got wrong.
+A point within `tol` in f can be √`tol` from the minimiser, which leaves them in doubt. So the
+method of multipliers goes on, with a μ that narrows quickly, until the optimality conditions hold
+to rounding. Each of its steps solves for one active set, and exchanges what the last got wrong.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxns._arrays import rms, select
+from jaxns._arrays import select
 from jaxns.inner import active, linear, multipliers
 from jaxns.inner.base import Box, Dual, Point, ProxProblem
 from jaxns.inner.certificate import Kinks
@@ -23,11 +23,11 @@ from jaxns.kinks import Form
 
 # It ends at an error of one rounding unit, or of this.
 _ENOUGH = 1e-15
-# The first power of that unit will do once so many more passes have failed to do better; or the
-# second, with norms or eigenvalues, which round more.
-_NEARLY, _NEARLY_CURVED, _LINGER = 0.85, 0.75, 4
+# Near that, it ends after a few passes without a gain. These are powers of the rounding unit, each
+# with its number. The last is the most that counts as exact, as norms and eigenvalues round more.
+_NEAR = (0.85, 4), (0.75, 12)
 # It gives up after so many passes in all, or in a row that neither halve the error nor lower f.
-MAX_PASSES, _PATIENCE = 300, 30
+MAX_PASSES, _PATIENCE = 300, 60
 # The first μ, in spans, where the solve has none to pass on.
 _FIRST_WIDTH = 0.1
 # If a round cut the kinks' error by less than this factor, μ narrows...
@@ -103,7 +103,7 @@ def _next_round(
     return kinks, pace
 
 
-def polish(
+def find_active_set(
     solver: linear.Solver,
     box: Box,
     prox: ProxProblem,
@@ -116,8 +116,6 @@ def polish(
     model, eps = solver.model, solver.model.form.eps
     inner = multipliers.Multipliers(model, box, Newton(solver, exact=np.True_))
     terms = terms._replace(gradient=terms.gradient + terms.x / prox.lam)
-    curved = not all(site.rule.polyhedral for site in model.form.sites)
-    nearly = eps ** (_NEARLY_CURVED if curved else _NEARLY)
     zero, unknown = jnp.int32(0), jnp.full((), jnp.inf, z.dtype)
     kinks = [_resumed(*part, eps) for part in zip(duals, terms.spans, strict=True)]
     state = inner.with_kinks(Point(z, unknown, unknown, z), kinks)
@@ -132,7 +130,7 @@ def polish(
         unsolved, unsettled = active.errors(model, box, terms, z, r, slopes)
         kinks, pace = _next_round(model.form, terms, old, new, unsolved, unsettled)
         error = jnp.maximum(unsolved, unsettled)
-        found = Polished(new.point, _duals(new.kinks), error <= nearly, new.nfev)
+        found = Polished(new.point, _duals(new.kinks), error <= eps ** _NEAR[-1][0], new.nfev)
         best, least = select(error < old.least, (found, error), (old.best, old.least))
         gained = (error < old.least / 2) | (fun < old.lowest - prox.rounding_error)
         return _Loop(
@@ -146,7 +144,8 @@ def polish(
         )
 
     def running(loop: _Loop) -> Array:
-        patience = jnp.where(loop.best.exact, _LINGER, _PATIENCE)
+        near = [loop.least <= eps**power for power, _ in _NEAR]
+        patience = jnp.select(near, [count for _, count in _NEAR], _PATIENCE)
         return (loop.least > max(eps, _ENOUGH)) & (loop.passes < passes) & (loop.idle < patience)
 
     nothing = Polished(state.point, _duals(kinks), jnp.asarray(False), zero)

@@ -77,16 +77,16 @@ class _Stiff:
 def tangents_of_minimum(
     setting: Callable[[Any], Setting], inputs: Any, changes: Any, z: Array, duals: list[Dual]
 ) -> tuple[Array, Array, list[Array], Array]:
-    """Those of z, the least value, the slopes and the push on the bounds, when `inputs` move by `changes`.
+    """Those of z, the least value, the slopes and the gradient that the bounds hold back.
 
-    z and the duals must be polished.
+    `inputs` move by `changes`. z and the duals must be those of the exact active set.
     """
     slopes, (model, box, prox) = [dual.slope for dual in duals], setting(inputs)
     fixed, (still, _, near), known = lax.stop_gradient((z, (model, box, prox), duals))
     frozen, eps = [dual.slope for dual in known], model.form.eps
     terms, at = Terms.of(still, fixed, frozen), still.linearise(fixed, frozen)
-    parts = model.form.sites, known, at.arguments, terms.spans
-    sites = [_Stiff.of(site.rule, *part, eps) for site, *part in zip(*parts, strict=True)]
+    parts = zip(model.form.sites, known, at.arguments, terms.spans, strict=True)
+    sites = [_Stiff.of(site.rule, dual, a, span, eps) for site, dual, a, span in parts]
     ridge = terms.ridge(_RIDGE * eps)
 
     pinned = jnp.zeros(z.shape, bool) if box.lower is None else (z <= box.lower) | (z >= box.upper)

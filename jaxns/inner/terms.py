@@ -20,11 +20,13 @@ from jaxns.kinks import Model
 PROBES = 5
 # An entry at zero has the rounding of one that is this share of a typical entry.
 LEAST_ENTRY = 1e-3
+# The probes are taken together if no value has more entries than this.
+_AT_ONCE = 2**14
 
 T = TypeVar("T")
 
 
-def sizes_of_terms(linear: Callable[[Any], T], sizes: Any, values: Any) -> T:
+def sizes_of_terms(linear: Callable[[Any], T], sizes: Any, values: Any, at_once: bool = False) -> T:
     """For each entry of a linear function, roughly the root of the sum of its squared terms.
 
     Terms of one sign round as their sum does, so the function is also taken at the `values`.
@@ -34,12 +36,13 @@ def sizes_of_terms(linear: Callable[[Any], T], sizes: Any, values: Any) -> T:
     def probe(seed: Array) -> T:
         draws = (hashed_uniform(a.shape, seed + PROBES * i, a.dtype) for i, a in enumerate(leaves))
         moves = [a * (u + jnp.sign(u)) / 1.5 for a, u in zip(leaves, draws, strict=True)]
-        return linear(select(seed == 0, values, tree.unflatten(moves)))
+        return linear(select(seed == 0, values, jax.tree.unflatten(tree, moves)))
 
     def size(images: Array) -> Array:
         return jnp.max(jnp.where(jnp.isfinite(images), jnp.abs(images), 0), axis=0)
 
-    return jax.tree.map(size, lax.map(probe, jnp.arange(PROBES, dtype=jnp.int32)))
+    seeds = jnp.arange(PROBES, dtype=jnp.int32)
+    return jax.tree.map(size, jax.vmap(probe)(seeds) if at_once else lax.map(probe, seeds))
 
 
 def _for_each_kink(model: Model, sizes: list[Array]) -> list[Array]:
@@ -68,7 +71,9 @@ class Terms(NamedTuple):
             return found.gradient, found.arguments, spans
 
         moves = size, [abs(s) + LEAST_ENTRY for s in slopes], size + rms(size)
-        gradient, *sizes = sizes_of_terms(change, moves, (x, [0 * s for s in slopes], 0 * x))
+        gradient, *sizes = sizes_of_terms(
+            change, moves, (x, [0 * s for s in slopes], 0 * x), model.form.largest <= _AT_ONCE
+        )
         arguments, spans = (_for_each_kink(model, own) for own in sizes)
         # Any size will do for an argument that x does not move.
         spans = [jnp.where(a > 0, a, jnp.max(a) + (jnp.max(a) == 0)) for a in spans]

@@ -4,7 +4,6 @@ import functools
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxns import Status
@@ -92,8 +91,23 @@ def _value(program, x):
     return x @ (p @ x) / 2 + q @ x + kinks @ abs(a @ x - b)
 
 
+def _is_on_an_edge(program, exact, eps):
+    """Whether a change in the last digit of the data, or of a row's terms, changes the set."""
+    rng, (_, q, a, b, low, high) = np.random.default_rng(0), program
+    for _ in range(10):
+        dq, db, share = (eps * rng.choice([-1, 1], size) for size in (q.size, b.size, b.size))
+        moved = program._replace(q=q * (1 + dq), b=b + db * (abs(a) @ abs(exact.x) + abs(b)))
+        moved = moved._replace(low=low * (1 + share), high=high * (1 + share))
+        if not np.array_equal(reference.solution(moved).active, exact.active):
+            return True
+    return False
+
+
 def judged(case, problem, inputs, result, tangents, gradient):
-    """One of "right", "no verdict", "NaN" and "two-sided", or a text that begins "wrong"."""
+    """A text that begins "right", "no verdict", "NaN", "two-sided", "loose" or "wrong".
+
+    What is loose is within the tolerance in f, but has the multipliers or zeros of a nearby point.
+    """
     program, columns, rows, weight = problem.program, problem.columns, problem.rows, problem.weight
     tol, close, excused = (1e-8, 1e-6, 2.5e-6) if case.dtype == "float64" else (1e-4, 1e-3, 1.6e-3)
     status, true = Status(int(result.status)), reference.status(program)
@@ -112,13 +126,6 @@ def judged(case, problem, inputs, result, tangents, gradient):
         result.bound, tol * (1 + abs(least)), excused * (1 + abs(least))
     ):
         return f"wrong value: {result.fun} for {least}"
-    if problem.limits.size:
-        found = _summed(problem, result.multipliers, result.bounds_multipliers)
-        right = _joined(problem, exact.slopes)
-        if (error := np.linalg.norm(found - right) / np.linalg.norm(right)) > tol**0.5:
-            return f"loose multipliers: by {error:.1e}"
-    if case.kind is lasso and not np.array_equal(x == 0, exact.active):
-        return f"loose zeros: with a margin of {exact.margin:.1e}"
 
     dq, db, weights = inputs[2] / weight / columns, inputs[3] / rows, inputs[4] / columns
     dx, dslopes = reference.solve_equations(program, exact.active, -dq, db)
@@ -136,9 +143,16 @@ def judged(case, problem, inputs, result, tangents, gradient):
         return "NaN"
     for name, (found, right) in pairs.items():
         if (error := np.linalg.norm(found - right) / np.linalg.norm(right)) > close:
-            if exact.margin < jnp.finfo(case.dtype).eps:
+            if _is_on_an_edge(program, exact, np.finfo(case.dtype).eps):
                 return "two-sided"
             return f"wrong {name}: by {error:.1e}, with a margin of {exact.margin:.1e}"
+    if problem.limits.size:
+        found = _summed(problem, result.multipliers, result.bounds_multipliers)
+        right = _joined(problem, exact.slopes)
+        if (error := np.linalg.norm(found - right) / np.linalg.norm(right)) > tol**0.5:
+            return f"loose multipliers: by {error:.1e}"
+    if case.kind is lasso and not np.array_equal(x == 0, exact.active):
+        return f"loose zeros: with a margin of {exact.margin:.1e}"
     return "right"
 
 

@@ -76,3 +76,9 @@ def test_envelope_is_the_huber_function_and_trains_with_optax():
             x, optimiser.update(value_and_grad(x, 1.0)[1], optimiser.init(x))[0]
         )
     np.testing.assert_allclose(x, 1, atol=1e-8)
+
+
+def test_the_gap_is_within_tol_where_f_vanishes_at_the_prox():
+    for seed in range(6):
+        x = 3 * np.random.default_rng(seed).normal(size=300)
+        assert jaxns.prox(lambda z: abs(z).sum() + z @ z / 2, x, 10.0, tol=1e-9).gap <= 1e-9

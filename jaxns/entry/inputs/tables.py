@@ -138,7 +138,9 @@ def check(f: Callable[..., Any], given: Any, converted: Any, points: Iterable[An
 
     def value(x: Any, data: Sequence[Any]) -> float:
         new = dict(zip(places, data, strict=False))
-        return _value(lambda: f(x, *tree.unflatten([new.get(*part) for part in enumerate(arrays)])))
+        return _value(
+            lambda: f(x, *jax.tree.unflatten(tree, (new.get(*a) for a in enumerate(arrays))))
+        )
 
     for point in points:
         for x, theirs in _readings(point, tables):

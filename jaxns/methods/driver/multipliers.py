@@ -25,7 +25,13 @@ class Multipliers(NamedTuple):
 
 def multipliers_of(found: Outcome, box: Box) -> Multipliers:
     """Those that prove infeasibility are scaled so that the rows' largest is ±1."""
-    x, v, units, rows, scale = found.point.x, found.gradient, found.units, None, 1
+    x, v, units, rows, scale = (
+        found.point.x,
+        found.gradient,
+        found.units,
+        None,
+        jnp.ones_like(found.bound),
+    )
     if found.weights is not None:
         rows = found.slopes * found.weights.prices
         scale = jnp.where(found.status == Status.INFEASIBLE, jnp.max(jnp.abs(rows)), 1)

@@ -11,7 +11,7 @@ from jaxns._arrays import select
 from jaxns._status import Status
 from jaxns.inner import active
 from jaxns.inner.base import Dual, Point, ProxProblem
-from jaxns.inner.polish import MAX_PASSES, polish
+from jaxns.inner.polish import MAX_PASSES, find_active_set
 from jaxns.inner.terms import PROBES, Terms
 from jaxns.kinks import Model
 from jaxns.methods.driver import proofs
@@ -53,19 +53,21 @@ def _known(model: Model, found: Outcome) -> list[Dual]:
     ]
 
 
-def settled(task: Task, model: Model, found: Outcome, passes: Any = 0) -> Settled:
-    """The active set is guessed, and polished if that is in doubt or `passes` are given."""
+def settled(task: Task, model: Model, found: Outcome, passes: Any) -> Settled:
+    """The active set is guessed, then polished for up to so many `passes`, or a few if in doubt.
+
+    With None it is only guessed.
+    """
     units, zero, form = found.units, jnp.zeros_like(found.bound), model.form
     box, duals = task.box.divided(units), _known(model, found)
     scaled, z = task.in_units(model, units), box.clip(found.point.x / units)
     terms = Terms.of(scaled, z, [dual.slope for dual in duals])
     placed, doubtful = active.guess(scaled, box, terms, z, [dual.slope for dual in duals])
     start = placed if task.solver.takes_interior_steps(form) else z
-    passes = jnp.where(found.regular, jnp.maximum(passes, FEW_PASSES * doubtful), 0)
 
-    def polished() -> Settled:
+    def polished(passes: Array) -> Settled:
         prox = ProxProblem(zero, zero + jnp.inf, rounding_error=_ROUNDINGS * found.rounding_error)
-        point, new, exact, nfev = polish(
+        point, new, exact, nfev = find_active_set(
             task.solver.linear(scaled), box, prox, start, duals, terms, passes
         )
         z, fun, gap, v = box.absorb(point)
@@ -84,8 +86,11 @@ def settled(task: Task, model: Model, found: Outcome, passes: Any = 0) -> Settle
             own.x,
         )
 
-    unchanged = Settled(found, jnp.asarray(False), found.point.x)
-    found, exact, x = lax.cond(passes > 0, polished, lambda: unchanged)
+    result = Settled(found, jnp.asarray(False), found.point.x)
+    if passes is not None:
+        passes = jnp.where(found.regular, jnp.maximum(passes, FEW_PASSES * doubtful), 0)
+        result = lax.cond(passes > 0, polished, lambda _: result, passes)
+    found, exact, x = result
     z = found.point.x / units
     z = z if form.rows else jnp.where(exact, z, start)  # A move onto the bounds would break rows.
     if form.pinning:
@@ -97,13 +102,15 @@ def settled(task: Task, model: Model, found: Outcome, passes: Any = 0) -> Settle
 
 
 def settled_if(wanted: Array, task: Task, model: Model, found: Outcome, passes: Any = 0) -> Outcome:
-    """Only a model whose answer shows its active set has any need of that."""
-    form, inside = (
-        model.form,
-        task.box.lower is not None and task.solver.takes_interior_steps(model.form),
-    )
-    if form.subgradients_only or not (form.pinning or form.rows or inside):
+    """Only where the answer shows the active set: in its zeros, bounds or multipliers.
+
+    Semismooth steps without constraints leave so little doubt that a polish is not worth compiling.
+    """
+    form, interior = model.form, task.solver.takes_interior_steps(model.form)
+    shows = form.pinning or form.rows or (interior and task.box.lower is not None)
+    if form.subgradients_only or not shows:
         return found
+    passes = passes if interior or form.rows else None
     return lax.cond(wanted, lambda: settled(task, model, found, passes).outcome, lambda: found)
 
 

@@ -76,7 +76,7 @@ class _Sweep(NamedTuple):
     first: Cleaned
     last: Cleaned
     x: Array  # The next to try.
-    count: Array
+    sweeps: Array
 
 
 def cleaned(model: Model, box: Box, x: Array, units: Array, base: Any, share: Any) -> Cleaned:
@@ -93,11 +93,11 @@ def cleaned(model: Model, box: Box, x: Array, units: Array, base: Any, share: An
         chosen = new.violated.astype(x.dtype)
         rows = model.weighted(Weights(0 * chosen[0], chosen, jnp.ones_like(chosen)))
         moved = jnp.where(noise & (rows.sensitivities(old.x)[1] != 0), base, old.x)
-        return _Sweep(select(old.count == 0, new, old.first), new, box.clip(moved), old.count + 1)
+        return _Sweep(select(old.sweeps == 0, new, old.first), new, box.clip(moved), old.sweeps + 1)
 
     def running(state: _Sweep) -> Array:
         moves = jnp.any(state.x != state.last.x) & jnp.any(state.last.violated)
-        return (state.count == 0) | (moves & (state.count < _MAX_SWEEPS))
+        return (state.sweeps == 0) | (moves & (state.sweeps < _MAX_SWEEPS))
 
     unknown = Cleaned(x, jnp.ones(model.form.rows, bool))
     done = lax.while_loop(running, sweep, _Sweep(unknown, unknown, x, jnp.int32(0)))

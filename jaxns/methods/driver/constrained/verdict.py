@@ -68,7 +68,11 @@ def judge(
 
     # Limits that conflict within the tolerance leave a penalty, but higher caps change nothing.
     steps = task.tol * jnp.minimum(jnp.abs(x), units) + proofs.least_step(task.model, x, units)
-    within = ~jnp.any(proofs.violated(task.model, task.box, x, steps))
+    within = lax.cond(
+        exploring | (penalty > found.tolerance),
+        lambda: ~jnp.any(proofs.violated(task.model, task.box, x, steps)),
+        lambda: jnp.asarray(True),
+    )
     exact = (penalty <= found.tolerance) | (within & (jnp.abs(fun - earlier) <= found.tolerance))
     feasible = ~jnp.any(violated) & exact & ~unbounded
 
