@@ -56,6 +56,7 @@ A, B = lad_data(2, rows=30, columns=6)
 SIGNAL = np.repeat([0.0, 2.0, -1.0], 60) + 0.3 * np.random.default_rng(0).normal(size=180)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "size"),
     [

@@ -46,6 +46,7 @@ def test_a_sharded_batch_needs_no_communication(kind):
     assert_solved_apart(jax.vmap(fit), split(kind))
 
 
+@pytest.mark.slow
 def test_a_batch_under_shard_map():
     mesh, spec = jax.make_mesh((4,), ("devices",)), PartitionSpec("devices")
     assert_solved_apart(
@@ -54,6 +55,7 @@ def test_a_batch_under_shard_map():
     )
 
 
+@pytest.mark.slow
 @BOTH_KINDS
 def test_a_large_sharded_x_stays_sharded(kind):
     n = 8192

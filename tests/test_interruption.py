@@ -78,6 +78,7 @@ def test_a_batch_pauses_within_its_problems(batching, paused_often):
     np.testing.assert_allclose(results.fun, minima, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_solve_pauses_under_derivatives_of_any_order(paused_often):
     least = lambda w: jaxns.solve(lambda x: (x - 3) ** 2 / 2 + w * jnp.abs(x), 0.0, lam=0.1).fun
     found, _ = paused_often(lambda: jax.jvp(jax.grad(least), (1.0,), (1.0,)))

@@ -91,6 +91,7 @@ def test_mxhilb_is_certified_at_ten_thousand():
     assert result.fun < 1e-8
 
 
+@pytest.mark.slow
 def test_indices_that_are_traced():
     rng = np.random.default_rng(0)
     (i, j), y = rng.integers(3000, size=(2, 6000)), rng.normal(size=3000)
@@ -128,6 +129,7 @@ def test_a_sparse_model_in_lock_step_and_on_several_devices():
     np.testing.assert_allclose(np.asarray(split.fun)[0], denoise(IMAGES[0, :, 1:]).fun, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_derivative_of_a_denoised_pixel_averages_over_its_flat_region():
     def pixel(y):
         x = denoise(y).x

@@ -79,7 +79,8 @@ def test_random_convex_programs(seed):
     assert not form.has_unmodelled_kink
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 2, 3))])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
 def test_no_change_of_scale_or_origin_brings_a_false_success(seed):
     program, rng = compose(seed), np.random.default_rng(seed)
     f = lambda z, a, b, matrix, origin: program(matrix @ z - origin, a, b)

@@ -32,6 +32,7 @@ def test_scan_under_jit(singles):
     assert_agree(jax.jit(lambda a, b: jax.lax.map(lambda ab: fit(*ab), (a, b)))(A, B), singles)
 
 
+@pytest.mark.slow
 def test_nested_vmap(singles):
     results = jax.jit(jax.vmap(jax.vmap(fit)))(A.reshape(2, 3, 40, 4), B.reshape(2, 3, 40))
     chex.assert_shape(results.x, (2, 3, 4))

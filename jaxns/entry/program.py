@@ -93,7 +93,7 @@ def run(plan: Plan, inputs: Inputs, jit: Jit) -> Result:
     if (
         under.differentiated and not plan.form.subgradients_only
     ):  # Once, for x and all its tangents.
-        exact = staging.call(_exact, plan, jax.lax.stop_gradient(inputs), jit)
+        exact = staging.call(_exact, plan, inputs, jit, constant=True)
         inputs = inputs._replace(found=exact)
     return staging.call(_solve, plan, inputs, jit)
 

@@ -85,8 +85,7 @@ def _call(finish: Any, f: Any, x: Any, lam: Any, args: Any, tol: Any, jit: Jit) 
     if not staging.can_stage(inputs):
         return _whole(finish, plan)(inputs)
     if not is_outermost():  # The program of a derivative should not minimise all over again.
-        fixed = jax.lax.stop_gradient(inputs)
-        inputs = inputs._replace(found=staging.call(_minimum, plan, fixed, jit))
+        inputs = inputs._replace(found=staging.call(_minimum, plan, inputs, jit, constant=True))
     return staging.call(finish, plan, inputs, jit)
 
 

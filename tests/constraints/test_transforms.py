@@ -87,7 +87,8 @@ def test_each_side_of_a_range_has_its_own_derivative():
     np.testing.assert_allclose(by_upper, Y > 0.5, atol=1e-6)
 
 
-@pytest.mark.parametrize("batching", ["auto", pytest.param("lockstep", marks=slow)])
+@slow
+@pytest.mark.parametrize("batching", ["auto", "lockstep"])
 def test_bad_problems_leave_their_batch_alone(batching):
     totals = jnp.array([1.0, -1.0, 2.5, jnp.nan])
     result = jax.jit(jax.vmap(lambda total: simplex(Y, total, batching=batching)))(totals)

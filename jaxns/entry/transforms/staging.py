@@ -47,6 +47,7 @@ class _Flat:
     function: Callable[[Any, Any], Any]
     static: Hashable
     tree: Any
+    constant: bool
 
     def __call__(self, leaves: Sequence[Any]) -> Sequence[Any]:
         return jax.tree.leaves(self.function(self.static, jax.tree.unflatten(self.tree, leaves)))
@@ -56,6 +57,10 @@ class _Flat:
 class _Mapped:
     function: Function
     dims: tuple[int | None, ...]
+
+    @property
+    def constant(self) -> bool:
+        return getattr(self.function, "constant", False)
 
     def __call__(self, leaves: Sequence[Any]) -> Sequence[Any]:
         return jax.vmap(self.function, (list(self.dims),))(list(leaves))
@@ -129,7 +134,8 @@ def _jvp(leaves: Any, tangents: Any, *, function: Function, results: Any, jit: J
         not isinstance(t, ad.Zero) and _is_inexact(jax.typeof(a))
         for a, t in zip(leaves, tangents, strict=True)
     )
-    inexact = [any(moving) and _is_inexact(aval) for aval in results]
+    varies = any(moving) and not getattr(function, "constant", False)
+    inexact = [varies and _is_inexact(aval) for aval in results]
     zeros = [ad.Zero(aval.to_tangent_aval()) for aval in _others(results, inexact)]
     if not any(inexact):
         return found, zeros
@@ -173,14 +179,20 @@ def can_stage(inputs: Any) -> bool:
     return plain and is_eager(inputs)
 
 
-def call(function: Callable[[Any, Any], Any], static: Hashable, inputs: Any, jit: Jit) -> Any:
-    """`function(static, inputs)`, if `can_stage(inputs)`."""
+def call(
+    function: Callable[[Any, Any], Any],
+    static: Hashable,
+    inputs: Any,
+    jit: Jit,
+    constant: bool = False,
+) -> Any:
+    """`function(static, inputs)`, if `can_stage(inputs)`. If `constant`, it has no derivative."""
     leaves, tree = jax.tree.flatten(inputs)
     if is_outermost():
         return _tiered(lambda inputs: function(static, inputs), (function, static), inputs)(
             jit, inputs
         )
-    flat, types = _Flat(function, static, tree), tuple(map(jax.typeof, leaves))
+    flat, types = _Flat(function, static, tree, constant), tuple(map(jax.typeof, leaves))
 
     def shapes() -> tuple[Any, tuple[Any, ...]]:
         found = jax.eval_shape(lambda inputs: function(static, inputs), inputs)
