@@ -90,7 +90,7 @@ def batch() -> None:
         "times as fast as HiGHS",
         "certified",
         "worst error",
-        "first call s",
+        "compiling call s",
     )
     ways: dict[str, Callable[..., Any]] = {
         "vmap": jax.vmap(_lad),

@@ -78,13 +78,8 @@ def settled(task: Task, model: Model, found: Outcome, passes: Any) -> Settled:
         if form.rows:
             better = better._replace(slopes=model.row_slopes(own.x, [d.slope for d in new]))
         counts = found.counts._replace(nfev=found.counts.nfev + nfev)
-        return Settled(
-            select(exact | (own.bound_in(units) <= found.bound), better, found)._replace(
-                counts=counts
-            ),
-            exact,
-            own.x,
-        )
+        kept = select(exact | (own.bound_in(units) <= found.bound), better, found)
+        return Settled(kept._replace(counts=counts), exact, own.x)
 
     result = Settled(found, jnp.asarray(False), found.point.x)
     if passes is not None:

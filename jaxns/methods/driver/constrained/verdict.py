@@ -54,11 +54,7 @@ def judge(
     """
     found, weights, high = run.outcome, run.outcome.weights, cap(task.x0.dtype)
     assert weights is not None
-    model, exploring, eps = (
-        task.model.weighted(weights),
-        weights.objective == 0,
-        task.model.form.eps,
-    )
+    model, exploring = task.model.weighted(weights), weights.objective == 0
     converged = found.status == Status.CONVERGED
     unbounded = ~converged & ~exploring & is_unbounded(found.point, task.x0)
     found, violated = polishing.without_noise(task, model, _settled(task, model, found, exploring))
@@ -92,7 +88,7 @@ def judge(
     found = found._replace(slopes=conflict.slopes, gradient=conflict.gradient)
 
     at_start = task.model.parts(run.x0).violations
-    start_feasible = jnp.all(at_start <= eps**_FEASIBLE_START * weights.scales)
+    start_feasible = jnp.all(at_start <= model.form.eps**_FEASIBLE_START * weights.scales)
     base = jnp.where(start_feasible, run.x0, base)
     end, endless = lax.cond(
         unbounded & (seen | start_feasible),
