@@ -18,7 +18,7 @@ def model_of(f, x):
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(20), pytest.param(range(20, 450), marks=pytest.mark.slow)], ids=str
+    "seeds", [range(60), pytest.param(range(60, 450), marks=pytest.mark.slow)], ids=str
 )
 def test_random_programs(seeds):
     forms = [programs.check(seed) for seed in seeds]
