@@ -151,7 +151,7 @@ def _result(plan: Plan, found: Minimum) -> Result:
         units=unravel(outcome.units),
         cause=outcome.cause,
         multipliers=None if rows is None else rows.multipliers(of_rows),
-        violation=jnp.max(jnp.append(outcome.violations, 0)),
+        violation=jnp.max(outcome.violations) if plan.form.rows else jnp.zeros_like(found.value),
         warm=passed_on(found.duals, outcome.weights and outcome.weights.prices),
         violations=None if rows is None else rows.violations(outcome.violations),
         bounds_multipliers=None if of_bounds is None else unravel(of_bounds),
