@@ -23,11 +23,13 @@ from jaxns.kinks import Form
 
 # It ends at an error of one rounding unit, or of this.
 _ENOUGH = 1e-15
-# Near that, it ends after a few passes without a gain. These are powers of the rounding unit, each
-# with its number. The last is the most that counts as exact, as norms and eigenvalues round more.
-_NEAR = (0.85, 4), (0.75, 12)
+# The most that counts as exact is this power of the unit, as norms and eigenvalues round more.
+_EXACT = 0.75
 # It gives up after so many passes in all, or in a row that neither halve the error nor lower f.
 MAX_PASSES, _PATIENCE = 300, 60
+# It waits less once the error counts as exact, though in float32 a kink too many may still be
+# active. No kink lies as near as the second figure by chance, so there it hardly waits.
+_PATIENCE_IF_EXACT, _CLOSE, _PATIENCE_IF_CLOSE = 16, 5e-14, 4
 # The first μ, in spans, where the solve has none to pass on.
 _FIRST_WIDTH = 0.1
 # If a round cut the kinks' error by less than this factor, μ narrows...
@@ -36,8 +38,8 @@ _EXPECTED_FALL = 1e3
 _NARROW_EASY, _NARROW_HARD = 30.0, 3.0
 # It stays this many times above the rounding of the kinks' arguments, which blurs their slopes.
 # Where one kink too many is active, the slopes drift to the edge of C at a rate of 1/μ. So if the
-# kinks' error stays as it was, the second figure holds.
-_NARROWEST, _NARROWEST_IF_STUCK = 1000, 8
+# kinks' error stays as it was, the second figure holds from then on.
+_NARROWEST, _NARROWEST_IF_STUCK = 1000, 4
 # A round that ends with the gradient's error this many times the kinks', and no smaller than it has
 # been, is taken for such blur. The least μ then rises by that factor, up to the second, in spans.
 _BLURRED, _WIDEST = 10.0, 0.1
@@ -92,6 +94,7 @@ def _next_round(
     blurred = ended & (unsolved > jnp.maximum(_BLURRED * unsettled, old.least))
     stuck = slow & (2 * unsettled > pace.error)
     least = jnp.where(stuck, _NARROWEST_IF_STUCK, _NARROWEST) * form.eps
+    least = jnp.minimum(least, pace.narrowest)
     relaxed = jnp.maximum(pace.narrowest / jnp.where(slow, _NARROW_HARD, 1), least)
     narrowest = jnp.where(blurred, jnp.minimum(_BLURRED * share, _WIDEST), relaxed).astype(dtype)
     pace = select(ended, _Pace(unsettled, narrowest), pace)
@@ -130,7 +133,7 @@ def find_active_set(
         unsolved, unsettled = active.errors(model, box, terms, z, r, slopes)
         kinks, pace = _next_round(model.form, terms, old, new, unsolved, unsettled)
         error = jnp.maximum(unsolved, unsettled)
-        found = Polished(new.point, _duals(new.kinks), error <= eps ** _NEAR[-1][0], new.nfev)
+        found = Polished(new.point, _duals(new.kinks), error <= eps**_EXACT, new.nfev)
         best, least = select(error < old.least, (found, error), (old.best, old.least))
         gained = (error < old.least / 2) | (fun < old.lowest - prox.rounding_error)
         return _Loop(
@@ -144,8 +147,8 @@ def find_active_set(
         )
 
     def running(loop: _Loop) -> Array:
-        near = [loop.least <= eps**power for power, _ in _NEAR]
-        patience = jnp.select(near, [count for _, count in _NEAR], _PATIENCE)
+        patience = jnp.where(loop.best.exact, _PATIENCE_IF_EXACT, _PATIENCE)
+        patience = jnp.where(loop.least <= _CLOSE, _PATIENCE_IF_CLOSE, patience)
         return (loop.least > max(eps, _ENOUGH)) & (loop.passes < passes) & (loop.idle < patience)
 
     nothing = Polished(state.point, _duals(kinks), jnp.asarray(False), zero)
