@@ -8,7 +8,7 @@ from scipy import sparse
 
 import jaxns
 from jaxns import Constraint
-from jaxns.methods.driver import polishing
+from jaxns.driver import polishing
 from tests.generated import reference
 from tests.helpers import lad, lad_reference
 

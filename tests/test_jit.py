@@ -14,8 +14,8 @@ import pytest
 
 import jaxns
 from jaxns import Constraint, Status, interpreter
+from jaxns.driver import minimise
 from jaxns.entry.transforms import clock, kept, slices, tiers
-from jaxns.methods.driver import minimise
 from tests.helpers import assert_certified, compilations, error, lad, lad_data, lad_reference, soft
 
 pytestmark = pytest.mark.chooses_jit

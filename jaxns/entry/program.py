@@ -18,6 +18,16 @@ from jaxns import inner, methods
 from jaxns._compat import is_outermost, quick_jit, standard_semantics
 from jaxns._history import blank_history
 from jaxns._result import Certificate, Result
+from jaxns.driver import (
+    Checkpoint,
+    Driver,
+    Outcome,
+    Quota,
+    Task,
+    Timer,
+    for_derivatives,
+    multipliers_of,
+)
 from jaxns.entry.inputs.layout import Layout
 from jaxns.entry.inputs.rows import Rows
 from jaxns.entry.inputs.warm import passed_on
@@ -29,16 +39,6 @@ from jaxns.entry.transforms.resumable import Resumable
 from jaxns.entry.transforms.tiers import Jit
 from jaxns.inner import Box, ProxProblem, Setting, Warm
 from jaxns.kinks import Form, Model, Traced
-from jaxns.methods.driver import (
-    Checkpoint,
-    Driver,
-    Outcome,
-    Quota,
-    Task,
-    Timer,
-    for_derivatives,
-    multipliers_of,
-)
 
 DEFAULT_STEPS = 2000
 # The default `tol` in float64, and in any coarser arithmetic.

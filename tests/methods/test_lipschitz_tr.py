@@ -6,9 +6,9 @@ from scipy.optimize import brentq
 
 import jaxns
 from jaxns import methods
+from jaxns.driver.local_model import LocalModel
 from jaxns.inner.base import Dual
 from jaxns.kinks import Model, analyse
-from jaxns.methods.driver.local_model import LocalModel
 from tests.helpers import assert_certified, error, lad, lad_data, lad_reference
 from tests.methods import papers
 

@@ -12,9 +12,9 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxns._compat import standard_semantics
+from jaxns.driver import Multipliers
 from jaxns.inner import Dual, Setting, tangents_of_minimum
 from jaxns.kinks import Form, joined
-from jaxns.methods.driver import Multipliers
 
 
 class Minimum(NamedTuple):

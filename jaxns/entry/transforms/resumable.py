@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxns._arrays import blank
+from jaxns.driver import Quota
 from jaxns.entry.transforms.eager import Axis
 from jaxns.entry.transforms.lockstep import masked
-from jaxns.methods.driver import Quota
 
 # Runs a function of (inputs, its own state, what all share) on each of several, and stacks them.
 Spread = Callable[[Callable[[Any], Any]], Callable[[Any], Any]]

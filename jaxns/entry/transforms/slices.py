@@ -23,13 +23,13 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxns._compat import is_eager
+from jaxns.driver import Quota
 from jaxns.entry.transforms import clock, devices, kept
 from jaxns.entry.transforms.batching import Batch, Batching
 from jaxns.entry.transforms.eager import Transforms
 from jaxns.entry.transforms.resumable import Resumable, in_chunks, on_devices
 from jaxns.entry.transforms.tiers import Jit, Tiered, signature
 from jaxns.interpreter import OverBudget, workspace
-from jaxns.methods.driver import Quota
 
 # A slice should take this long. Ctrl-C waits for it, but a shorter one would slow a large model:
 # each takes fresh memory, and computes again what does not depend on x.

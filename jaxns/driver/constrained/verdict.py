@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns._status import Status
+from jaxns.driver import polishing, proofs
+from jaxns.driver.run import Run
+from jaxns.driver.stopping import DIGITS, ROUNDING_UNITS, is_unbounded
+from jaxns.driver.task import Outcome, Task
 from jaxns.inner.base import measure_rounding
 from jaxns.inner.polish import MAX_PASSES
 from jaxns.kinks import Model, cap
-from jaxns.methods.driver import polishing, proofs
-from jaxns.methods.driver.run import Run
-from jaxns.methods.driver.stopping import DIGITS, ROUNDING_UNITS, is_unbounded
-from jaxns.methods.driver.task import Outcome, Task
 
 # A start is feasible within this power of the rounding unit of each row's scale.
 _FEASIBLE_START = 0.75

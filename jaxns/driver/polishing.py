@@ -9,13 +9,13 @@ from jax import Array, lax
 
 from jaxns._arrays import select
 from jaxns._status import Status
+from jaxns.driver import proofs
+from jaxns.driver.task import Outcome, Task
 from jaxns.inner import active
 from jaxns.inner.base import Dual, Point, ProxProblem
 from jaxns.inner.polish import MAX_PASSES, find_active_set
 from jaxns.inner.terms import PROBES, Terms
 from jaxns.kinks import Model
-from jaxns.methods.driver import proofs
-from jaxns.methods.driver.task import Outcome, Task
 
 # Differences in f mean something beyond this many of its rounding errors.
 _ROUNDINGS = 4

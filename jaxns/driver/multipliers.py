@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxns._status import Status
+from jaxns.driver.task import Outcome
 from jaxns.inner.base import Box
-from jaxns.methods.driver.task import Outcome
 
 # A point that was not polished is taken to be on a bound if its distance, in units, is this many
 # times less than its share of the largest push.

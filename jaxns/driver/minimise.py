@@ -14,12 +14,12 @@ from jaxns._arrays import blank, select, traced_once
 from jaxns._compat import uncounted
 from jaxns._history import amend
 from jaxns._status import Cause, Status
+from jaxns.driver import constrained, unconstrained
+from jaxns.driver.loop import Loop, Quota, iterate
+from jaxns.driver.run import Run, Start, finished, iteration_of
+from jaxns.driver.task import Counts, Outcome, Task
+from jaxns.driver.termination import RUNNING
 from jaxns.methods._base import ProximalPoint
-from jaxns.methods.driver import constrained, unconstrained
-from jaxns.methods.driver.loop import Loop, Quota, iterate
-from jaxns.methods.driver.run import Run, Start, finished, iteration_of
-from jaxns.methods.driver.task import Counts, Outcome, Task
-from jaxns.methods.driver.termination import RUNNING
 
 # Proximal steps allowed for certifying the point that a user's iteration function led to.
 _CERTIFYING_STEPS = 30

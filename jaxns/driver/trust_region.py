@@ -10,16 +10,16 @@ from jax import Array
 
 from jaxns._arrays import norm, select
 from jaxns._history import History, write
+from jaxns.driver import stages
+from jaxns.driver.confirmation import Confirmation, work_or_confirm
+from jaxns.driver.local_model import LocalModel
+from jaxns.driver.stopping import Criterion, Incumbent
+from jaxns.driver.task import Counts, Outcome, Task
+from jaxns.driver.termination import count_step, first_status, terminate
 from jaxns.inner.base import ROUNDING_PROBES, Inner, Point, ProxProblem, unknown_duals
 from jaxns.inner.prox import Progress, begin, exhausted, no_progress, prox_gap
 from jaxns.kinks import Model, surplus
 from jaxns.methods._lipschitz_tr import LipschitzTr, reduction_ratio
-from jaxns.methods.driver import stages
-from jaxns.methods.driver.confirmation import Confirmation, work_or_confirm
-from jaxns.methods.driver.local_model import LocalModel
-from jaxns.methods.driver.stopping import Criterion, Incumbent
-from jaxns.methods.driver.task import Counts, Outcome, Task
-from jaxns.methods.driver.termination import count_step, first_status, terminate
 
 # Steps in a row without progress that make a stall: enough to shrink the radius by 1e-12.
 _PATIENCE = 20

@@ -9,12 +9,12 @@ from jax import Array
 
 from jaxns._arrays import select
 from jaxns._status import Status
+from jaxns.driver.polishing import settled_if
+from jaxns.driver.run import Run, Start
+from jaxns.driver.task import Counts, Outcome, Task
+from jaxns.driver.units import find_scaling
+from jaxns.driver.verification import verify
 from jaxns.inner.prox import first_point
-from jaxns.methods.driver.polishing import settled_if
-from jaxns.methods.driver.run import Run, Start
-from jaxns.methods.driver.task import Counts, Outcome, Task
-from jaxns.methods.driver.units import find_scaling
-from jaxns.methods.driver.verification import verify
 
 
 class Plan(NamedTuple):

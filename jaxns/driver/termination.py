@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxns._arrays import select
 from jaxns._status import Status
+from jaxns.driver.stopping import Criterion
 from jaxns.inner.base import Inner
-from jaxns.methods.driver.stopping import Criterion
 
 RUNNING = -1
 

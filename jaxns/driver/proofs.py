@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns._arrays import hashed_uniform, rms, select
+from jaxns.driver.task import Outcome
 from jaxns.inner.base import Box
 from jaxns.inner.certificate import total, weighted
 from jaxns.inner.terms import LEAST_ENTRY, PROBES
 from jaxns.kinks import Limit, Model, Weights, rows_of
-from jaxns.methods.driver.task import Outcome
 
 # Enough steps to find the norm of nearly every row's gradient within a factor of three.
 ROW_PROBES = 8

@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxns._arrays import select
 from jaxns._status import Status
+from jaxns.driver.constrained.verdict import Verdict
+from jaxns.driver.run import Run, Start
+from jaxns.driver.task import Task
 from jaxns.kinks import cap
-from jaxns.methods.driver.constrained.verdict import Verdict
-from jaxns.methods.driver.run import Run, Start
-from jaxns.methods.driver.task import Task
 
 # A cap that was too low becomes its row's multiplier times this power of the largest slope...
 _RAISED = 0.75

@@ -5,11 +5,11 @@ a loop of outer steps around a loop of inner passes (`loop`), on the envelope (`
 itself (`trust_region`). All end by the same test (`termination`).
 """
 
-from jaxns.methods.driver.loop import Quota
-from jaxns.methods.driver.minimise import Checkpoint, Driver
-from jaxns.methods.driver.multipliers import Multipliers, multipliers_of
-from jaxns.methods.driver.polishing import for_derivatives
-from jaxns.methods.driver.task import Outcome, Task, Timer
+from jaxns.driver.loop import Quota
+from jaxns.driver.minimise import Checkpoint, Driver
+from jaxns.driver.multipliers import Multipliers, multipliers_of
+from jaxns.driver.polishing import for_derivatives
+from jaxns.driver.task import Outcome, Task, Timer
 
 __all__ = [
     "Checkpoint",

@@ -9,17 +9,17 @@ from jax import Array
 
 from jaxns._arrays import norm
 from jaxns._status import Cause, Status
+from jaxns.driver.envelope import EnvelopeIteration
+from jaxns.driver.local_model import LocalModel, iteration_function
+from jaxns.driver.loop import Iteration
+from jaxns.driver.stopping import ROUNDING_UNITS, Criterion, is_unbounded
+from jaxns.driver.task import Outcome, Task
+from jaxns.driver.trust_region import TrustRegionIteration
+from jaxns.driver.units import Scaling
 from jaxns.inner.base import Point
 from jaxns.kinks import Weights
 from jaxns.methods._base import EnvelopeMethod
 from jaxns.methods._lipschitz_tr import LipschitzTr
-from jaxns.methods.driver.envelope import EnvelopeIteration
-from jaxns.methods.driver.local_model import LocalModel, iteration_function
-from jaxns.methods.driver.loop import Iteration
-from jaxns.methods.driver.stopping import ROUNDING_UNITS, Criterion, is_unbounded
-from jaxns.methods.driver.task import Outcome, Task
-from jaxns.methods.driver.trust_region import TrustRegionIteration
-from jaxns.methods.driver.units import Scaling
 
 
 class Start(NamedTuple):

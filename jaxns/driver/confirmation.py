@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxns._arrays import norm
+from jaxns.driver.stopping import Criterion
 from jaxns.inner.base import Budget, Inner, ProxProblem
 from jaxns.inner.prox import Progress, work
-from jaxns.methods.driver.stopping import Criterion
 
 # A slope that changes f by fewer units in its last place, over the whole ball, may be rounding.
 _FLAT = 4

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns._arrays import rms
+from jaxns.driver.proofs import ROW_PROBES, row_changes
+from jaxns.driver.units import Scaling, find_scaling
 from jaxns.inner.base import Box, Point
 from jaxns.kinks import Model, Weights
-from jaxns.methods.driver.proofs import ROW_PROBES, row_changes
-from jaxns.methods.driver.units import Scaling, find_scaling
 
 # A row's scale is measured over this share of a unit, so that it is not 0 where its gradient is.
 _RADIUS = 0.3

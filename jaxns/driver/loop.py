@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from jaxns._compat import uncounted
 from jaxns._status import Status
-from jaxns.methods.driver.task import Counts, Outcome, Task
-from jaxns.methods.driver.termination import RUNNING
+from jaxns.driver.task import Counts, Outcome, Task
+from jaxns.driver.termination import RUNNING
 
 
 class Iteration(Protocol):

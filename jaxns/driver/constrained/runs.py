@@ -7,15 +7,15 @@ from jax import Array
 
 from jaxns._arrays import select
 from jaxns._status import Cause, Status
+from jaxns.driver.constrained.plan import Plan, next_plan
+from jaxns.driver.constrained.scaling import equilibrate
+from jaxns.driver.constrained.verdict import judge
+from jaxns.driver.proofs import ROW_PROBES
+from jaxns.driver.run import Run, Start
+from jaxns.driver.task import Counts, Outcome, Task
+from jaxns.driver.verification import verify
 from jaxns.inner.base import ROUNDING_PROBES
 from jaxns.kinks import Weights
-from jaxns.methods.driver.constrained.plan import Plan, next_plan
-from jaxns.methods.driver.constrained.scaling import equilibrate
-from jaxns.methods.driver.constrained.verdict import judge
-from jaxns.methods.driver.proofs import ROW_PROBES
-from jaxns.methods.driver.run import Run, Start
-from jaxns.methods.driver.task import Counts, Outcome, Task
-from jaxns.methods.driver.verification import verify
 
 # The passes through f that it takes to weigh and judge a run.
 _OVERHEAD = 2 * ROW_PROBES + ROUNDING_PROBES + 3

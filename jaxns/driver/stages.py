@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxns._arrays import norm, select
+from jaxns.driver.stopping import Incumbent
 from jaxns.inner.base import Budget, Point
-from jaxns.methods.driver.stopping import Incumbent
 
 # With automatic λ, the method restarts at the best point with a new λ after this many steps:
 # the fewest that include a conjugate direction.

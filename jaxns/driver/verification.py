@@ -7,9 +7,9 @@ from jax import Array, lax
 
 from jaxns._arrays import hashed_uniform, select
 from jaxns._status import Cause, Status
+from jaxns.driver.task import Outcome
 from jaxns.inner.base import Box
 from jaxns.kinks import Model
-from jaxns.methods.driver.task import Outcome
 
 # Two ways to compute f may differ by this many of its rounding errors.
 _ROUNDING_UNITS = 8

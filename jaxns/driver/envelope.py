@@ -10,14 +10,14 @@ from jax import Array
 
 from jaxns._arrays import norm, select
 from jaxns._history import History, write
+from jaxns.driver import stages
+from jaxns.driver.confirmation import Confirmation, work_or_confirm
+from jaxns.driver.stopping import Criterion, Incumbent
+from jaxns.driver.task import Counts, Outcome, Task
+from jaxns.driver.termination import RUNNING, count_step, first_status, terminate
 from jaxns.inner.base import ROUNDING_PROBES, Inner, ProxProblem, residual
 from jaxns.inner.prox import Progress, begin, exhausted, no_progress, prox_gap
 from jaxns.methods._base import EnvelopeMethod, Sample, Trial, rise
-from jaxns.methods.driver import stages
-from jaxns.methods.driver.confirmation import Confirmation, work_or_confirm
-from jaxns.methods.driver.stopping import Criterion, Incumbent
-from jaxns.methods.driver.task import Counts, Outcome, Task
-from jaxns.methods.driver.termination import RUNNING, count_step, first_status, terminate
 
 # With automatic λ, a prox is accurate enough at a gap of this times ‖x − p‖²/λ.
 _RELATIVE_GAP = 0.2
