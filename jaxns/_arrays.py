@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 T = TypeVar("T")
 Operator = Callable[[Array], Array]
@@ -24,14 +24,35 @@ def rms(x: Array) -> Array:
     return norm(x) / x.size**0.5
 
 
+def _as(a: Any, dtype: Any, shape: tuple[int, ...]) -> Any:
+    if not isinstance(a, Array):
+        a = np.asarray(a, dtype)
+    elif a.dtype != dtype:
+        a = lax.convert_element_type(a, dtype)
+    return a if a.shape == shape else jnp.broadcast_to(a, shape)
+
+
+def where(condition: Any, yes: Any, no: Any) -> Array:
+    """`jnp.where`, as one equation if it can be. A solve has hundreds, and each is traced."""
+    if yes is no and np.ndim(condition) == 0:
+        return yes
+    dtype, is_weak = jax.dtypes.result_type(yes, no, return_weak_type_flag=True)
+    if is_weak or not isinstance(condition, Array):
+        return jnp.where(condition, yes, no)
+    shape = np.broadcast_shapes(*map(np.shape, (condition, yes, no)))
+    condition = _as(condition, bool, shape if condition.ndim else ())
+    return lax.select_n(condition, _as(no, dtype, shape), _as(yes, dtype, shape))
+
+
 def select(condition: Array, yes: T, no: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+    """`where` for pytrees."""
+    return jax.tree.map(functools.partial(where, condition), yes, no)
 
 
 def change(a: Array) -> Array:
     """Zeros that have the derivative of `a` where that is finite."""
-    fixed = jax.lax.stop_gradient(a)
-    return jnp.where(jnp.isfinite(fixed), a - fixed, 0)
+    fixed = lax.stop_gradient(a)
+    return where(jnp.isfinite(fixed), a - fixed, 0)
 
 
 def blank(function: Callable[..., T], *arguments: Any) -> T:

@@ -1,4 +1,4 @@
-"""Everything that depends on JAX's version, or on a part of JAX that is not public."""
+"""Everything that depends on JAX's version, or on how it lays out a jaxpr."""
 
 from __future__ import annotations
 
@@ -8,14 +8,13 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
-from jax._src import source_info_util
-from jax._src.state.discharge import discharge_state
 from jax.extend import core
+
+from jaxns._internals import discharge_state, is_outermost, origin
 
 # Before JAX 0.11, XLA's product with the transpose of a tall, thin matrix is several times slower
 # if that is stored by rows. Since then, it is if that is stored by columns.
 PREFERS_COLUMNS = jax.__version_info__ < (0, 11)
-_PACKAGE = os.path.dirname(__file__) + os.sep
 # The parameters in which calls keep their jaxprs.
 _BODIES = {
     **dict.fromkeys(("jit", "remat2"), "jaxpr"),
@@ -24,49 +23,6 @@ _BODIES = {
 }
 
 T = TypeVar("T")
-
-
-def no_variance_check() -> contextlib.AbstractContextManager[Any]:
-    """`shard_map`'s `check_vma=False` for a block. JAX has no public switch for it."""
-    switch = getattr(jax._src.config, "_check_vma", None)
-    return contextlib.nullcontext() if switch is None else switch(False)
-
-
-def is_outermost() -> bool:
-    """Whether no transform is tracing."""
-    return type(core.find_top_trace(())).__name__ == "EvalTrace"
-
-
-def is_eager(inputs: Any) -> bool:
-    """Whether operations on these run at once: under no transforms but `vmap` and derivatives."""
-
-    def runs(trace: Any) -> bool:
-        kind = type(trace).__name__
-        passes_on = kind in ("JVPTrace", "LinearizeTrace") or (
-            kind == "BatchTrace" and trace.axis_data.size > 0
-        )
-        return runs(trace.parent_trace) if passes_on else kind == "EvalTrace"
-
-    tracers = (a for a in jax.tree.leaves(inputs) if isinstance(a, jax.core.Tracer))
-    return runs(core.find_top_trace(())) and all(runs(a._trace) for a in tracers)
-
-
-@contextlib.contextmanager
-def without_named_axes() -> Iterator[None]:
-    """Beneath a named `vmap`, JAX would refuse to tell or set the mesh, as it does under `jit`."""
-    context = jax._src.core.trace_ctx
-    names = context.axis_env
-    context.set_axis_env(jax._src.core.top_axis_env)
-    try:
-        yield
-    finally:
-        context.set_axis_env(names)
-
-
-def clear_with_jax(cache: Any) -> None:
-    """Has `jax.clear_caches` call its `cache_clear`, if this JAX lets it."""
-    with contextlib.suppress(AttributeError):
-        jax._src.util.register_cache(cache, "jaxns")
 
 
 def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
@@ -172,13 +128,6 @@ def library_call(eqn: Any) -> str | None:
     return name if is_library and name.isidentifier() else None
 
 
-def origin(eqn: Any) -> str:
-    """The user's file and line."""
-    frames = source_info_util.user_frames(eqn.source_info.traceback)
-    frame = next((f for f in frames if not f.file_name.startswith(_PACKAGE)), None)
-    return "an unknown line" if frame is None else f"{frame.file_name}:{frame.start_line}"
-
-
 def has_effect(item: Any, *kinds: str) -> bool:
     """Whether an equation or a jaxpr has an effect whose class has one of these in its name."""
     return any(kind in type(effect).__name__ for effect in item.effects for kind in kinds)
@@ -188,6 +137,8 @@ def without_refs(traced: Any) -> Any:
     """The same function on plain arrays. A ref from outside stands for its present value."""
     if not has_effect(traced, "MutableArray", "Read", "Write", "Accum"):
         return traced
+    if discharge_state is None:
+        raise TypeError("With this version of JAX, `f` cannot use refs. Use plain arrays.")
     jaxpr = opened(traced)
     constants = dict(zip(jaxpr.constvars, traced.consts, strict=True))
     outer = {var: value[...] for var, value in constants.items() if isinstance(value, jax.Ref)}

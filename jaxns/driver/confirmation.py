@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns._arrays import norm
+from jaxns._arrays import norm, where
 from jaxns.driver.stopping import Criterion
 from jaxns.inner.base import Budget, Inner, ProxProblem
 from jaxns.inner.prox import Progress, work
@@ -63,8 +63,8 @@ def work_or_confirm(state: Any, inner: Inner, criterion: Criterion, prox: ProxPr
     early &= (state.inner.distance <= radius) & (prox.lam < lam)
     far = old.active | early
     prox = prox._replace(
-        centre=jnp.where(far, x, prox.centre),
-        lam=jnp.where(far, jnp.maximum(lam, prox.lam), prox.lam),
+        centre=where(far, x, prox.centre),
+        lam=where(far, jnp.maximum(lam, prox.lam), prox.lam),
         far=far,
     )
     new, progress = work(inner, state.inner, state.progress, prox)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns._arrays import norm, select
+from jaxns._arrays import norm, select, where
 from jaxns._history import History, write
 from jaxns.driver import stages
 from jaxns.driver.confirmation import Confirmation, work_or_confirm
@@ -81,7 +81,7 @@ class EnvelopeIteration:
         budget = self.inner.budget(inner)
         lam = stages.first_lam(first, budget)
         if self.task.warm is not None:  # Near the answer, the proximal term would only hold x back.
-            lam *= jnp.where(warm, budget.growth**2, 1).astype(lam.dtype)
+            lam *= where(warm, budget.growth**2, 1).astype(lam.dtype)
         early = self._automatic and not self.inner.model.form.subgradients_only
         return State(
             inner=inner,
@@ -131,7 +131,7 @@ class EnvelopeIteration:
 
         # A step that is cut short, by the end of the solve or by a restart, counts as taken.
         counted = accepted | (old.nit < 0) | ending | (restart & (old.stage.steps == 0))
-        state = count_step(state, jnp.where(confirming, refuted, counted), self.task.max_steps)
+        state = count_step(state, where(confirming, refuted, counted), self.task.max_steps)
         state = self._log(state, old, there)
         return self._decide(self._next_trial(state, restart))
 
@@ -194,16 +194,14 @@ class EnvelopeIteration:
             done |= incumbent.met | (budget.regime != state.regime)
             done |= incumbent.bound < budget.fall * state.opening
         check = state.confirmation
-        return state._replace(
-            decided=jnp.where(check.active, check.over(state.progress, budget), done)
-        )
+        return state._replace(decided=where(check.active, check.over(state.progress, budget), done))
 
     def _update_method(self, state: State, there: Sample) -> tuple[State, Array]:
         """The paper's step, and whether it accepted the trial."""
         method, accepted = self.method.update(state.method, there)
         method = select(state.starting, self.method.start(there), method)
         accepted &= ~state.starting & ~state.confirmation.active
-        rejections = jnp.where(accepted | state.starting, 0, state.rejections + 1)
+        rejections = where(accepted | state.starting, 0, state.rejections + 1)
         return state._replace(method=method, rejections=rejections), accepted
 
     def _review_stage(self, state: State, accepted: Array) -> tuple[State, Array]:
@@ -217,11 +215,11 @@ class EnvelopeIteration:
             over |= stage.failed | (stage.steps >= stages.AUTOMATIC_STEPS)
             slope_part = norm(x - state.inner.point.x) / lam * (1 + norm(x))
             matters = slope_part > _NEGLIGIBLE * incumbent.target
-            lam = jnp.where(over, stages.next_lam(lam, stage, budget, matters), lam)
-            lam = jnp.where(budget.regime != state.regime, stages.first_lam(first, budget), lam)
+            lam = where(over, stages.next_lam(lam, stage, budget, matters), lam)
+            lam = where(budget.regime != state.regime, stages.first_lam(first, budget), lam)
             over |= budget.regime != state.regime
             gain = state.stage.fun - incumbent.best.fun
-            lam = jnp.where(check.refuted, stages.lam_for_move(x, incumbent.best.x, gain), lam)
+            lam = where(check.refuted, stages.lam_for_move(x, incumbent.best.x, gain), lam)
         else:
             over |= stage.steps >= stages.FIXED_STEPS
         stage = select(over, stages.review(stage, first, incumbent, self._automatic), stage)
@@ -234,7 +232,7 @@ class EnvelopeIteration:
         if self.task.report is not None:
             self.task.report(state.nit, best)
         entry = History(
-            fun=jnp.where(at_start, self.criterion.first.fun, best.fun),
+            fun=where(at_start, self.criterion.first.fun, best.fun),
             envelope=old.inner.point.fun + jnp.vdot(there.g, there.g) / (2 * old.lam),
             grad_norm=norm(there.g) / old.lam,
             gap=there.gap / old.lam,
@@ -255,7 +253,7 @@ class EnvelopeIteration:
             trial=select(restart, Trial(best.x, unlimited, unlimited), state.method.trial),
             starting=restart,
             opening=state.incumbent.bound,
-            rejections=jnp.where(restart, 0, state.rejections),
+            rejections=where(restart, 0, state.rejections),
             regime=jnp.int32(self.inner.budget(state.inner).regime),
-            stage=state.stage._replace(fun=jnp.where(confirming, best.fun, state.stage.fun)),
+            stage=state.stage._replace(fun=where(confirming, best.fun, state.stage.fun)),
         )

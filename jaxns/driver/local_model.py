@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import hashed_uniform, norm
+from jaxns._arrays import hashed_uniform, norm, where
 from jaxns.inner.base import Dual
 from jaxns.kinks import Form, Model, analyse
 
@@ -41,8 +41,8 @@ def least_eigenvalue(product: Callable[[Array], Array], like: Array) -> Array:
         image = product(q)
         alpha = jnp.vdot(q, image)
         w = image - alpha * q - beta * before
-        beta = jnp.where(norm(w) > jnp.finfo(w.dtype).eps ** 0.5 * norm(image), norm(w), 0)
-        return (q, jnp.where(beta > 0, w / beta, 0), beta), (alpha, beta)
+        beta = where(norm(w) > jnp.finfo(w.dtype).eps ** 0.5 * norm(image), norm(w), 0)
+        return (q, where(beta > 0, w / beta, 0), beta), (alpha, beta)
 
     q = hashed_uniform(like.shape, 3, like.dtype)
     alphas, betas = lax.scan(step, (0 * q, q / norm(q), 0 * q[0]), length=_LANCZOS_STEPS)[1]
@@ -81,8 +81,8 @@ class LocalModel:
         def quadratic(z: Array, x: Array, shift: Array, *slopes: Array) -> Array:
             d = z - x
             sound = jnp.isfinite(shift)
-            image = self._times(x, slopes, jnp.where(sound, d, 0))
-            return linear(z, x) + jnp.sum(d * jnp.where(sound, image + shift * d, 0)) / 2
+            image = self._times(x, slopes, where(sound, d, 0))
+            return linear(z, x) + jnp.sum(d * where(sound, image + shift * d, 0)) / 2
 
         aval = jax.ShapeDtypeStruct(like.shape, like.dtype)
         self.linear = _Bound(*analyse(linear, aval, like))

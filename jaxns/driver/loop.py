@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
-import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxns._arrays import where
 from jaxns._compat import uncounted
 from jaxns._status import Status
 from jaxns.driver.task import Counts, Outcome, Task
@@ -74,7 +74,7 @@ def iterate(iteration: Iteration, task: Task, began: Any, loop: Loop) -> Loop:
         state = iteration.outer_step(loop.state)
         if task.timer is not None:
             late = (state.status == RUNNING) & task.timer.expired(began, state.status)
-            state = state._replace(status=jnp.where(late, int(Status.TIME_LIMIT), state.status))
+            state = state._replace(status=where(late, int(Status.TIME_LIMIT), state.status))
         return loop.then(state)
 
     def undecided(loop: Loop) -> Array:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import blank, select, traced_once
+from jaxns._arrays import blank, select, traced_once, where
 from jaxns._compat import uncounted
 from jaxns._history import amend
 from jaxns._status import Cause, Status
@@ -139,7 +139,7 @@ def _open(task: Task, plan: Any, counts: Counts) -> _Open:
     counts = counts._replace(nfev=counts.nfev + start.scaling.nfev)
     if task.timer is not None:
         now = task.timer.now(start.point.fun)
-        counts = counts._replace(began=jnp.where(counts.nit < 0, now, counts.began))
+        counts = counts._replace(began=where(counts.nit < 0, now, counts.began))
     state = iteration_of(task, start).start(counts)
     return _Open(start, counts._replace(history=None), state)
 
@@ -165,7 +165,7 @@ def _conclude(task: Task, runs: _Runs) -> Outcome:
     if task.model.form.has_unmodelled_kink:
         failures = Status.STALLED, Status.MAX_STEPS, Status.TIME_LIMIT
         failed = jnp.isin(found.status, jnp.array(failures)) & (found.cause == Cause.NONE)
-        cause = jnp.where(failed & ~found.regular, int(Cause.FELL_BACK), found.cause)
+        cause = where(failed & ~found.regular, int(Cause.FELL_BACK), found.cause)
         found = found._replace(cause=cause)
     nit, nfev, history, _ = found.counts
     history = amend(history, nit, fun=found.point.fun, bound=found.bound, nfev=nfev)
@@ -179,18 +179,18 @@ def _certified(task: Task, found: Outcome) -> Outcome:
         method=ProximalPoint(),
         x0=found.point.x,
         lam=None,
-        max_steps=jnp.where(claimed, _CERTIFYING_STEPS, 0),
+        max_steps=where(claimed, _CERTIFYING_STEPS, 0),
         trust_phi=True,
         history=None,
         report=None,
         timer=None,
     )
     check = Driver().minimise(proximal)
-    status = jnp.where(check.status == Status.MAX_STEPS, int(Status.STALLED), check.status)
+    status = where(check.status == Status.MAX_STEPS, int(Status.STALLED), check.status)
     return select(
         found.status == Status.INFEASIBLE, found._replace(counts=check.counts), check
     )._replace(
-        status=jnp.where(claimed, status, found.status),
-        cause=jnp.where(claimed, check.cause, found.cause),
+        status=where(claimed, status, found.status),
+        cause=where(claimed, check.cause, found.cause),
         counts=found.counts._replace(nfev=found.counts.nfev + check.counts.nfev),
     )

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxns._arrays import where
 from jaxns._status import Status
 from jaxns.driver.task import Outcome
 from jaxns.inner.base import Box
@@ -34,11 +35,11 @@ def multipliers_of(found: Outcome, box: Box) -> Multipliers:
     )
     if found.weights is not None:
         rows = found.slopes * found.weights.prices
-        scale = jnp.where(found.status == Status.INFEASIBLE, jnp.max(jnp.abs(rows)), 1)
+        scale = where(found.status == Status.INFEASIBLE, jnp.max(jnp.abs(rows)), 1)
         rows /= scale
     if box.lower is None:
         return Multipliers(rows, None)
-    distance, push = jnp.where(v > 0, x - box.lower, box.upper - x) / units, jnp.abs(v * units)
+    distance, push = where(v > 0, x - box.lower, box.upper - x) / units, jnp.abs(v * units)
     held = _TOUCHING * distance * jnp.max(push) <= push
     held |= (found.status == Status.INFEASIBLE) & jnp.isfinite(distance)
-    return Multipliers(rows, jnp.where(held, 0 - v / scale, 0))
+    return Multipliers(rows, where(held, 0 - v / scale, 0))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import select
+from jaxns._arrays import select, where
 from jaxns._status import Status
 from jaxns.driver import proofs
 from jaxns.driver.task import Outcome, Task
@@ -48,7 +48,7 @@ def _known(model: Model, found: Outcome) -> list[Dual]:
     """The duals, with the centre of C where the solve has no slopes."""
     centres = (site.rule.centre(site.shape, site.dtype) for site in model.form.sites)
     return [
-        dual._replace(slope=jnp.where(found.regular & ~jnp.isnan(dual.slope), dual.slope, centre))
+        dual._replace(slope=where(found.regular & ~jnp.isnan(dual.slope), dual.slope, centre))
         for dual, centre in zip(found.duals, centres, strict=True)
     ]
 
@@ -83,13 +83,13 @@ def settled(task: Task, model: Model, found: Outcome, passes: Any) -> Settled:
 
     result = Settled(found, jnp.asarray(False), found.point.x)
     if passes is not None:
-        passes = jnp.where(found.regular, jnp.maximum(passes, FEW_PASSES * doubtful), 0)
+        passes = where(found.regular, jnp.maximum(passes, FEW_PASSES * doubtful), 0)
         result = lax.cond(passes > 0, polished, lambda _: result, passes)
     found, exact, x = result
     z = found.point.x / units
-    z = z if form.rows else jnp.where(exact, z, start)  # A move onto the bounds would break rows.
+    z = z if form.rows else where(exact, z, start)  # A move onto the bounds would break rows.
     if form.pinning:
-        spans = [jnp.where(found.regular, span, form.eps**_NEAR * span) for span in terms.spans]
+        spans = [where(found.regular, span, form.eps**_NEAR * span) for span in terms.spans]
         z = active.with_zeros(scaled, z, [dual.slope for dual in _known(model, found)], spans)
     found = _moved(found, _carried(model, found, task.box.clip(z * units)))
     counts = found.counts._replace(nfev=found.counts.nfev + 2 * PROBES + 2)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import hashed_uniform, rms, select
+from jaxns._arrays import hashed_uniform, rms, select, where
 from jaxns.driver.task import Outcome
 from jaxns.inner.base import Box
 from jaxns.inner.certificate import total, weighted
@@ -44,9 +44,9 @@ def row_changes(model: Model, box: Box, x: Array, steps: Array) -> Array:
     def add(i: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
         (last, spread), u = old, hashed_uniform(x.shape, i, x.dtype)
         step = steps * (u + jnp.sign(u) / 2)
-        new = model.parts(box.clip(x + jnp.where(box.blocks(x, step), -step, step))).residuals
-        change = jnp.where(jnp.isfinite(new - last), new - last, 0)
-        return jnp.where(jnp.isfinite(new), new, last), jnp.hypot(spread, change)
+        new = model.parts(box.clip(x + where(box.blocks(x, step), -step, step))).residuals
+        change = where(jnp.isfinite(new - last), new - last, 0)
+        return where(jnp.isfinite(new), new, last), jnp.hypot(spread, change)
 
     zeros = jnp.zeros(model.form.rows, x.dtype)
     return lax.fori_loop(0, ROW_PROBES, add, (zeros + jnp.nan, zeros))[1] / ROW_PROBES**0.5
@@ -62,7 +62,7 @@ def violated(model: Model, box: Box, x: Array, steps: Array) -> Array:
     """The rows that miss by more than they change when x does by `steps`, or by its rounding."""
     if box.lower is not None:  # A row of fixed variables has rounding errors too.
         fixed = box.lower == box.upper
-        box = Box(jnp.where(fixed, -jnp.inf, box.lower), jnp.where(fixed, jnp.inf, box.upper))
+        box = Box(where(fixed, -jnp.inf, box.lower), where(fixed, jnp.inf, box.upper))
     steps = jnp.maximum(steps / _OVERSTATED, model.form.eps**ROUNDING * jnp.abs(x))
     return ~(model.parts(x, source=True).violations <= row_changes(model, box, x, steps))
 
@@ -92,7 +92,7 @@ def cleaned(model: Model, box: Box, x: Array, units: Array, base: Any, share: An
         new = Cleaned(old.x, violated(model, box, old.x, share * jnp.abs(old.x) + least))
         chosen = new.violated.astype(x.dtype)
         rows = model.weighted(Weights(0 * chosen[0], chosen, jnp.ones_like(chosen)))
-        moved = jnp.where(noise & (rows.sensitivities(old.x)[1] != 0), base, old.x)
+        moved = where(noise & (rows.sensitivities(old.x)[1] != 0), base, old.x)
         return _Sweep(select(old.sweeps == 0, new, old.first), new, box.clip(moved), old.sweeps + 1)
 
     def running(state: _Sweep) -> Array:
@@ -141,8 +141,8 @@ def conflict(model: Model, box: Box, found: Outcome) -> Conflict:
     steps = _RADIUS * (jnp.abs(x) + units * (LEAST_ENTRY * rms(x / units) + eps**0.5))
     nearby = box.clip(x + steps * hashed_uniform((PROBES, x.size), 7, x.dtype))
     gradients = lax.map(lambda x: rows.sensitivities(x)[1], nearby)
-    terms = jnp.max(jnp.where(jnp.isfinite(gradients), jnp.abs(gradients), 0), axis=0)
-    v = jnp.where(jnp.abs(v) <= _CANCELLED * eps * terms, 0, v)
-    room = jnp.inf if box.lower is None else jnp.where(v > 0, x - box.lower, box.upper - x)
-    least = fun - gap - jnp.sum(jnp.where(v == 0, 0, jnp.abs(v) * room))
+    terms = jnp.max(where(jnp.isfinite(gradients), jnp.abs(gradients), 0), axis=0)
+    v = where(jnp.abs(v) <= _CANCELLED * eps * terms, 0, v)
+    room = jnp.inf if box.lower is None else where(v > 0, x - box.lower, box.upper - x)
+    least = fun - gap - jnp.sum(where(v == 0, 0, jnp.abs(v) * room))
     return Conflict(found.slopes * kept, v, least > fun / 2)

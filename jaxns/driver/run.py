@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns._arrays import norm
+from jaxns._arrays import norm, where
 from jaxns._status import Cause, Status
 from jaxns.driver.envelope import EnvelopeIteration
 from jaxns.driver.local_model import LocalModel, iteration_function
@@ -44,7 +44,7 @@ def _units(task: Task, start: Start) -> Array:
     """A λ or a radius that the user gives is in the user's units, so the first run keeps them."""
     given = task.method.radius if isinstance(task.method, LipschitzTr) else task.lam
     found = start.scaling.units
-    return found if given is None else jnp.where(start.first, 1, found)
+    return found if given is None else where(start.first, 1, found)
 
 
 def iteration_of(task: Task, start: Start) -> Iteration:
@@ -59,10 +59,10 @@ def iteration_of(task: Task, start: Start) -> Iteration:
 
     # A singular point, or a flat branch on a tie, says nothing of the slopes around it.
     v, slopes = point.subgradient * units, start.scaling.slopes * units
-    v = jnp.where(jnp.isfinite(norm(v)) & (norm(v) > 0), v, slopes)
-    z = jnp.where(jnp.isfinite(point.x), box.clip(point.x / units), point.x)
+    v = where(jnp.isfinite(norm(v)) & (norm(v) > 0), v, slopes)
+    z = where(jnp.isfinite(point.x), box.clip(point.x / units), point.x)
     criterion = Criterion(
-        tol=jnp.where(start.scaling.no_gradient, jnp.nan, start.tol),  # That ends the run at once.
+        tol=where(start.scaling.no_gradient, jnp.nan, start.tol),  # That ends the run at once.
         lenient=task.lenient,
         eps=model.form.eps,
         first=point._replace(x=z, subgradient=v),
@@ -91,10 +91,10 @@ def finished(task: Task, start: Start, found: Outcome) -> Run:
 
     far_off = ~(found.bound <= start.tol**0.5 * (1 + jnp.abs(point.fun)))
     blind = scaling.no_gradient | (stalled & ~gained & far_off & (scaling.nan_share > 0))
-    status = jnp.where(stalled, int(Status.STALLED), status)
-    status = jnp.where(cut_short, int(Status.MAX_STEPS), status)
-    status = jnp.where(blind, int(Status.NONFINITE), status)
-    cause = jnp.where(blind, int(Cause.NAN_GRADIENT), found.cause)
+    status = where(stalled, int(Status.STALLED), status)
+    status = where(cut_short, int(Status.MAX_STEPS), status)
+    status = where(blind, int(Status.NONFINITE), status)
+    cause = where(blind, int(Cause.NAN_GRADIENT), found.cause)
     found = found._replace(point=point, units=units, status=status, cause=cause)
     found = found._replace(gradient=found.gradient / units, weights=start.weights)
     return Run(found, start.point.x, start.point.fun, unfinished)

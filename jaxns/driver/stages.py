@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns._arrays import norm, select
+from jaxns._arrays import norm, select, where
 from jaxns.driver.stopping import Incumbent
 from jaxns.inner.base import Budget, Point
 
@@ -63,13 +63,13 @@ def review(stage: Stage, first: Point, incumbent: Incumbent, automatic: bool) ->
         enough += _CRAWL * jnp.minimum(incumbent.bound, first.fun - best.fun)
     bound = incumbent.bound if automatic else jnp.minimum(incumbent.bound, incumbent.latest)
     tighter = bound < (_FALL_AUTOMATIC if automatic else _FALL_FIXED) * stage.bound
-    idle = jnp.where((stage.fun - best.fun > enough) | tighter, 0, stage.idle + 1)
-    return new_stage(best.fun, jnp.where(tighter, bound, stage.bound), idle)
+    idle = where((stage.fun - best.fun > enough) | tighter, 0, stage.idle + 1)
+    return new_stage(best.fun, where(tighter, bound, stage.bound), idle)
 
 
 def first_lam(first: Point, budget: Budget) -> Array:
     slope = norm(first.subgradient)
-    return jnp.where(slope > 0, budget.first * (1 + norm(first.x)) / slope, 1)
+    return where(slope > 0, budget.first * (1 + norm(first.x)) / slope, 1)
 
 
 def lam_for_move(start: Array, end: Array, gain: Array) -> Array:
@@ -79,7 +79,7 @@ def lam_for_move(start: Array, end: Array, gain: Array) -> Array:
 
 def next_lam(lam: Array, stage: Stage, budget: Budget, slope_matters: Array) -> Array:
     """Grows λ while the prox is cheap and the envelope's slope is what holds the bound up."""
-    growth = jnp.where(stage.hardest <= budget.cheap, budget.growth, budget.growth**0.5)
-    factor = jnp.where(slope_matters & (stage.hardest <= budget.costly), growth, 1.0)
-    factor = jnp.where(stage.hardest >= budget.limit, _SHRINK, factor)
+    growth = where(stage.hardest <= budget.cheap, budget.growth, budget.growth**0.5)
+    factor = where(slope_matters & (stage.hardest <= budget.costly), growth, 1.0)
+    factor = where(stage.hardest >= budget.limit, _SHRINK, factor)
     return jnp.minimum(lam * factor.astype(lam.dtype), jnp.finfo(lam.dtype).max ** 0.5)

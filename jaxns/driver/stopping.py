@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import norm, select
+from jaxns._arrays import norm, select, where
 from jaxns.inner.base import Box, Inner, Point, last_digit_changed, measure_rounding
 
 # A bound within this many rounding errors of f counts as rounding.
@@ -59,7 +59,7 @@ class Incumbent(NamedTuple):
 
     def without_certificate(self, condition: Array) -> Incumbent:
         gap, latest, bound = (
-            jnp.where(condition, jnp.inf, a) for a in (self.best.gap, self.latest, self.bound)
+            where(condition, jnp.inf, a) for a in (self.best.gap, self.latest, self.bound)
         )
         return self._replace(best=self.best._replace(gap=gap), latest=latest, bound=bound)
 
@@ -90,7 +90,7 @@ class Criterion(NamedTuple):
         size, rounding = 1 + jnp.abs(fun), ROUNDING_UNITS * rounding_error
         if not self.lenient:
             return self.tol * size
-        excused = jnp.where(vanished, rounding, jnp.minimum(rounding, self.tol**DIGITS * size))
+        excused = where(vanished, rounding, jnp.minimum(rounding, self.tol**DIGITS * size))
         return jnp.maximum(self.tol * size, excused)
 
     def assess(
@@ -140,7 +140,7 @@ class Criterion(NamedTuple):
         lower = (point.fun < best.fun) | ((point.fun == best.fun) & (own <= old.bound))
         kept = select(heeded & valid & (other < old.bound), (carried, other), (best, old.bound))
         best, bound = select(heeded & lower, (point, own), kept)
-        latest = jnp.where(heeded, own, old.latest)
+        latest = where(heeded, own, old.latest)
         return self.assess(best, bound, latest, old.measured_error, old.vanished)
 
     def with_rounding(self, inner: Inner, old: Incumbent) -> Incumbent:
@@ -148,7 +148,7 @@ class Criterion(NamedTuple):
         best = old.best
         change = measure_rounding(inner.model, inner.box, best.x, best.fun)
         scale = jnp.abs(best.fun) + jnp.abs(self.initial) + self._scale(best)
-        change = jnp.where(change <= self.eps**0.5 * scale, change, 0)
+        change = where(change <= self.eps**0.5 * scale, change, 0)
         rounding, excused = ROUNDING_UNITS * change, self.tol**DIGITS
         small = (jnp.abs(best.fun) <= rounding) & (rounding <= self.tol * self._fall(best.fun))
         vanished = _all_rounding(inner, best.x, small & (rounding > excused), excused)

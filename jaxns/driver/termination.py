@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns._arrays import select
+from jaxns._arrays import select, where
 from jaxns._status import Status
 from jaxns.driver.stopping import Criterion
 from jaxns.inner.base import Inner
@@ -26,7 +26,7 @@ def first_status(criterion: Criterion, inner: Inner) -> Array:
     sound = jnp.isfinite(first.fun) & jnp.all(jnp.isfinite(first.x)) & (criterion.tol > 0)
     if inner.box.lower is not None:
         sound &= jnp.all(inner.box.lower <= inner.box.upper)
-    return jnp.where(sound, jnp.int32(RUNNING), int(Status.NONFINITE))
+    return where(sound, jnp.int32(RUNNING), int(Status.NONFINITE))
 
 
 def terminate(
@@ -46,14 +46,14 @@ def terminate(
 
     confirmed = check.active & ~check.refuted & ~check.unresolved
     to_confirm, unbounded = claimed & ~check.covered, criterion.unbounded(incumbent)
-    status = jnp.where(stuck | check.unresolved, int(Status.STALLED), jnp.int32(RUNNING))
-    status = jnp.where(unbounded, int(Status.UNBOUNDED), status)
-    status = jnp.where(claimed | confirmed, int(Status.CONVERGED), status)
+    status = where(stuck | check.unresolved, int(Status.STALLED), jnp.int32(RUNNING))
+    status = where(unbounded, int(Status.UNBOUNDED), status)
+    status = where(claimed | confirmed, int(Status.CONVERGED), status)
     state = state._replace(
         inner=select(rechecking, turned, state.inner),
         incumbent=incumbent.without_certificate(rechecking),
         confirmation=check.restarted(to_confirm),
-        status=jnp.where(to_confirm, RUNNING, status),
+        status=where(to_confirm, RUNNING, status),
     )
     return Termination(state, rechecking, claimed | stuck | unbounded)
 
@@ -62,4 +62,4 @@ def count_step(state: Any, counted: Array, max_steps: Array) -> Any:
     """The limit on steps leaves room for confirming a claim."""
     nit = state.nit + counted
     spent = (state.status == RUNNING) & ~state.confirmation.active & (nit >= max_steps)
-    return state._replace(nit=nit, status=jnp.where(spent, int(Status.MAX_STEPS), state.status))
+    return state._replace(nit=nit, status=where(spent, int(Status.MAX_STEPS), state.status))

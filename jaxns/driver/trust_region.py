@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns._arrays import norm, select
+from jaxns._arrays import norm, select, where
 from jaxns._history import History, write
 from jaxns.driver import stages
 from jaxns.driver.confirmation import Confirmation, work_or_confirm
@@ -96,7 +96,7 @@ class TrustRegionIteration:
             fun=first.fun,
             radius=radius,
             model=model,
-            lam=jnp.where(slope > 0, radius / slope, 1),
+            lam=where(slope > 0, radius / slope, 1),
             changes=zero,
             decided=jnp.asarray(False),
             least_bound=first.gap,
@@ -123,17 +123,17 @@ class TrustRegionIteration:
         adjust = solved & ~check.active & ~sufficient
         over = check.over(state.progress, solver.budget(state.inner))
         return state._replace(
-            lam=jnp.where(adjust, jnp.minimum(state.lam * change, _largest(change)), state.lam),
+            lam=where(adjust, jnp.minimum(state.lam * change, _largest(change)), state.lam),
             progress=select(adjust, no_progress(change), state.progress),
             changes=state.changes + adjust,
-            decided=jnp.where(check.active, over, decided),
+            decided=where(check.active, over, decided),
         )
 
     def outer_step(self, old: State) -> State:
         """The step that is meant to confirm a claim has no radius, and counts only if it gains."""
         check, best = old.confirmation, old.incumbent.best
         reached = jnp.maximum(norm(old.inner.point.x - old.x), old.radius)
-        old = old._replace(radius=jnp.where(check.active, reached, old.radius))
+        old = old._replace(radius=where(check.active, reached, old.radius))
 
         state, shortfall = self._take_step(old)
         state, point = self._remodel(state, old)
@@ -144,7 +144,7 @@ class TrustRegionIteration:
 
         tighter = incumbent.bound < _FALL * old.least_bound
         lower = best.fun - incumbent.best.fun > old.incumbent.resolution
-        idle = jnp.where(lower | tighter, 0, old.idle + 1)
+        idle = where(lower | tighter, 0, old.idle + 1)
         state = state._replace(incumbent=incumbent, confirmation=check._replace(refuted=refuted))
         state, rechecking, _ = terminate(
             state, self._solver(old.model), self.criterion, idle >= _PATIENCE
@@ -153,10 +153,10 @@ class TrustRegionIteration:
         far_lam = stages.lam_for_move(best.x, point.x, best.fun - point.fun)
         state = count_step(state, counted, self.task.max_steps)._replace(
             progress=no_progress(lam),
-            lam=jnp.where(check.active, far_lam, lam),
+            lam=where(check.active, far_lam, lam),
             changes=0 * old.changes,
             decided=jnp.asarray(False),
-            least_bound=jnp.where(tighter | rechecking, state.incumbent.bound, old.least_bound),
+            least_bound=where(tighter | rechecking, state.incumbent.bound, old.least_bound),
             idle=idle,
         )
         return self._log(state, shortfall, counted)
@@ -199,7 +199,7 @@ class TrustRegionIteration:
         ratio = reduction_ratio(state.fun - fun, predicted, state.incumbent.resolution)
         if f.form.rows:
             ratio = jnp.fmax(ratio, self._ratio_under_lower_caps(state, trial, fun, predicted))
-        ratio = jnp.where(jnp.isnan(ratio), jnp.where(fun == state.fun, 1, -jnp.inf), ratio)
+        ratio = where(jnp.isnan(ratio), where(fun == state.fun, 1, -jnp.inf), ratio)
         x, fun = select(self.method.accepts(ratio), (trial, fun), (state.x, state.fun))
         radius = jnp.minimum(self.method.next_radius(state.radius, ratio), _largest(x))
         state = state._replace(x=x, fun=fun, radius=radius, nfev=state.nfev + 2 + ROUNDING_PROBES)
@@ -219,7 +219,7 @@ class TrustRegionIteration:
         here, there, modelled = (jnp.vdot(rates, model.parts(x).violations) for model, x in places)
         actual, predicted = state.fun - fun - (here - there), predicted - (here - modelled)
         ratio = reduction_ratio(actual, predicted, state.incumbent.resolution)
-        return jnp.where(predicted > 0, ratio, 0)
+        return where(predicted > 0, ratio, 0)
 
     def _remodel(self, state: State, old: State) -> tuple[State, Point]:
         """Builds Q around the new x, and certifies that x for f."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns._arrays import select
+from jaxns._arrays import select, where
 from jaxns._status import Status
 from jaxns.driver.polishing import settled_if
 from jaxns.driver.run import Run, Start
@@ -35,7 +35,7 @@ def prepare(task: Task, plan: Plan, counts: Counts) -> Start:
         scaling=find_scaling(task.model, task.box, point, plan.units, thorough=~first),
         weights=None,
         tol=task.tol,
-        initial=jnp.where(first, point.fun, plan.initial),
+        initial=where(first, point.fun, plan.initial),
         first=first,
     )
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import hashed_uniform
+from jaxns._arrays import hashed_uniform, where
 from jaxns.inner.base import Box, Point
 from jaxns.kinks import Model
 
@@ -69,26 +69,26 @@ def find_scaling(model: Model, box: Box, start: Point, guess: Array, thorough: A
     low, high = jnp.log2(size) - _IMPERCEPTIBLE - share, jnp.log2(1 + size) - share
     # A unit that the slope at x rules out need not be tried.
     finest = jnp.clip(_exponents(jnp.abs(x) * model.form.eps**_FINEST), -widest, 0)
-    steepness = jnp.where(jnp.isfinite(start.subgradient), jnp.abs(start.subgradient), 0)
+    steepness = where(jnp.isfinite(start.subgradient), jnp.abs(start.subgradient), 0)
     coarsest = jnp.maximum(jnp.floor(high + share) + _ORDINARY - _exponents(steepness), finest)
 
     def refine(old: _Round) -> _Round:
         first, units = old.number == 0, _power_of_two(old.exponents)
         u = hashed_uniform(x.shape, old.number, x.dtype)
         steps = jnp.stack([units, -units]) * (u + jnp.sign(u)) * _PROBE
-        steps = jnp.where(box.blocks(x, steps), -steps / 2, steps)
+        steps = where(box.blocks(x, steps), -steps / 2, steps)
         values, gradients = lax.map(
             model.sensitivities if model.form.rows else model.value_and_subgradient,
             box.clip(x + steps),
         )
         inside = jnp.isfinite(values)[:, None]
-        slopes = jnp.max(jnp.where(inside & jnp.isfinite(gradients), jnp.abs(gradients), 0), axis=0)
-        slopes = jnp.where(jnp.any(inside), slopes, old.slopes)
-        slopes = jnp.where(first, jnp.maximum(slopes, old.slopes), slopes)
-        effects = jnp.where(slopes > 0, _exponents(slopes) + old.exponents, jnp.nan)
+        slopes = jnp.max(where(inside & jnp.isfinite(gradients), jnp.abs(gradients), 0), axis=0)
+        slopes = where(jnp.any(inside), slopes, old.slopes)
+        slopes = where(first, jnp.maximum(slopes, old.slopes), slopes)
+        effects = where(slopes > 0, _exponents(slopes) + old.exponents, jnp.nan)
 
         largest = jnp.nanmax(effects)
-        target = jnp.where(first, jnp.clip(largest, low, high), old.target)
+        target = where(first, jnp.clip(largest, low, high), old.target)
         errors = jnp.minimum(target - effects, room - old.exponents)
         errors -= jnp.clip(errors, 0, _CANCELLATION * share)
         limit = jnp.asarray(_LIMITS, x.dtype)[old.number]
@@ -97,7 +97,7 @@ def find_scaling(model: Model, box: Box, start: Point, guess: Array, thorough: A
         ordinary = first & ~thorough & (largest >= low) & (largest < high + share + _ORDINARY - 2)
         ordinary &= _spread(effects) <= max(_ORDINARY, share + _CLOSE)
         return _Round(
-            exponents=jnp.where(ordinary, 0, jnp.clip(old.exponents + moves, finest, widest)),
+            exponents=where(ordinary, 0, jnp.clip(old.exponents + moves, finest, widest)),
             errors=errors,
             slopes=slopes,
             target=target,
@@ -120,11 +120,11 @@ def find_scaling(model: Model, box: Box, start: Point, guess: Array, thorough: A
     )
     found = lax.while_loop(lambda r: ~r.done, refine, blank)
     # Where f levels off, no unit is large enough. Such a variable is taken to be like the others.
-    known = jnp.where(found.errors <= _ORDINARY / 2 + _CLOSE, found.exponents, jnp.nan)
+    known = where(found.errors <= _ORDINARY / 2 + _CLOSE, found.exponents, jnp.nan)
     typical = jnp.nan_to_num(jnp.nanmean(known))
-    exponents = jnp.where(jnp.isnan(known), typical, known)
+    exponents = where(jnp.isnan(known), typical, known)
     ordinary = (_spread(exponents) <= _ORDINARY / 2) & (jnp.abs(typical) <= _ORDINARY / 2 + share)
-    exponents = jnp.where(ordinary & ~thorough, 0, jnp.round(exponents))
+    exponents = where(ordinary & ~thorough, 0, jnp.round(exponents))
     units = _power_of_two(exponents)
     return Scaling(units, found.slopes, found.nans / found.tried, 2 * found.number)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import hashed_uniform, select
+from jaxns._arrays import hashed_uniform, select, where
 from jaxns._status import Cause, Status
 from jaxns.driver.task import Outcome
 from jaxns.inner.base import Box
@@ -38,7 +38,7 @@ def _values(model: Model, places: Array, count: Array) -> Array:
     """f at the first `count` places. The last value is repeated for the others."""
 
     def evaluate(i: Array, values: Array) -> Array:
-        return jnp.where(jnp.arange(len(places)) >= i, model.source_value(places[i]), values)
+        return where(jnp.arange(len(places)) >= i, model.source_value(places[i]), values)
 
     return lax.fori_loop(0, count, evaluate, jnp.zeros_like(places[:, 0]))
 
@@ -58,7 +58,7 @@ def verify(model: Model, box: Box, found: Outcome, x0: Array, initial: Array) ->
     )
     places = jnp.stack([x0, point.x, *neighbours])
     moved, claims = jnp.any(jnp.abs(point.x - x0) > 0), jnp.isfinite(point.gap)
-    count = jnp.where(success, min(len(places), 4), jnp.where(claims, len(places), 1 + moved))
+    count = where(success, min(len(places), 4), where(claims, len(places), 1 + moved))
     values = _values(model, places, count := count.astype(jnp.int32))
     start, fun, nearby = values[0], values[1], values[2:]
 
@@ -80,17 +80,17 @@ def verify(model: Model, box: Box, found: Outcome, x0: Array, initial: Array) ->
     void = wrong_model | falls | doubted | ~jnp.isfinite(start)
     # The model may prefer a point where f is higher than at the start, if only by rounding.
     back = ~((fun <= start) & jnp.isfinite(start))
-    extra = excess + jnp.where(back, jnp.abs(jnp.vdot(point.subgradient, point.x - x0)), 0)
-    extra = jnp.where(void | jnp.isnan(extra), jnp.inf, extra)
+    extra = excess + where(back, jnp.abs(jnp.vdot(point.subgradient, point.x - x0)), 0)
+    extra = where(void | jnp.isnan(extra), jnp.inf, extra)
     x, fun = select(back, (x0, start), (point.x, fun))
     unproved = wrong_model | (success & (extra > 0) & ~(found.bound + extra <= found.tolerance))
-    status = jnp.where(unproved, int(Status.STALLED), found.status)
-    cause = jnp.where(falls, int(Cause.WRONG_DERIVATIVE), found.cause)
+    status = where(unproved, int(Status.STALLED), found.status)
+    cause = where(falls, int(Cause.WRONG_DERIVATIVE), found.cause)
     return found._replace(
         point=point._replace(x=x, fun=fun, gap=point.gap + extra),
         bound=found.bound + extra,
-        status=jnp.where(jnp.isfinite(start), status, int(Status.NONFINITE)),
-        cause=jnp.where(wrong_model, int(Cause.WRONG_MODEL), cause),
+        status=where(jnp.isfinite(start), status, int(Status.NONFINITE)),
+        cause=where(wrong_model, int(Cause.WRONG_MODEL), cause),
         counts=found.counts._replace(nfev=found.counts.nfev + count),
         regular=found.regular & ~void,
     )

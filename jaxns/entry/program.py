@@ -15,8 +15,9 @@ import numpy as np
 from jax import Array
 
 from jaxns import inner, methods
-from jaxns._compat import is_outermost, quick_jit, standard_semantics
+from jaxns._compat import quick_jit, standard_semantics
 from jaxns._history import blank_history
+from jaxns._internals import is_outermost
 from jaxns._result import Certificate, Result
 from jaxns.driver import (
     Checkpoint,

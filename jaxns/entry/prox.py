@@ -12,7 +12,8 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxns import inner
-from jaxns._compat import is_outermost, quick_jit, standard_semantics
+from jaxns._compat import quick_jit, standard_semantics
+from jaxns._internals import is_outermost
 from jaxns._result import Prox
 from jaxns.entry.inputs import checks
 from jaxns.entry.inputs.layout import Layout, flatten

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns._arrays import rms
+from jaxns._arrays import rms, where
 from jaxns.inner.base import Box
 from jaxns.inner.terms import Terms
 from jaxns.kinks import Limit, Model, Rule
@@ -45,7 +45,7 @@ def _kink_errors(model: Model, z: Array, slopes: list[Array], sizes: list[Array]
         model.form.sites, slopes, at.arguments, at.adjoints, sizes, strict=True
     ):
         move = site.rule.project(s, a, _stiffness(site.rule, s, size)).slope - s
-        errors.append(jnp.where(site.rule.spread(weight) == 0, 0, abs(move) / (1 + abs(s))))
+        errors.append(where(site.rule.spread(weight) == 0, 0, abs(move) / (1 + abs(s))))
     return errors
 
 
@@ -57,7 +57,7 @@ def errors(
     model: Model, box: Box, terms: Terms, z: Array, r: Array, slopes: list[Array]
 ) -> tuple[Array, Array]:
     """Beside their terms, how far the gradient r is from zero, and the kinks from their slopes."""
-    free = jnp.where(box.blocks(z, -r) | (r == 0), 0, abs(r) / terms.gradient / _GRADIENT_ROUNDING)
+    free = where(box.blocks(z, -r) | (r == 0), 0, abs(r) / terms.gradient / _GRADIENT_ROUNDING)
     return jnp.max(free), _largest([0 * z[0], *_kink_errors(model, z, slopes, terms.arguments)])
 
 
@@ -68,13 +68,13 @@ class Guess(NamedTuple):
 
 def guess(model: Model, box: Box, terms: Terms, z: Array, slopes: list[Array]) -> Guess:
     at, form = model.linearise(z, slopes), model.form
-    push, placed = jnp.where(at.gradient == 0, 0, abs(at.gradient) / terms.gradient), z
+    push, placed = where(at.gradient == 0, 0, abs(at.gradient) / terms.gradient), z
     room = jnp.full_like(z, jnp.inf)
     if box.lower is not None:
-        bound = jnp.where(at.gradient > 0, box.lower, box.upper)
+        bound = where(at.gradient > 0, box.lower, box.upper)
         room = abs(z - bound) / rms(terms.x)
-        placed = jnp.where(room < push, bound, z)
-        placed = jnp.where(jnp.isfinite(model.value(placed)), placed, z)
+        placed = where(room < push, bound, z)
+        placed = where(jnp.isfinite(model.value(placed)), placed, z)
     doubt = _DOUBT * _largest(
         [jnp.minimum(room, push), *_kink_errors(model, z, slopes, terms.spans)]
     )
@@ -105,8 +105,8 @@ def with_zeros(model: Model, z: Array, slopes: list[Array], spans: list[Array]) 
     ]
 
     def gathered(values: list[Array]) -> Array:
-        masked = [jnp.where(on, value, 0) for on, value in zip(active, values, strict=True)]
+        masked = [where(on, value, 0) for on, value in zip(active, values, strict=True)]
         return jax.linear_transpose(forward, z)(masked)[0]
 
     weights = gathered(forward(jnp.ones_like(z)))
-    return jnp.where(weights > 0, 0 - gathered(at_zero) / weights, z)
+    return where(weights > 0, 0 - gathered(at_zero) / weights, z)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns._arrays import hashed_uniform, norm
+from jaxns._arrays import hashed_uniform, norm, where
 from jaxns.kinks import Form, Limit, Model, rows_of
 
 # The median of three probes ignores one that crosses a jump or leaves the domain of f.
@@ -30,7 +30,7 @@ class Point(NamedTuple):
     def bound(self) -> Array:
         """How far `fun` can be above the least value of f within 1 + ‖x‖ of x."""
         bound = self.gap + norm(self.subgradient) * (1 + norm(self.x))
-        return jnp.where(jnp.isnan(bound), jnp.inf, bound)
+        return where(jnp.isnan(bound), jnp.inf, bound)
 
     def bound_in(self, units: Array) -> Array:
         return self._replace(x=self.x / units, subgradient=self.subgradient * units).bound
@@ -54,34 +54,34 @@ class Box(NamedTuple):
         if self.lower is None:
             return self
         lower, upper, tiny = self.lower / units, self.upper / units, jnp.finfo(units.dtype).tiny
-        lower = jnp.where((lower == 0) & (self.lower > 0), tiny, lower)
-        return Box(lower, jnp.where((upper == 0) & (self.upper < 0), -tiny, upper))
+        lower = where((lower == 0) & (self.lower > 0), tiny, lower)
+        return Box(lower, where((upper == 0) & (self.upper < 0), -tiny, upper))
 
     def short_of(self, x: Array, share: Any) -> Box:
         """With each bound moved towards x by this share of the way."""
-        return Box(*(jnp.where(jnp.isfinite(b), b + share * (x - b), b) for b in self))
+        return Box(*(where(jnp.isfinite(b), b + share * (x - b), b) for b in self))
 
     def blocks(self, x: Array, d: Array) -> Array:
         """Which entries of x cannot move along d."""
         if self.lower is None:
             return jnp.zeros(x.shape, bool)
-        return jnp.where(d < 0, x <= self.lower, (x >= self.upper) & (d > 0))
+        return where(d < 0, x <= self.lower, (x >= self.upper) & (d > 0))
 
     def perturb(self, x: Array, size: Any, seed: Any = 0) -> Array:
         """A point of the box near x, off any tie or boundary that x is on."""
         u = hashed_uniform(x.shape, seed, x.dtype)
         step = size * (1 + jnp.abs(x)) * (u + _CLEARANCE * jnp.sign(u)) / (1 + _CLEARANCE)
-        return self.clip(x + jnp.where(self.blocks(x, step), -step, step))
+        return self.clip(x + where(self.blocks(x, step), -step, step))
 
     def absorb(self, point: Point, reach: Array | None = None) -> Point:
         """Moves into the gap the slopes that only push x against a bound well within `reach`."""
         if self.lower is None:
             return point
         x, v = point.x, point.subgradient
-        room = jnp.where(v > 0, x - self.lower, self.upper - x)
+        room = where(v > 0, x - self.lower, self.upper - x)
         near = room * x.size**0.5 <= (1 + norm(x) if reach is None else reach)
-        cost = jnp.sum(jnp.where(near & (room > 0), room * jnp.abs(v), 0))
-        return point._replace(gap=point.gap + cost, subgradient=jnp.where(near, 0, v))
+        cost = jnp.sum(where(near & (room > 0), room * jnp.abs(v), 0))
+        return point._replace(gap=point.gap + cost, subgradient=where(near, 0, v))
 
 
 class ProxProblem(NamedTuple):
@@ -202,7 +202,7 @@ def measure_rounding(model: Model, box: Box, x: Array, fun: Array) -> Array:
     change = jnp.abs(
         jax.lax.map(model.value, last_digit_changed(model, box, x, ROUNDING_PROBES)) - fun
     )
-    a, b, c = jnp.where(jnp.isfinite(change), change, 0)
+    a, b, c = where(jnp.isfinite(change), change, 0)
     return jnp.maximum(jnp.minimum(a, b), jnp.minimum(jnp.maximum(a, b), c))
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jaxns._arrays import norm, select
+from jaxns._arrays import norm, select, where
 from jaxns.inner.base import Box, Budget, Dual, Point, ProxProblem, Warm, unknown_duals
 from jaxns.kinks import Model, joined
 
@@ -73,7 +73,7 @@ def _solve_dual(cuts: Cuts, errors: Array, z: Array, prox: ProxProblem, box: Box
     """Weights on the simplex that maximise the lower bound on F, by an active-set method."""
     slopes, lam, eps = cuts.slopes, prox.lam, jnp.finfo(z.dtype).eps
     filled = jnp.isfinite(errors)
-    errors = jnp.where(filled, errors, 0)
+    errors = where(filled, errors, 0)
     gram = lam * slopes @ slopes.T
 
     def move(free: Array) -> Array:
@@ -90,17 +90,17 @@ def _solve_dual(cuts: Cuts, errors: Array, z: Array, prox: ProxProblem, box: Box
         # Adding a multiple of 11ᵀ changes nothing on the simplex, and makes the matrix definite.
         sizes = jnp.diag(gram)
         level = jnp.maximum(
-            jnp.min(jnp.where(support, sizes, jnp.inf)), eps * jnp.max(jnp.where(support, sizes, 0))
+            jnp.min(where(support, sizes, jnp.inf)), eps * jnp.max(where(support, sizes, 0))
         )
-        level = jnp.where(level > 0, level, 1)
-        matrix = jnp.where(support[:, None] & support[None], curvature + level, 0)
-        matrix += jnp.diag(jnp.where(support, _RIDGE * eps * (sizes + level), 1))
+        level = where(level > 0, level, 1)
+        matrix = where(support[:, None] & support[None], curvature + level, 0)
+        matrix += jnp.diag(where(support, _RIDGE * eps * (sizes + level), 1))
         sides = jnp.stack([gradient, jnp.ones_like(w)], 1) * support[:, None]
         a, b = cho_solve((lax.linalg.cholesky(matrix, symmetrize_input=False), True), sides).T
         p = b * jnp.sum(a) / jnp.sum(b) - a
-        p = jnp.where(jnp.isfinite(jnp.sum(p)), p - w * jnp.sum(p), 0)
+        p = where(jnp.isfinite(jnp.sum(p)), p - w * jnp.sum(p), 0)
 
-        room = jnp.where(p < 0, -w / p, jnp.inf)
+        room = where(p < 0, -w / p, jnp.inf)
         length = jnp.minimum(jnp.min(room), 1)
         dv = p @ slopes
         if box.lower is not None:
@@ -112,14 +112,14 @@ def _solve_dual(cuts: Cuts, errors: Array, z: Array, prox: ProxProblem, box: Box
 
             length = lax.fori_loop(0, _BISECTIONS, bisect, jnp.stack([0 * length, length]))[1]
         dropped = room <= length
-        w = jnp.where(dropped, 0, jnp.maximum(w + length * p, 0))
+        w = where(dropped, 0, jnp.maximum(w + length * p, 0))
         w /= jnp.sum(w)
 
         free -= lam * length * dv
         d = move(free)
         gradient = errors - slopes @ d
         rounding = _ENTERING * eps * (errors + jnp.abs(slopes) @ jnp.abs(d))
-        violation = jnp.where(filled & ~support, w @ gradient - gradient - rounding, 0)
+        violation = where(filled & ~support, w @ gradient - gradient - rounding, 0)
         enters = ~jnp.any(dropped) & (violation > 0) & (violation == jnp.max(violation))
         stuck = jnp.any(dropped) & (length == 0)
         running = jnp.any(dropped | enters) & ~stuck & (old.tries < w.size)
@@ -132,7 +132,7 @@ def _solve_dual(cuts: Cuts, errors: Array, z: Array, prox: ProxProblem, box: Box
 
 def _make_room(cuts: Cuts) -> tuple[Cuts, Array]:
     """Frees the place of the least useful cut. If it has weight, it is merged into the next."""
-    use = jnp.where(cuts.weights > 0, cuts.weights, -cuts.ages.astype(cuts.weights.dtype))
+    use = where(cuts.weights > 0, cuts.weights, -cuts.ages.astype(cuts.weights.dtype))
     freed = jnp.argmin(use)
     merged_into = jnp.argmin(use.at[freed].set(jnp.inf))
     total = cuts.weights[freed] + cuts.weights[merged_into]
@@ -140,7 +140,7 @@ def _make_room(cuts: Cuts) -> tuple[Cuts, Array]:
 
     def merge(a: Array) -> Array:
         return a.at[merged_into].set(
-            jnp.where(share > 0, share * a[freed] + (1 - share) * a[merged_into], a[merged_into])
+            where(share > 0, share * a[freed] + (1 - share) * a[merged_into], a[merged_into])
         )
 
     weights = cuts.weights.at[merged_into].set(total).at[freed].set(0)
@@ -175,12 +175,12 @@ class Bundle:
         zeros = jnp.zeros(size, x.dtype)
         sound, rows = jnp.isfinite(fun + norm(slope)), self._row_slopes(x)
         cuts = Cuts(
-            slopes=jnp.zeros((size, x.size), x.dtype).at[0].set(jnp.where(sound, slope, 0)),
-            errors=(zeros + jnp.inf).at[0].set(jnp.where(sound, 0, jnp.finfo(x.dtype).max ** 0.5)),
+            slopes=jnp.zeros((size, x.size), x.dtype).at[0].set(where(sound, slope, 0)),
+            errors=(zeros + jnp.inf).at[0].set(where(sound, 0, jnp.finfo(x.dtype).max ** 0.5)),
             distances=zeros,
             weights=zeros.at[0].set(1),
             ages=jnp.full(size, size, jnp.int32),
-            rows=jnp.zeros((size, rows.size), x.dtype).at[0].set(jnp.where(sound, rows, 0)),
+            rows=jnp.zeros((size, rows.size), x.dtype).at[0].set(where(sound, rows, 0)),
         )
         return State(
             point=start._replace(fun=fun),
@@ -203,11 +203,11 @@ class Bundle:
 
     def advance(self, state: State, prox: ProxProblem) -> State:
         z, fun, cuts, eps = state.point.x, state.point.fun, state.cuts, self.model.form.eps
-        errors = _local(cuts, jnp.where(prox.far, 0, state.locality))
+        errors = _local(cuts, where(prox.far, 0, state.locality))
         weights, free, *_ = _solve_dual(cuts, errors, z, prox, self.box)
         v, step = weights @ cuts.slopes, self.box.clip(z + free) - z
         rows = weights @ cuts.rows
-        most = jnp.where(prox.far, _FARTHEST * (1 + norm(z)) / norm(step), 1)
+        most = where(prox.far, _FARTHEST * (1 + norm(z)) / norm(step), 1)
         y = self.box.clip(z + state.step_size * jnp.minimum(most, 1) * step)
         value, slope = self.model.value_and_subgradient(y)
         sound = jnp.isfinite(value + norm(slope))
@@ -219,15 +219,15 @@ class Bundle:
             )
 
         cuts, freed = _make_room(
-            cuts._replace(weights=weights, ages=jnp.where(weights > 0, 0, cuts.ages + 1))
+            cuts._replace(weights=weights, ages=where(weights > 0, 0, cuts.ages + 1))
         )
         fresh = (
-            jnp.where(sound, slope, 0),
-            jnp.where(sound, error(fun - value, slope, z - y), jnp.inf),
+            where(sound, slope, 0),
+            where(sound, error(fun - value, slope, z - y), jnp.inf),
             norm(y - z),
             0,
             0,
-            jnp.where(sound, self._row_slopes(y), 0),
+            where(sound, self._row_slopes(y), 0),
         )
         cuts = Cuts(
             *(column.at[freed].set(entry) for column, entry in zip(cuts, fresh, strict=True))
@@ -241,7 +241,7 @@ class Bundle:
 
         # A cut above f, by more than rounding, shows that f is not convex.
         rounding = eps**_ROUNDING * (jnp.abs(fun) + jnp.abs(cuts.slopes) @ jnp.abs(z))
-        localities = jnp.where(
+        localities = where(
             (cuts.errors < -rounding) & (cuts.distances > 0),
             -2 * cuts.errors / cuts.distances**2,
             0,
@@ -251,7 +251,7 @@ class Bundle:
         # If the new cut does not cut the step off, the next trial is nearer, where one will.
         raised = slope @ step - _local(cuts, locality)[freed] - (v @ step - gap)
         useful = sound & (prox.far | (fall > 0) | (raised > _USEFUL * gap))
-        step_size = jnp.where(
+        step_size = where(
             useful, jnp.minimum(_SHRINK * state.step_size, 1), state.step_size / _SHRINK
         )
         progressing = fall > prox.floor(z)
@@ -278,7 +278,7 @@ class Bundle:
 
 
 def _gap(cuts: Cuts, locality: Array) -> Array:
-    return jnp.sum(jnp.where(cuts.weights > 0, cuts.weights * _local(cuts, locality), 0))
+    return jnp.sum(where(cuts.weights > 0, cuts.weights * _local(cuts, locality), 0))
 
 
 def _local(cuts: Cuts, locality: Array) -> Array:

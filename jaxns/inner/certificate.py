@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import hashed_uniform, select
+from jaxns._arrays import hashed_uniform, select, where
 from jaxns.inner.base import Point
 from jaxns.kinks import Limit, Model, Site, surplus
 
@@ -77,7 +77,7 @@ def refine(model: Model, point: Point, slopes: list[Array], back: Array, remaind
 
 
 def weighted(weights: Array, terms: Array) -> Array:
-    return jnp.sum(jnp.where(weights == 0, 0, weights * terms))
+    return jnp.sum(where(weights == 0, 0, weights * terms))
 
 
 def surcharge(site: Site, a: Array, s: Array, weights: Array) -> Array | None:
@@ -109,7 +109,7 @@ def _errors(
         true_slope, other = jax.vmap(rule.slope)(jnp.stack([a + tilt, a - tilt]))
         wrong = jnp.sqrt(rule.total((s - true_slope) ** 2))
         on_kink = jnp.any(concave & (rule.total((other - true_slope) ** 2) > _JUMP**2))
-        return true_slope, scale * weighted(jnp.where(concave, weight, 0), wrong), on_kink
+        return true_slope, scale * weighted(where(concave, weight, 0), wrong), on_kink
 
     zero = jnp.zeros((), s.dtype)
     true_slope, penalty, on_kink = lax.cond(

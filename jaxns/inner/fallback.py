@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import select
+from jaxns._arrays import select, where
 from jaxns.inner import bundle, multipliers
 from jaxns.inner.base import Box, Budget, Dual, Point, ProxProblem, Warm
 from jaxns.kinks import Model
@@ -37,11 +37,11 @@ class State(NamedTuple):
 
     @property
     def distance(self) -> Array:
-        return jnp.where(self.switched, self.cuts.distance, self.smooth.distance)
+        return where(self.switched, self.cuts.distance, self.smooth.distance)
 
     @property
     def progressing(self) -> Array:
-        return jnp.where(
+        return where(
             self.switched, self.cuts.progressing, self.smooth.progressing | (self.failures > 0)
         )
 
@@ -74,7 +74,7 @@ class Fallback:
     def advance(self, state: State, prox: ProxProblem) -> State:
         def newton() -> State:
             smooth = self.first.advance(state.smooth, prox)
-            failures = jnp.where(
+            failures = where(
                 smooth.blocked, state.failures + _FAILURE, jnp.maximum(state.failures - 1, 0)
             )
             cuts = lax.cond(
@@ -91,10 +91,10 @@ class Fallback:
     def recheck(self, state: State, tolerance: Array) -> tuple[State, Array]:
         smooth, again = self.first.recheck(state.smooth, tolerance)
         cuts, anew = self.second.recheck(state.cuts, tolerance)
-        return State(smooth, cuts, state.failures), jnp.where(state.switched, anew, again)
+        return State(smooth, cuts, state.failures), where(state.switched, anew, again)
 
     def duals(self, state: State) -> tuple[list[Dual], Array]:
         return self.first.duals(state.smooth)[0], ~state.switched
 
     def row_slopes(self, state: State) -> Array:
-        return jnp.where(state.switched, state.cuts.row_slopes, self.first.row_slopes(state.smooth))
+        return where(state.switched, state.cuts.row_slopes, self.first.row_slopes(state.smooth))

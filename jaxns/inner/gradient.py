@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxns._arrays import norm, select
+from jaxns._arrays import norm, select, where
 from jaxns.inner.newton import VALUE_ROUNDING, Step, Subproblem
 
 # A pass ends when the gradient has fallen by this factor, or after this many updates.
@@ -54,7 +54,7 @@ class Gradient:
 
         def visit(z: Array) -> _Iterate:
             value, gradient = jax.value_and_grad(lambda z: problem.value(z)[0])(z)
-            return _Iterate(z, value, jnp.where(box.blocks(z, -gradient), 0, gradient))
+            return _Iterate(z, value, where(box.blocks(z, -gradient), 0, gradient))
 
         def update(old: _Descent) -> _Descent:
             z, value, gradient = old.now
@@ -94,12 +94,12 @@ class Gradient:
         rounding_error = VALUE_ROUNDING * problem.model.form.eps * jnp.abs(start.value)
         done = lax.while_loop(running, update, _Descent(start, start, fresh, zero, zero, zero + 2))
         best, unfinished = done.best, norm(done.best.gradient) > _REDUCTION * norm(start.gradient)
-        factor = jnp.where(
+        factor = where(
             done.overshoots > _OFTEN * done.updates,
             _DAMPING,
-            jnp.where(done.overshoots == 0, 1 / _DAMPING, 1),
+            where(done.overshoots == 0, 1 / _DAMPING, 1),
         )
-        memory = jnp.where(unfinished, jnp.minimum(memory * factor.astype(z.dtype), 1), memory)
+        memory = where(unfinished, jnp.minimum(memory * factor.astype(z.dtype), 1), memory)
         decrement = jnp.maximum(-jnp.vdot(start.gradient, best.z - z), 0)
         slopes = [reading.slope for reading in problem.value(best.z)[1]]
         progressing = start.value - best.value > rounding_error

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxns._arrays import Operator
+from jaxns._arrays import Operator, where
 from jaxns.inner.routes import Route
 from jaxns.kinks import Held, Model
 from jaxns.linalg import dense
@@ -36,12 +36,12 @@ class Hessian(NamedTuple):
         return self._replace(pinned=pinned, ridge=ridge)
 
     def free(self, a: Array) -> Array:
-        return a if self.pinned is None else jnp.where(self.pinned, 0, a)
+        return a if self.pinned is None else where(self.pinned, 0, a)
 
     def restricted(self, product: Operator) -> Operator:
         if (pinned := self.pinned) is None:
             return product
-        return lambda p: jnp.where(pinned, self.ridge * p, product(self.free(p)))
+        return lambda p: where(pinned, self.ridge * p, product(self.free(p)))
 
     def times(self, p: Array) -> Array:
         return self.restricted(self.product)(p)
@@ -88,7 +88,7 @@ def _dense(model: Model, route: Route, rows: Any, hessian: Hessian) -> Array:
         whole = own + images.astype(z.dtype) @ rows.T
     if hessian.pinned is None:
         return whole
-    return jnp.where(hessian.pinned | hessian.pinned[:, None], hessian.ridge * eye, whole)
+    return where(hessian.pinned | hessian.pinned[:, None], hessian.ridge * eye, whole)
 
 
 def matrix(model: Model, route: Route, rows: Any, hessian: Hessian) -> Matrix:
@@ -124,6 +124,6 @@ def scaling(model: Model, hessian: Hessian) -> tuple[Operator, Array]:
         between = jax.linearize(jax.grad(objective), point)[1]
         own, others = unravel(probe(between, point, _FEW_PROBES)[0])
         diagonal = own + model.diagonal(z, others)
-        scale = jnp.where(hessian.free(diagonal) > 0, diagonal, scale)
+        scale = where(hessian.free(diagonal) > 0, diagonal, scale)
     factors = 1 / scale
     return lambda r: r * factors, low_rank

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import Operator
+from jaxns._arrays import Operator, where
 from jaxns.inner import routes
 from jaxns.inner.hessian import Hessian, jacobian, matrix, scaling
 from jaxns.kinks import Model
@@ -129,7 +129,7 @@ class Solver:
             )
             products = steps + PROBES
             left = jnp.minimum(memory.trial + self.credit - products, self.trial)
-            left = jnp.where(products < memory.trial, left, 0)
+            left = where(products < memory.trial, left, 0)
             return Solution(x, memory._replace(trial=left), products)
 
         if self.trial:

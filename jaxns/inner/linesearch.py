@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import select
+from jaxns._arrays import select, where
 
 # A step ends the search once the slope has flattened to this fraction. A nearly exact search
 # is what lets each Newton step pick up new kinks.
@@ -50,13 +50,11 @@ def _interpolate(low: Sample, high: Sample, rounding_error: Array) -> Array:
     span, rise = high.length - low.length, high.slope - low.slope
     secant = -low.slope / rise
     crossing = (high.slope - (high.value - low.value) / span) / rise  # Where the tangents meet.
-    crossing = jnp.where(rise * span > _RESOLVED * rounding_error, jnp.clip(crossing, 0, 1), 0.5)
+    crossing = where(rise * span > _RESOLVED * rounding_error, jnp.clip(crossing, 0, 1), 0.5)
     start, end = jnp.maximum(2 * crossing - 1, 0), jnp.minimum(2 * crossing, 1)
     fraction = start + (end - start) * secant
-    fraction = jnp.where(
-        (high.slope > 0) & jnp.isfinite(fraction + high.value), fraction, _BACKTRACK
-    )
-    least = jnp.where(low.length == 0, _SHORTEST, _SAFEGUARD)
+    fraction = where((high.slope > 0) & jnp.isfinite(fraction + high.value), fraction, _BACKTRACK)
+    least = where(low.length == 0, _SHORTEST, _SAFEGUARD)
     return low.length + span * jnp.clip(fraction, least, 1 - _SAFEGUARD)
 
 
@@ -79,7 +77,7 @@ def line_search(
         lower = new.value <= value + _ARMIJO * new.length * slope + rounding_error
         lower &= jnp.isfinite(new.slope) & jnp.isfinite(new.value)
         descending = lower & (new.slope < 0)
-        flat = jnp.where(picky | (old.trials < _PICKY_TRIALS), _FLAT, _FLAT_ENOUGH)
+        flat = where(picky | (old.trials < _PICKY_TRIALS), _FLAT, _FLAT_ENOUGH)
         found = lower & (jnp.abs(new.slope) <= -flat * slope)
         found |= descending & (new.length >= MAX_LENGTH)
         low, high = select(descending, new, old.low), select(descending, old.high, new)
@@ -88,8 +86,8 @@ def line_search(
             _LEAST_GROWTH * new.length,
             MAX_LENGTH,
         )
-        length = jnp.where(jnp.isinf(high.length), further, _interpolate(low, high, rounding_error))
-        return _Search(low, high, jnp.where(found, new.length, length), old.trials + 1, found)
+        length = where(jnp.isinf(high.length), further, _interpolate(low, high, rounding_error))
+        return _Search(low, high, where(found, new.length, length), old.trials + 1, found)
 
     zero = jnp.zeros_like(value)
     first = _Search(
@@ -100,4 +98,4 @@ def line_search(
         skip,
     )
     done = lax.while_loop(lambda s: ~s.found & (s.trials < _MAX_TRIALS), trial, first)
-    return jnp.where(done.found, done.length, done.low.length), done.found, done.trials
+    return where(done.found, done.length, done.low.length), done.found, done.trials

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import norm, select
+from jaxns._arrays import norm, select, where
 from jaxns.inner import rounds
 from jaxns.inner.base import Box, Budget, Dual, Point, ProxProblem, Warm, residual
 from jaxns.inner.certificate import KinkErrors, Kinks, certify, refine
@@ -67,19 +67,19 @@ def _scale(site: Site, a: Array) -> Array:
     widths = site.rule.width(a)
     usable = widths < jnp.sqrt(jnp.finfo(a.dtype).max)
     count = jnp.maximum(jnp.sum(usable), 1).astype(a.dtype)
-    return jnp.sum(jnp.where(usable, widths, 0)) / (2 * count)
+    return jnp.sum(where(usable, widths, 0)) / (2 * count)
 
 
 def _smoothing(kinks: Kinks, damping: Array) -> Smoothing:
-    stiffness = jnp.where(kinks.concave, 0, 1 / kinks.width)
+    stiffness = where(kinks.concave, 0, 1 / kinks.width)
     return Smoothing(kinks.multiplier, stiffness, jnp.broadcast_to(damping, stiffness.shape))
 
 
 def _next_damping(damping: Array, step: Step) -> Array:
     """Rises while steps fall short, and vanishes within a few full steps."""
-    relaxed = jnp.where(damping > _FIRST_DAMPING / 2, damping / _LESS_DAMPING, 0)
+    relaxed = where(damping > _FIRST_DAMPING / 2, damping / _LESS_DAMPING, 0)
     raised = jnp.clip(_MORE_DAMPING * damping, _FIRST_DAMPING, 1)
-    return jnp.where(step.length < _BLOCKED_STEP, raised, jnp.where(step.short, damping, relaxed))
+    return where(step.length < _BLOCKED_STEP, raised, where(step.short, damping, relaxed))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,7 +96,7 @@ class Multipliers:
         nearby = jax.vmap(self.model.arguments)(jnp.stack([x, self.box.perturb(x, _NEARBY)]))
         for site, a in zip(self.model.form.sites, nearby, strict=True):
             scale, centre = _scale(site, a), site.rule.centre(site.shape, site.dtype)
-            scale = jnp.where(scale > 0, scale, 1)
+            scale = where(scale > 0, scale, 1)
             kinks.append(Kinks(centre, centre, scale, scale, jnp.zeros(site.count_shape, bool)))
         return self.with_kinks(start, kinks)
 
@@ -123,10 +123,10 @@ class Multipliers:
     def resume(self, state: State, warm: Warm) -> State:
         kinks, parts = [], (self.model.form.sites, state.kinks, warm.slopes, warm.widths)
         for site, cold, u, width in zip(*parts, strict=True):
-            u = jnp.where(jnp.isfinite(u), u, cold.slope).astype(site.dtype)
+            u = where(jnp.isfinite(u), u, cold.slope).astype(site.dtype)
             u = site.rule.project(cold.slope, u - cold.slope, jnp.ones((), site.dtype)).slope
             width = jnp.clip(width.astype(site.dtype), *(share * cold.scale for share in _WARM))
-            width = jnp.where(jnp.isnan(width), cold.width, width)
+            width = where(jnp.isnan(width), cold.width, width)
             kinks.append(cold._replace(multiplier=u, slope=u, width=width))
         return state._replace(kinks=kinks)
 
@@ -141,7 +141,7 @@ class Multipliers:
         step = self.minimiser.step(problem, state.point.x, state.memory, state.polishing | prox.far)
 
         parts = zip(step.slopes, state.kinks, strict=True)
-        slopes = [jnp.where(jnp.isfinite(s), s, kinks.multiplier) for s, kinks in parts]
+        slopes = [where(jnp.isfinite(s), s, kinks.multiplier) for s, kinks in parts]
         point, errors = self._certify(state, step, slopes)
 
         round_ = rounds.judge(problem, step, point, errors, state.steps + 1, state.error)
@@ -154,8 +154,8 @@ class Multipliers:
             blocked=step.blocked & ~jnp.asarray(prox.far),
             kinks=rounds.next_kinks(form, state.kinks, slopes, errors, round_),
             memory=step.memory,
-            steps=jnp.where(round_.solved, 0, state.steps + 1),
-            error=jnp.where(round_.solved, round_.error, state.error),
+            steps=where(round_.solved, 0, state.steps + 1),
+            error=where(round_.solved, round_.error, state.error),
             damping=_next_damping(state.damping, step),
             polishing=round_.polishing & ~step.short,
             on_concave_kink=jnp.any(jnp.array([e.on_concave_kink for e in errors], bool)),
@@ -167,11 +167,11 @@ class Multipliers:
         # A derivative can be infinite or NaN at a single point, as that of √x is at 0.
         singular = ~jnp.isfinite(step.gradient_norm + step.decrement)
         aside = self.box.perturb(step.z, self.model.form.eps**0.5, state.nfev)
-        z = jnp.where(singular, aside, step.z)
+        z = where(singular, aside, step.z)
         point, errors = certify(self.model, z, slopes, state.kinks, state.side)
         moved = step.z - state.point.x
         lost = (norm(step.remainder) > _LOST * norm(moved)) | (step.negligible & ~singular)
-        back = jnp.where(step.negligible, moved, 0)
+        back = where(step.negligible, moved, 0)
         return lax.cond(
             lost, lambda: refine(self.model, point, slopes, back, step.remainder), lambda: point
         ), errors
@@ -200,7 +200,7 @@ class Multipliers:
     def recheck(self, state: State, tolerance: Array) -> tuple[State, Array]:
         """On a concave kink, the point must also be stationary with the slopes from other sides."""
         fell = state.point.fun < state.checked - tolerance
-        left = jnp.where(fell, _SIDES - 1, state.sides_left)
+        left = where(fell, _SIDES - 1, state.sides_left)
         again = state.on_concave_kink & (left > 0)
         point = state.point._replace(gap=state.point.gap + jnp.inf)
         turned = state._replace(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxns._arrays import Operator, hashed_uniform, norm, rms
+from jaxns._arrays import Operator, hashed_uniform, norm, rms, where
 from jaxns.inner import linear
 from jaxns.inner.base import Box, ProxProblem
 from jaxns.inner.hessian import Hessian
@@ -105,7 +105,7 @@ def _take(box: Box, z: Array, move: Array) -> tuple[Array, Array]:
     remainder = (z - new) + move
     if box.lower is None:
         return new, remainder
-    return box.clip(new), jnp.where(box.blocks(new, move), 0, remainder)
+    return box.clip(new), where(box.blocks(new, move), 0, remainder)
 
 
 def _within_domain(problem: Subproblem, z: Array, d: Array) -> Subproblem:
@@ -114,7 +114,7 @@ def _within_domain(problem: Subproblem, z: Array, d: Array) -> Subproblem:
     if box.lower is None or not problem.model.form.has_domain:
         return problem
     fun, slopes = problem.model.value_and_subgradient(box.clip(z + d))
-    share = jnp.where(jnp.isfinite(fun + norm(slopes)), 0, _SHORT_OF_BOUND).astype(z.dtype)
+    share = where(jnp.isfinite(fun + norm(slopes)), 0, _SHORT_OF_BOUND).astype(z.dtype)
     return problem._replace(box=box.short_of(z, share))
 
 
@@ -132,7 +132,7 @@ def _search(
 
     def line(length: Array) -> tuple[Array, Array]:
         there = box.clip(z + length * d)
-        heading = jnp.where(box.blocks(there, d), 0, d)
+        heading = where(box.blocks(there, d), 0, d)
         return jax.jvp(lambda z: problem.value(z)[0], (there,), (heading,))
 
     rounding = VALUE_ROUNDING * form.eps * jnp.abs(value) + prox.rounding_error
@@ -185,14 +185,14 @@ class Newton:
         hessian = problem.hessian(z, lambda p: tangents(p)[0])
 
         pinned = problem.box.blocks(z, -gradient)
-        rtol = jnp.where(polishing | bool(problem.model.form.rows), _FORCING_AT_THE_END, _FORCING)
+        rtol = where(polishing | bool(problem.model.form.rows), _FORCING_AT_THE_END, _FORCING)
         d, memory, products = self._direction(problem, hessian, z, gradient, pinned, memory, rtol)
-        gradient = jnp.where(pinned, 0, gradient)
+        gradient = where(pinned, 0, gradient)
 
         slope = jnp.vdot(gradient, d)
         problem = _within_domain(problem, z, d)
         search = _search(problem, z, d, value, slope, self.exact, hessian.product)
-        length, d = (jnp.where(_descends(value, slope), a, 0) for a in (search.length, d))
+        length, d = (where(_descends(value, slope), a, 0) for a in (search.length, d))
         new, remainder = _take(problem.box, z, length * d)
         known = (length < MAX_LENGTH) & jnp.isfinite(slope)
         return Step(
@@ -201,10 +201,10 @@ class Newton:
             negligible=search.negligible & (jnp.abs(length - 1) < _FULL),
             # They follow the linearised arguments, which spares them the rounding of z + step.
             slopes=problem.slopes(arguments, tangents(new - z + remainder)[1]),
-            gradient_norm=jnp.where(jnp.isfinite(value), norm(gradient), jnp.nan),
+            gradient_norm=where(jnp.isfinite(value), norm(gradient), jnp.nan),
             decrement=-slope,
             length=length,
-            distance=jnp.where(known, jnp.maximum(length, 1) * norm(d), jnp.inf),
+            distance=where(known, jnp.maximum(length, 1) * norm(d), jnp.inf),
             progressing=-length * slope > search.rounding_error,
             stationary=search.below_rounding,
             blocked=~search.found | ~jnp.isfinite(slope),
@@ -227,11 +227,11 @@ class Newton:
             return self.solver.solve(hessian, -gradient, memory, ridge, rtol)
 
         def solve(old: _Pinning) -> _Pinning:
-            b = jnp.where(old.pinned, 0, -gradient)
+            b = where(old.pinned, 0, -gradient)
             new = self.solver.solve(hessian.pin(old.pinned, ridge), b, memory, ridge, rtol)
             blocked = box.blocks(z, new.x)
             new = new._replace(
-                x=jnp.where(blocked, 0, new.x), products=old.solution.products + new.products
+                x=where(blocked, 0, new.x), products=old.solution.products + new.products
             )
             again = jnp.any(blocked) & (old.rounds + 1 < _MAX_PINNINGS)
             return _Pinning(new, old.pinned | blocked, old.rounds + 1, again)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxns._arrays import select
+from jaxns._arrays import select, where
 from jaxns.inner import active, linear, multipliers
 from jaxns.inner.base import Box, Dual, Point, ProxProblem
 from jaxns.inner.certificate import Kinks
@@ -72,7 +72,7 @@ class _Loop(NamedTuple):
 def _resumed(dual: Dual, span: Array, eps: float) -> Kinks:
     """With a μ for each kink, in proportion to its span."""
     share = dual.separation / jnp.mean(span)
-    width = jnp.where(jnp.isnan(share), _FIRST_WIDTH, jnp.maximum(share, eps**0.5)) * span
+    width = where(jnp.isnan(share), _FIRST_WIDTH, jnp.maximum(share, eps**0.5)) * span
     scale = jnp.fmax(dual.scale, jnp.max(span))
     return Kinks(dual.slope, dual.slope, width, scale, jnp.zeros(span.shape, bool))
 
@@ -89,14 +89,14 @@ def _next_round(
     parts = list(zip(old.state.kinks, new.kinks, terms.spans, strict=True))
     share = jnp.min(jnp.array([1, *(jnp.mean(k.width / span) for k, _, span in parts)], dtype))
     slow = ended & (unsettled > unsolved) & (unsettled * _EXPECTED_FALL > pace.error)
-    factor = jnp.where(slow, jnp.where(old.state.steps == 0, _NARROW_EASY, _NARROW_HARD), 1)
+    factor = where(slow, where(old.state.steps == 0, _NARROW_EASY, _NARROW_HARD), 1)
 
     blurred = ended & (unsolved > jnp.maximum(_BLURRED * unsettled, old.least))
     stuck = slow & (2 * unsettled > pace.error)
-    least = jnp.where(stuck, _NARROWEST_IF_STUCK, _NARROWEST) * form.eps
+    least = where(stuck, _NARROWEST_IF_STUCK, _NARROWEST) * form.eps
     least = jnp.minimum(least, pace.narrowest)
-    relaxed = jnp.maximum(pace.narrowest / jnp.where(slow, _NARROW_HARD, 1), least)
-    narrowest = jnp.where(blurred, jnp.minimum(_BLURRED * share, _WIDEST), relaxed).astype(dtype)
+    relaxed = jnp.maximum(pace.narrowest / where(slow, _NARROW_HARD, 1), least)
+    narrowest = where(blurred, jnp.minimum(_BLURRED * share, _WIDEST), relaxed).astype(dtype)
     pace = select(ended, _Pace(unsettled, narrowest), pace)
 
     kinks = []
@@ -143,12 +143,12 @@ def find_active_set(
             least=least,
             lowest=jnp.minimum(fun, old.lowest),
             passes=old.passes + 1,
-            idle=jnp.where(gained, 0, old.idle + 1),
+            idle=where(gained, 0, old.idle + 1),
         )
 
     def running(loop: _Loop) -> Array:
-        patience = jnp.where(loop.best.exact, _PATIENCE_IF_EXACT, _PATIENCE)
-        patience = jnp.where(loop.least <= _CLOSE, _PATIENCE_IF_CLOSE, patience)
+        patience = where(loop.best.exact, _PATIENCE_IF_EXACT, _PATIENCE)
+        patience = where(loop.least <= _CLOSE, _PATIENCE_IF_CLOSE, patience)
         return (loop.least > max(eps, _ENOUGH)) & (loop.passes < passes) & (loop.idle < patience)
 
     nothing = Polished(state.point, _duals(kinks), jnp.asarray(False), zero)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import select
+from jaxns._arrays import select, where
 from jaxns.inner.base import Inner, Point, ProxProblem, measure_rounding, residual
 from jaxns.kinks import Model
 
@@ -34,15 +34,15 @@ def no_progress(like: Array) -> Progress:
 def prox_gap(inner: Inner, point: Point, prox: ProxProblem) -> Array:
     """A bound on F^α − F, which is ε + (λ/2)‖v + (z − x)/λ‖² when there are no bounds."""
     gap = point.gap + residual(point, prox, inner.box)[1]
-    return jnp.where(jnp.isnan(gap), jnp.inf, gap)
+    return where(jnp.isnan(gap), jnp.inf, gap)
 
 
 def work(inner: Inner, state: Any, progress: Progress, prox: ProxProblem) -> tuple[Any, Progress]:
     state = inner.advance(state, prox)
     gap = prox_gap(inner, state.point, prox)
     gained = gap < _FALL * progress.least_gap
-    idle = jnp.where(gained | state.progressing, 0, progress.idle + 1)
-    return state, Progress(progress.passes + 1, idle, jnp.where(gained, gap, progress.least_gap))
+    idle = where(gained | state.progressing, 0, progress.idle + 1)
+    return state, Progress(progress.passes + 1, idle, where(gained, gap, progress.least_gap))
 
 
 def exhausted(inner: Inner, state: Any, progress: Progress, allowance: int = 1) -> Array:
@@ -60,7 +60,7 @@ def begin(inner: Inner, first: Point) -> Any:
     """On the edge of a `where`, the gradient of the branch taken need not be a subgradient."""
     form = inner.model.form
     start = inner.box.perturb(first.x, form.eps**0.5) if form.has_unmodelled_kink else first.x
-    v = jnp.where(jnp.isfinite(first.subgradient), first.subgradient, 0)
+    v = where(jnp.isfinite(first.subgradient), first.subgradient, 0)
     return inner.init(first._replace(x=start, subgradient=v))
 
 
@@ -116,4 +116,4 @@ def solve_prox(inner: Inner, x: Array, lam: Array, tol: Array | None) -> Prox:
     if inner.model.form.source != inner.model.form.main:
         rounding += jnp.abs(inner.model.source_value(point.x) - point.fun)
     gap = best.gap + rounding + measure_rounding(inner.model, inner.box, point.x, point.fun)
-    return best._replace(gap=jnp.where(jnp.isnan(gap), jnp.inf, gap))
+    return best._replace(gap=where(jnp.isnan(gap), jnp.inf, gap))

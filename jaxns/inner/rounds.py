@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns._arrays import norm
+from jaxns._arrays import norm, where
 from jaxns.inner.base import Point, residual
 from jaxns.inner.certificate import KinkErrors, Kinks, total
 from jaxns.inner.newton import Step, Subproblem
@@ -59,7 +59,7 @@ def judge(
     # Only a full step says how much is left: a short one was stopped by kinks it did not see.
     r, primal_gain = residual(point, prox, problem.box)
     predicted = step.decrement * jnp.minimum(norm(r) / step.gradient_norm, 1) ** 2
-    primal_gain = jnp.where(step.full, jnp.minimum(predicted, primal_gain), primal_gain)
+    primal_gain = where(step.full, jnp.minimum(predicted, primal_gain), primal_gain)
     polishing = biased_gap <= _POLISHING * prox.least
     # Smoothing a nested kink moves the gradient of what it feeds, which no step can mend.
     mismatched = norm(r) > _MISMATCH * step.gradient_norm
@@ -67,7 +67,7 @@ def judge(
     solved = step.stationary | mismatched | (~polishing & (primal_gain <= _SOLVED * dual_gain))
 
     slow = solved & (error * _EXPECTED_FALL > last_error) & (biased_gap > floor)
-    factor = jnp.where(steps <= _EASY, _NARROW_EASY, _NARROW_HARD)
+    factor = where(steps <= _EASY, _NARROW_EASY, _NARROW_HARD)
     struggling = ((steps % _STRUGGLE == 0) & step.short) | (step.length == 0)
     if prox.most_residual is not None:  # The rounding of a kink's argument stays in r, over μ.
         struggling |= polishing & step.negligible & (norm(r) > prox.most_residual)
@@ -75,7 +75,7 @@ def judge(
         solved=solved,
         error=error,
         polishing=polishing,
-        narrowing=jnp.where(slow | mismatched, factor, 1),
+        narrowing=where(slow | mismatched, factor, 1),
         widening=~solved & struggling,
     )
 
@@ -103,12 +103,12 @@ def _blamed(form: Form, errors: list[KinkErrors], error: Array) -> list[Any]:
 def _next_site(
     site: Site, old: Kinks, slope: Array, errors: KinkErrors, blamed: Array, round_: Round
 ) -> Kinks:
-    width = old.width / jnp.where(blamed, round_.narrowing, 1).astype(site.dtype)
-    width = jnp.where(round_.widening, jnp.minimum(_WIDEN * width, _WIDEST * old.scale), width)
-    u = jnp.where(round_.solved, slope, old.multiplier)
+    width = old.width / where(blamed, round_.narrowing, 1).astype(site.dtype)
+    width = where(round_.widening, jnp.minimum(_WIDEN * width, _WIDEST * old.scale), width)
+    u = where(round_.solved, slope, old.multiplier)
     linearised = site.rule.spread(errors.concave) & jnp.isfinite(errors.true_slope)
     return Kinks(
-        multiplier=jnp.where(linearised, errors.true_slope, u),
+        multiplier=where(linearised, errors.true_slope, u),
         slope=slope,
         width=jnp.maximum(width, jnp.finfo(site.dtype).tiny ** 0.5),
         scale=old.scale,

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxns._arrays import Operator, rms
+from jaxns._arrays import Operator, rms, where
 from jaxns.inner.terms import sizes_of_terms
 from jaxns.linalg.krylov import conjugate_residuals
 
@@ -87,4 +87,4 @@ def _solve(
     scales = lax.fori_loop(0, 2, lambda _, before: scales_at(first, before), jnp.zeros_like(b))
     start = _Round(first, b - product(first), scales, unknown, jnp.int32(0), jnp.asarray(True))
     done = lax.while_loop(running, refine, start)
-    return jnp.where(done.error <= eps**_NEARLY, done.y, jnp.nan)
+    return where(done.error <= eps**_NEARLY, done.y, jnp.nan)

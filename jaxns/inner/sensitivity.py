@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import change
+from jaxns._arrays import change, where
 from jaxns.inner import linear
 from jaxns.inner.active import is_active
 from jaxns.inner.base import Box, Dual, ProxProblem
@@ -56,7 +56,7 @@ class _Stiff:
         share = dual.width / jnp.mean(span)
         share = jnp.maximum(eps**_NARROWING * share, jnp.minimum(eps**_NARROWEST, share))
         share = jnp.maximum(share, eps**_NARROWEST_JOINT) if rule.ndim else share
-        a = jnp.where(rule.spread(is_active(rule, dual.slope, a, span)), 0, a)
+        a = where(rule.spread(is_active(rule, dual.slope, a, span)), 0, a)
         return _Stiff(rule, dual.slope, a, rule.spread(1 / (share * span)))
 
     @property
@@ -97,7 +97,7 @@ def tangents_of_minimum(
         if (moved := setting(inputs)[1]).lower is None:
             return z
         lower = (z <= box.lower) & (pushed_down | (z < box.upper))
-        return jnp.where(lower, moved.lower, jnp.where(pinned, moved.upper, z))
+        return where(lower, moved.lower, where(pinned, moved.upper, z))
 
     def least_value(inputs: Any) -> Array:  # Danskin's theorem.
         model, _, prox = setting(inputs)
@@ -114,8 +114,8 @@ def tangents_of_minimum(
     forcing = jax.jvp(lambda i: conditions(on_bounds(i), slopes, i), (inputs,), (changes,))[1]
 
     def equations(moves: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
-        gradient, residuals = respond(jnp.where(pinned, 0, moves[0]), moves[1])
-        return jnp.where(pinned, 0, gradient) + ridge * moves[0], residuals
+        gradient, residuals = respond(where(pinned, 0, moves[0]), moves[1])
+        return where(pinned, 0, gradient) + ridge * moves[0], residuals
 
     curved = [Quadratic(site.slope, site) for site in sites]
     stiff = Subproblem(still, box, curved, near.with_ridge(fixed, ridge))
@@ -123,8 +123,8 @@ def tangents_of_minimum(
     inverse = linear.Solver.of(still).accurate_inverse(
         stiff.hessian(fixed, product).pin(pinned, ridge)
     )
-    b = jnp.where(pinned, 0, -forcing[0]), [-residual for residual in forcing[1]]
+    b = where(pinned, 0, -forcing[0]), [-residual for residual in forcing[1]]
     dz, du = solve_or_nan(equations, b, inverse, eps)
     bounded, dvalue = jax.jvp(lambda i: (on_bounds(i), least_value(i)), (inputs,), (changes,))[1]
-    dz = jnp.where(pinned, 0, dz)
-    return dz + bounded, dvalue, du, jnp.where(pinned, respond(dz, du)[0] + forcing[0], 0)
+    dz = where(pinned, 0, dz)
+    return dz + bounded, dvalue, du, where(pinned, respond(dz, du)[0] + forcing[0], 0)

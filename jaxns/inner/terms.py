@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import hashed_uniform, rms, select
+from jaxns._arrays import hashed_uniform, rms, select, where
 from jaxns.kinks import Model
 
 # Enough that about one sum in a million seems twenty times smaller than its terms.
@@ -39,7 +39,7 @@ def sizes_of_terms(linear: Callable[[Any], T], sizes: Any, values: Any, at_once:
         return linear(select(seed == 0, values, jax.tree.unflatten(tree, moves)))
 
     def size(images: Array) -> Array:
-        return jnp.max(jnp.where(jnp.isfinite(images), jnp.abs(images), 0), axis=0)
+        return jnp.max(where(jnp.isfinite(images), jnp.abs(images), 0), axis=0)
 
     seeds = jnp.arange(PROBES, dtype=jnp.int32)
     return jax.tree.map(size, jax.vmap(probe)(seeds) if at_once else lax.map(probe, seeds))
@@ -76,7 +76,7 @@ class Terms(NamedTuple):
         )
         arguments, spans = (_for_each_kink(model, own) for own in sizes)
         # Any size will do for an argument that x does not move.
-        spans = [jnp.where(a > 0, a, jnp.max(a) + (jnp.max(a) == 0)) for a in spans]
+        spans = [where(a > 0, a, jnp.max(a) + (jnp.max(a) == 0)) for a in spans]
         arguments = [jnp.maximum(a, eps * span) for a, span in zip(arguments, spans, strict=True)]
         return Terms(size, gradient, arguments, spans)
 

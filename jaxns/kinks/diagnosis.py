@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 from jaxns import _compat as compat
+from jaxns._internals import origin
 from jaxns.kinks.form import Form
 from jaxns.kinks.graph import Node, Program
 from jaxns.kinks.reading.modes import obstacles
@@ -36,7 +37,7 @@ class Diagnosis(NamedTuple):
 def _findings(nodes: Iterable[Node]) -> list[Finding]:
     located = [(node, node.origin) for node in sorted(nodes, key=lambda n: n.serial) if node.origin]
     return [
-        Finding(_NAMES.get(name, name).lstrip("_"), compat.origin(eqn), node.name, node.shape)
+        Finding(_NAMES.get(name, name).lstrip("_"), origin(eqn), node.name, node.shape)
         for node, (name, eqn) in located
     ]
 

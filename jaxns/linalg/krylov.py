@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import Operator, blank, hashed_uniform, norm
+from jaxns._arrays import Operator, blank, hashed_uniform, norm, where
 
 # Enough to find each row's norm within a factor of two.
 PROBES = 8
@@ -76,7 +76,7 @@ def conjugate_gradients(
         direction = z + size / old.size * old.direction
         image, aux = both(direction)
         curvature = jnp.vdot(direction, image)
-        length = jnp.where(curvature == 0, 0, size / jnp.abs(curvature))
+        length = where(curvature == 0, 0, size / jnp.abs(curvature))
         r, gain, steps = old.residual - length * image, old.gain + length * size, old.steps + 1
         basis = old.basis
         if basis is not None:
@@ -121,7 +121,7 @@ def conjugate_residuals(
         shares = old.images @ image
         direction, new = direction - shares @ old.directions, image - shares @ old.images
         sound = norm(new) > _DISTINCT * jnp.finfo(b.dtype).eps * norm(image)
-        direction, new = (jnp.where(sound, a / norm(new), 0) for a in (direction, new))
+        direction, new = (where(sound, a / norm(new), 0) for a in (direction, new))
         length, slot = jnp.vdot(new, old.residual), old.steps % _KEPT
         gained = jnp.abs(length) > _GAIN * norm(old.residual)
         return _Residuals(
@@ -130,7 +130,7 @@ def conjugate_residuals(
             directions=old.directions.at[slot].set(direction),
             images=old.images.at[slot].set(new),
             steps=old.steps + 1,
-            idle=jnp.where(gained, 0, old.idle + 1),
+            idle=where(gained, 0, old.idle + 1),
         )
 
     def running(state: _Residuals) -> Array:

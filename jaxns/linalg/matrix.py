@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import Operator, blank
+from jaxns._arrays import Operator, blank, where
 
 # Entries of intermediate results held at once while multiplying by many vectors.
 _CHUNK = 2**20
@@ -41,7 +41,7 @@ def _search(matrix: Matrix, first: Array, grow: Operator, extra: Operator, most:
     """Factorises with `extra(shift)` on the diagonal, for a shift that grows until that works."""
 
     def attempt(old: _Attempt) -> _Attempt:
-        shift = jnp.where(old.tries == 0, old.shift, grow(old.shift))
+        shift = where(old.tries == 0, old.shift, grow(old.shift))
         factors, positive = factor(extra(shift))
         return _Attempt(factors, positive, shift, old.tries + 1)
 
@@ -72,9 +72,9 @@ def invert(matrix: Matrix, previous: Array, ridge: Array) -> tuple[Operator, Arr
     def grow(shift: Array) -> Array:
         return jnp.maximum(8 * shift, jnp.maximum(least, -2 * jnp.min(matrix.diagonal)))
 
-    relaxed = jnp.where(previous > 8 * least, previous / 16, 0)
+    relaxed = where(previous > 8 * least, previous / 16, 0)
     done = _search(matrix, relaxed, grow, lambda shift: margin(matrix) + shift, _MAX_SHIFTS)
-    return functools.partial(matrix.solve, done.factors), jnp.where(done.positive, done.shift, 0)
+    return functools.partial(matrix.solve, done.factors), where(done.positive, done.shift, 0)
 
 
 def by_groups(product: Operator, groups: Array, count: int, dtype: Any, largest: int) -> Array:

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir
 from scipy import sparse
 
 from jaxns import interpreter
+from jaxns._internals import Zero, add_rules
 from jaxns.linalg.indexing import take
 
 # Longer slices scatter less, and pad more.
@@ -74,11 +74,23 @@ def _plain(by_rows: Array, _: Array, x: Array, slices: tuple[Slices, Slices]) ->
     return slices[0].times(by_rows, x)
 
 
+def _jvp(operands: Any, tangents: Any, slices: Any) -> tuple[Array, Array]:
+    (by_rows, by_columns, x), result = operands, _product.bind(*operands, slices=slices)
+    terms = [] if isinstance(tangents[0], Zero) else [_plain(tangents[0], by_columns, x, slices)]
+    if not isinstance(tangents[2], Zero):
+        terms.append(product(by_rows, by_columns, tangents[2], slices))
+    return result, functools.reduce(jnp.add, terms or [jnp.zeros_like(result)])
+
+
 def _transpose(cotangent: Any, by_rows: Any, by_columns: Any, _: Any, slices: Any) -> list[Any]:
-    return [None, None, product(by_columns, by_rows, ad.instantiate_zeros(cotangent), slices[::-1])]
+    if isinstance(cotangent, Zero):
+        return [None] * 3
+    return [None, None, product(by_columns, by_rows, cotangent, slices[::-1])]
 
 
-def _batch(operands: Any, axes: Any, slices: Any) -> tuple[Array, int]:
+def _batch(_: Any, operands: Any, axes: Any, slices: Any) -> tuple[Array, int | None]:
+    if all(axis is None for axis in axes):
+        return _product.bind(*operands, slices=slices), None
     if axes[0] is None and axes[1] is None:
         x = jnp.moveaxis(operands[2], axes[2], -1)
         return product(operands[0], operands[1], x, slices), x.ndim - 1
@@ -107,12 +119,5 @@ def _on_host(types: interpreter.Signature, slices: tuple[Slices, Slices]) -> int
 interpreter.COMPILED_SIZE["sparse_product"] = lambda slices: 20 + 5 * len(slices[0].columns)
 _product.def_impl(_plain)
 _product.def_abstract_eval(lambda a, b, x, slices: x.update(shape=(slices[0].size, *x.shape[1:])))
-mlir.register_lowering(_product, mlir.lower_fun(_plain, multiple_results=False))
-ad.defjvp(
-    _product,
-    lambda change, a, b, x, slices: _plain(change, b, x, slices),
-    None,
-    lambda change, a, b, x, slices: product(a, b, change, slices),
-)
-ad.primitive_transposes[_product] = _transpose
-batching.primitive_batchers[_product] = _batch
+# Without these rules, JAX's own sparse products are left as they are.
+IS_AVAILABLE = add_rules(_product, lowering=_plain, jvp=_jvp, transpose=_transpose, batch=_batch)

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend import core
-from jax.interpreters import batching, mlir
 
 from jaxns import interpreter
 from jaxns._compat import standard_semantics
+from jaxns._internals import add_rules
 from jaxns.interpreter import Kernel, Type
 
 # For each `vmap` around a routine, from the outermost: the operands that begin with its axis.
@@ -48,7 +48,8 @@ _routine.multiple_results = True
 
 
 def call(routine: Routine, *operands: Array) -> list[Array]:
-    return _routine.bind(*map(lax.stop_gradient, operands), routine=routine, axes=())
+    bind = _routine.bind if _HAS_RULES else _compiled
+    return bind(*map(lax.stop_gradient, operands), routine=routine, axes=())
 
 
 def _unbatched(operands: Sequence[Any], axes: Axes) -> tuple[list[int], list[Type]]:
@@ -75,11 +76,13 @@ def _compiled(*operands: Array, routine: Routine, axes: Axes) -> list[Array]:
         return list(function(*operands))
 
 
-def _batched(operands: Sequence[Array], dims: Any, *, routine: Routine, axes: Axes) -> Any:
+def _batched(_: Any, operands: Sequence[Array], dims: Any, *, routine: Routine, axes: Axes) -> Any:
     operands = [jnp.moveaxis(a, d, 0) if d else a for a, d in zip(operands, dims, strict=True)]
     mapped = tuple(dim is not None for dim in dims)
-    results = _routine.bind(*operands, routine=routine, axes=(mapped, *axes))
-    return results, [0] * len(results)
+    results = _routine.bind(
+        *operands, routine=routine, axes=(mapped, *axes) if any(mapped) else axes
+    )
+    return results, [0 if any(mapped) else None] * len(results)
 
 
 @interpreter.rule("routine", private=True)
@@ -102,6 +105,5 @@ def _on_host(types: interpreter.Signature, routine: Routine, axes: Axes) -> Kern
 
 
 _routine.def_impl(jax.jit(_compiled, static_argnames=("routine", "axes")))
-mlir.register_lowering(_routine, mlir.lower_fun(_compiled))
-batching.primitive_batchers[_routine] = _batched
+_HAS_RULES = add_rules(_routine, lowering=_compiled, batch=_batched)
 interpreter.COMPILED_SIZE["routine"] = lambda routine, axes: routine.equations

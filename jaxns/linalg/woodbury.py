@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jaxns._arrays import Operator, norm
+from jaxns._arrays import Operator, norm, where
 from jaxns.linalg import costs, dense
 from jaxns.linalg.matrix import Matrix
 
@@ -53,7 +53,7 @@ def _gram(rows: Rows, weights: Array, leverages: Array) -> Array:
     room, needed = _KEPT * count, leverages > _NEGLIGIBLE
 
     def in_float32() -> Array:
-        present = jnp.where(leverages > 0, weights, 0)  # A column of zeros may have any weight.
+        present = where(leverages > 0, weights, 0)  # A column of zeros may have any weight.
         return rows.coarsely(functools.partial(dense.gram, rows.coarse), present)
 
     def from_few() -> Array:
@@ -61,8 +61,8 @@ def _gram(rows: Rows, weights: Array, leverages: Array) -> Array:
         columns = rows.matrix.at[:, kept].get(mode="fill", fill_value=0)
         return (columns * weights.at[kept].get(mode="clip")) @ columns.T
 
-    few = (jnp.sum(needed) <= room) & (jnp.sum(jnp.where(needed, 0, leverages)) < _LEFT_OUT * count)
-    way = jnp.where(few, 2, jnp.sum(leverages) < _MILD * count)
+    few = (jnp.sum(needed) <= room) & (jnp.sum(where(needed, 0, leverages)) < _LEFT_OUT * count)
+    way = where(few, 2, jnp.sum(leverages) < _MILD * count)
     return lax.switch(way, [lambda: dense.gram(rows.matrix, weights), in_float32, from_few])
 
 
@@ -73,7 +73,7 @@ def _root(weights: Array) -> tuple[Array, Operator, Operator]:
         return size, lambda y: y * jnp.sqrt(size), lambda y: y * jnp.sqrt(size)
     info = jnp.finfo(size.dtype)
     root, semidefinite = dense.dense(weights).factor(size.size * info.eps * size + info.tiny**0.5)
-    root = jnp.where(semidefinite, root, jnp.diag(jnp.sqrt(size)))
+    root = where(semidefinite, root, jnp.diag(jnp.sqrt(size)))
     return size, lambda y: y @ root, lambda y: y @ root.T
 
 

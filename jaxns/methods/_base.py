@@ -15,6 +15,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxns._arrays import where
+
 # With ‖g‖² within this factor of the rounding error of F, values no longer tell steps apart.
 _UNRESOLVED = 100.0
 # The gradients then stand in for them, if the two agree to this many such errors.
@@ -48,12 +50,12 @@ def rise(here: Sample, there: Sample) -> Array:
     trapezoid = jnp.vdot(here.g + there.g, there.x - here.x) / 2
     hidden = jnp.vdot(here.g, here.g) < _UNRESOLVED * here.rounding_error
     hidden &= jnp.abs(change - trapezoid) < _AGREEMENT * here.rounding_error
-    return jnp.where(hidden, trapezoid, change)
+    return where(hidden, trapezoid, change)
 
 
 def quotient(a: Array, b: Array) -> Array:
     """a/b, or 0 where b is 0: a formula whose history has vanished drops that term."""
-    return jnp.where(b == 0, 0, a / b)
+    return where(b == 0, 0, a / b)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns._arrays import norm, select
+from jaxns._arrays import norm, select, where
 from jaxns.methods._base import EnvelopeMethod, Sample, Trial, quotient, rise
 
 
@@ -161,7 +161,7 @@ class MsbfgsCg(NonmonotoneCG):
         s, g, y = last.s, last.g_new, last.y
         w = y + (self.t + jnp.maximum(quotient(-jnp.vdot(s, y), jnp.vdot(s, s)), 0)) * s
         ws = jnp.vdot(w, s)
-        theta = jnp.where(ws == 0, 1, jnp.vdot(s, s) / ws)
+        theta = where(ws == 0, 1, jnp.vdot(s, s) / ws)
         sg, wg, ww = (quotient(jnp.vdot(a, b), ws) for a, b in ((s, g), (w, g), (w, w)))
         return -theta * (g - sg * w - wg * s) - (1 + theta * ww) * sg * s
 
@@ -242,7 +242,7 @@ class Mfr(ConjugateGradient):
 
     def direction(self, last: Secant) -> Array:
         before = jnp.vdot(last.g, last.g)
-        theta = jnp.where(before == 0, 1, jnp.vdot(last.d, last.y) / before)
+        theta = where(before == 0, 1, jnp.vdot(last.d, last.y) / before)
         # With dᵀg = −‖g‖², this θ makes g₊ᵀd₊ = −‖g₊‖².
         return -theta * last.g_new + quotient(jnp.vdot(last.g_new, last.g_new), before) * last.d
 

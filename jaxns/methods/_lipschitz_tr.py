@@ -10,6 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxns._arrays import where
 from jaxns.methods._base import Method
 
 
@@ -55,8 +56,8 @@ class LipschitzTr(Method):
         return ratio > self.c2
 
     def next_radius(self, radius: Array, ratio: Array) -> Array:
-        kept = jnp.maximum(self.min_radius, jnp.where(ratio > self.c1, self.c4 * radius, radius))
-        return jnp.where(self.accepts(ratio), kept, self.c3 * radius)
+        kept = jnp.maximum(self.min_radius, where(ratio > self.c1, self.c4 * radius, radius))
+        return where(self.accepts(ratio), kept, self.c3 * radius)
 
 
 def reduction_ratio(actual: Array, predicted: Array, rounding_error: Array) -> Array:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import norm, select
+from jaxns._arrays import norm, select, where
 from jaxns.methods._base import EnvelopeMethod, Sample, Trial, rise
 
 # Curvature below this power of the rounding unit would leave ‖B⁻¹‖ without digits.
@@ -78,7 +78,7 @@ def steihaug(matrix: Bfgs, g: Array, radius: Array) -> Array:
         ) / norm(d)
         length = jnp.vdot(r, r) / jnp.vdot(d, image)
         inside = (length > 0) & (length < to_boundary)
-        length = jnp.where(inside, length, to_boundary)
+        length = where(inside, length, to_boundary)
         new = r - length * image
         return _Path(
             p + length * d,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns._arrays import select
+from jaxns._arrays import select, where
 from jaxns._status import Status
 from jaxns.driver.constrained.verdict import Verdict
 from jaxns.driver.run import Run, Start
@@ -78,11 +78,11 @@ def _prices(run: Run, verdict: Verdict) -> tuple[Array, Array]:
     prices, high = run.outcome.weights.prices, cap(verdict.fun.dtype)
     shares = jnp.abs(run.outcome.slopes) / high
     unknown = verdict.violated | verdict.unbounded
-    raised = prices * jnp.maximum(jnp.where(unknown, 1, shares) * high**_RAISED, 1)
+    raised = prices * jnp.maximum(where(unknown, 1, shares) * high**_RAISED, 1)
     needed = prices * jnp.minimum(_MARGIN * shares, 1)
-    lowered = prices / jnp.where(verdict.near, _LOWERED, 1)
+    lowered = prices / where(verdict.near, _LOWERED, 1)
     # A violated row may have a far higher price where the run ended than where it began.
-    higher = raised, jnp.where(verdict.violated, jnp.inf, raised)
+    higher = raised, where(verdict.violated, jnp.inf, raised)
     return select(verdict.too_low, higher, (needed, lowered))
 
 
@@ -100,7 +100,7 @@ def next_plan(task: Task, old: Plan, start: Start, run: Run, verdict: Verdict) -
     # Higher caps may not free a nonconvex problem from an infeasible point. A feasible start will.
     convex = task.model.form.looks_convex
     better = ~old.exploring & verdict.near if convex else old.exploring | feasible | ~explored
-    anchor = jnp.where(better & bounded, x, old.anchor)
+    anchor = where(better & bounded, x, old.anchor)
     off_start = task.box.divided(found.units).perturb(task.x0 / found.units, _OFF_START)
     off_start *= found.units
     defined = jnp.isfinite(task.model.weighted(weights).value(off_start))
@@ -108,9 +108,9 @@ def next_plan(task: Task, old: Plan, start: Start, run: Run, verdict: Verdict) -
     idle = ~too_low & ~ends & ~(run.unfinished & old.resumed)
     resumed = ~(begins | ends | too_low) & bounded
     return old._replace(
-        x=jnp.where(begins, jnp.where(defined, off_start, task.x0), jnp.where(resumed, x, anchor)),
+        x=where(begins, where(defined, off_start, task.x0), where(resumed, x, anchor)),
         units=found.units,
-        initial=jnp.where(old.exploring, old.initial, start.initial),
+        initial=where(old.exploring, old.initial, start.initial),
         exploring=begins | goes_on,
         resumed=resumed,
         least=least,
@@ -118,8 +118,8 @@ def next_plan(task: Task, old: Plan, start: Start, run: Run, verdict: Verdict) -
         anchor=anchor,
         explored=explored,
         feasible=seen,
-        base=jnp.where(met, x, jnp.where(verdict.start_feasible, run.x0, old.base)),
-        earlier=jnp.where(too_low & (found.status == Status.CONVERGED), verdict.fun, old.earlier),
+        base=where(met, x, where(verdict.start_feasible, run.x0, old.base)),
+        earlier=where(too_low & (found.status == Status.CONVERGED), verdict.fun, old.earlier),
         raises=old.raises + too_low,
         idle=old.idle + idle,
     )

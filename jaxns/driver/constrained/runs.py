@@ -5,7 +5,7 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns._arrays import select
+from jaxns._arrays import select, where
 from jaxns._status import Cause, Status
 from jaxns.driver.constrained.plan import Plan, next_plan
 from jaxns.driver.constrained.scaling import equilibrate
@@ -22,18 +22,18 @@ _OVERHEAD = 2 * ROW_PROBES + ROUNDING_PROBES + 3
 
 
 def prepare(task: Task, plan: Plan, counts: Counts) -> Start:
-    guess, exploring = jnp.where(plan.resumed, plan.units, 1), plan.exploring
+    guess, exploring = where(plan.resumed, plan.units, 1), plan.exploring
     point, scaling, slope, scales = equilibrate(task.model, task.box, plan.x, guess, plan.resumed)
     prices = jnp.maximum(jnp.minimum(slope / scales, plan.most), plan.least)
-    rows = jnp.where(exploring, 1, prices * scales)
+    rows = where(exploring, 1, prices * scales)
     weights = Weights((~exploring).astype(rows.dtype), rows, scales)
     fun = task.model.weighted(weights).value(plan.x)
     return Start(
         point=point._replace(fun=fun),
         scaling=scaling._replace(nfev=scaling.nfev + _OVERHEAD),
         weights=weights,
-        tol=jnp.where(exploring, task.model.form.eps**0.5, task.tol),
-        initial=jnp.where(exploring, fun, jnp.where(counts.nit < 0, point.fun, plan.initial)),
+        tol=where(exploring, task.model.form.eps**0.5, task.tol),
+        initial=where(exploring, fun, where(counts.nit < 0, point.fun, plan.initial)),
         first=~plan.resumed,
     )
 
@@ -42,7 +42,7 @@ def review(task: Task, plan: Plan, best: Run, start: Start, run: Run) -> tuple[P
     found, verdict = judge(task, run, plan.earlier, plan.feasible, plan.base)
     run = run._replace(outcome=found)
     violated = (verdict.status == Status.STALLED) & jnp.any(verdict.violated)
-    cause = jnp.where(violated, int(Cause.VIOLATED), found.cause)
+    cause = where(violated, int(Cause.VIOLATED), found.cause)
     judged = run._replace(outcome=found._replace(status=verdict.status, cause=cause))
     as_good = (verdict.rank == plan.rank) & (verdict.score <= plan.score)
     better = verdict.final | (verdict.rank > plan.rank) | as_good
@@ -52,11 +52,11 @@ def review(task: Task, plan: Plan, best: Run, start: Start, run: Run) -> tuple[P
 
     late, wanted = found.status == Status.TIME_LIMIT, ~verdict.final & plan.has_tries_left
     stopped = late | (wanted & (found.counts.nit >= task.max_steps))
-    limit = jnp.where(late, int(Status.TIME_LIMIT), int(Status.MAX_STEPS))
+    limit = where(late, int(Status.TIME_LIMIT), int(Status.MAX_STEPS))
     cut_short = stopped & (best.outcome.status == Status.STALLED)
     outcome = best.outcome._replace(
-        status=jnp.where(cut_short, limit, best.outcome.status),
-        cause=jnp.where(cut_short, int(Cause.NONE), best.outcome.cause),
+        status=where(cut_short, limit, best.outcome.status),
+        cause=where(cut_short, int(Cause.NONE), best.outcome.cause),
     )
     return plan, best._replace(outcome=outcome), wanted & ~stopped
 
@@ -69,11 +69,11 @@ def conclude(task: Task, plan: Plan, best: Run) -> Outcome:
     fun, _, violations = task.model.parts(found.point.x, source=True)
     broken = ~jnp.isfinite(violations)
     blamed = (found.status == Status.NONFINITE) & jnp.any(broken) & jnp.isfinite(fun)
-    void = jnp.where(weights.objective > 0, 0, jnp.inf)  # The certificate is not one for f.
+    void = where(weights.objective > 0, 0, jnp.inf)  # The certificate is not one for f.
     return found._replace(
         point=found.point._replace(fun=fun, gap=found.point.gap + void),
         bound=found.bound + void,
-        cause=jnp.where(blamed, int(Cause.NAN_CONSTRAINT), found.cause),
-        slopes=jnp.where(blamed, jnp.where(broken, jnp.nan, 0), found.slopes),
+        cause=where(blamed, int(Cause.NAN_CONSTRAINT), found.cause),
+        slopes=where(blamed, where(broken, jnp.nan, 0), found.slopes),
         violations=violations,
     )

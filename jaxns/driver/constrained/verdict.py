@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxns._arrays import where
 from jaxns._status import Status
 from jaxns.driver import polishing, proofs
 from jaxns.driver.run import Run
@@ -41,7 +42,7 @@ def _settled(task: Task, model: Model, found: Outcome, exploring: Array) -> Outc
     conflicting &= found.status != Status.TIME_LIMIT
     solved = ~exploring & (found.status == Status.CONVERGED)
     crossover = polishing.FEW_PASSES * task.solver.takes_interior_steps(model.form)
-    passes = jnp.where(conflicting, MAX_PASSES, crossover)
+    passes = where(conflicting, MAX_PASSES, crossover)
     return polishing.settled_if(solved | conflicting, task, model, found, passes)
 
 
@@ -75,7 +76,7 @@ def judge(
     # The penalty's rounding excuses little. f's own excuses more, if f has vanished in it.
     alone = task.model.weighted(weights._replace(rows=0 * weights.rows))
     rounding = ROUNDING_UNITS * measure_rounding(alone, task.box, x, fun)
-    excused = jnp.where(jnp.abs(fun) <= rounding, rounding, 0)
+    excused = where(jnp.abs(fun) <= rounding, rounding, 0)
     solved = converged & feasible & ~exploring
     solved &= found.bound <= jnp.maximum(jnp.maximum(task.tol, task.tol**DIGITS) * size, excused)
 
@@ -89,13 +90,13 @@ def judge(
 
     at_start = task.model.parts(run.x0).violations
     start_feasible = jnp.all(at_start <= model.form.eps**_FEASIBLE_START * weights.scales)
-    base = jnp.where(start_feasible, run.x0, base)
+    base = where(start_feasible, run.x0, base)
     end, endless = lax.cond(
         unbounded & (seen | start_feasible),
         lambda: proofs.ray(task.model, task.box, found, base),
         lambda: (x, jnp.asarray(False)),
     )
-    found = found._replace(point=found.point._replace(x=jnp.where(endless, end, x)))
+    found = found._replace(point=found.point._replace(x=where(endless, end, x)))
     broken = found.status == Status.NONFINITE
     status = jnp.select(
         [solved, infeasible, endless, broken],
@@ -116,5 +117,5 @@ def judge(
         unbounded=unbounded,
         status=status.astype(jnp.int32),
         rank=kept.astype(jnp.int32) + close + solved,
-        score=jnp.where(close, found.bound, jnp.where(kept, fun, 0)),
+        score=where(close, found.bound, where(kept, fun, 0)),
     )

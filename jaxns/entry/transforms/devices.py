@@ -9,7 +9,7 @@ import jax
 from jax import Array, lax
 from jax.sharding import AxisType, Mesh, NamedSharding
 
-from jaxns._compat import no_variance_check
+from jaxns._internals import no_variance_check
 
 # The sharding for an array of a given shape, or None to leave it uncommitted.
 Placement = Callable[[tuple[int, ...]], Any]

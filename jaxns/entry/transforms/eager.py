@@ -11,9 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.extend import core
-from jax.interpreters import ad, batching
 
-from jaxns._compat import without_named_axes
+from jaxns._internals import Zero, add_rules, without_named_axes
 
 
 class Axis(NamedTuple):
@@ -46,11 +45,10 @@ def _batched(axis: Any, leaves: Sequence[Any], dims: Any, *, run: Any, under: Tr
 
 def _constant(leaves: Sequence[Any], tangents: Any, *, run: Any, under: Transforms) -> Any:
     found = _work.bind(*leaves, run=run, under=under._replace(differentiated=True))
-    return found, [ad.Zero(jax.typeof(a).to_tangent_aval()) for a in found]
+    return found, [Zero(jax.typeof(a).to_tangent_aval()) for a in found]
 
 
-batching.fancy_primitive_batchers[_work] = _batched
-ad.primitive_jvps[_work] = _constant
+add_rules(_work, batch=_batched, jvp=_constant)
 
 
 def beneath_transforms(

@@ -13,7 +13,7 @@ import threading
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
-from jaxns._compat import clear_with_jax
+from jaxns._internals import clear_with_jax
 
 # In compiled equations, which then take up to about 30,000 maps.
 _ROOM = 100_000

@@ -22,7 +22,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxns._compat import is_eager
+from jaxns._internals import is_eager
 from jaxns.driver import Quota
 from jaxns.entry.transforms import clock, devices, kept
 from jaxns.entry.transforms.batching import Batch, Batching

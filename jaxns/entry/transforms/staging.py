@@ -14,9 +14,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir
 
-from jaxns._compat import is_eager, is_outermost, without_named_axes
+from jaxns._internals import (
+    Zero,
+    add_rules,
+    is_eager,
+    is_outermost,
+    is_transposed,
+    without_named_axes,
+)
 from jaxns.entry.transforms import kept
 from jaxns.entry.transforms.tiers import Jit, Tiered, signature
 
@@ -131,12 +137,12 @@ def _batched(
 def _jvp(leaves: Any, tangents: Any, *, function: Function, results: Any, jit: Jit) -> Any:
     found = _call.bind(*leaves, function=function, results=results, jit=jit)
     moving = tuple(
-        not isinstance(t, ad.Zero) and _is_inexact(jax.typeof(a))
+        not isinstance(t, Zero) and _is_inexact(jax.typeof(a))
         for a, t in zip(leaves, tangents, strict=True)
     )
     varies = any(moving) and not getattr(function, "constant", False)
     inexact = [varies and _is_inexact(aval) for aval in results]
-    zeros = [ad.Zero(aval.to_tangent_aval()) for aval in _others(results, inexact)]
+    zeros = [Zero(aval.to_tangent_aval()) for aval in _others(results, inexact)]
     if not any(inexact):
         return found, zeros
     changes = _call.bind(
@@ -150,8 +156,8 @@ def _jvp(leaves: Any, tangents: Any, *, function: Function, results: Any, jit: J
 
 
 def _transpose(cotangents: Any, *leaves: Any, function: Function, results: Any, jit: Jit) -> Any:
-    linear = tuple(map(ad.is_undefined_primal, leaves))
-    given = tuple(not isinstance(cotangent, ad.Zero) for cotangent in cotangents)
+    linear = tuple(map(is_transposed, leaves))
+    given = tuple(not isinstance(cotangent, Zero) for cotangent in cotangents)
     if not any(given):
         return [None] * len(leaves)
     types = tuple(leaf.aval for leaf in _chosen(leaves, linear))
@@ -166,10 +172,13 @@ def _transpose(cotangents: Any, *leaves: Any, function: Function, results: Any, 
 
 
 _call.def_abstract_eval(lambda *_, function, results, jit: results)
-mlir.register_lowering(_call, mlir.lower_fun(lambda *leaves, function, **_: function(leaves)))
-batching.fancy_primitive_batchers[_call] = _batched
-ad.primitive_jvps[_call] = _jvp
-ad.primitive_transposes[_call] = _transpose
+add_rules(
+    _call,
+    lowering=lambda *leaves, function, **_: function(leaves),
+    batch=_batched,
+    jvp=_jvp,
+    transpose=_transpose,
+)
 
 
 def can_stage(inputs: Any) -> bool:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxns._arrays import where
 from jaxns.inner.base import Box
 from jaxns.inner.interior.cone import Diagonal, Iterate, Orthant, shortfalls
 
@@ -26,7 +27,7 @@ class BoxCone(Orthant):
         return tuple(jnp.isfinite(side) & (self.box.lower < self.box.upper) for side in self.box)
 
     def _masked(self, parts: Any, filler: float = 0) -> tuple[Array, ...]:
-        return tuple(jnp.where(on, a, filler) for on, a in zip(self._closed(), parts, strict=True))
+        return tuple(where(on, a, filler) for on, a in zip(self._closed(), parts, strict=True))
 
     def inside(self, x: Array, margin: Array) -> Array:
         """The nearest point that is `margin` from the bounds, or else well away from them."""

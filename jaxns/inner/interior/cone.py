@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxns._arrays import where
 from jaxns.kinks import Site
 
 
@@ -51,11 +52,11 @@ class Block(NamedTuple):
     weights: Array
 
     def masked(self, a: Array) -> Array:
-        return jnp.where(lined_up(self.weights > 0, a), a, 0)
+        return where(lined_up(self.weights > 0, a), a, 0)
 
     def share(self, tau: Array) -> Array:
         """Each kink's own τ, at which its products are worth `tau`."""
-        return (tau / jnp.where(self.weights > 0, self.weights, 1)).astype(self.weights.dtype)
+        return (tau / where(self.weights > 0, self.weights, 1)).astype(self.weights.dtype)
 
 
 class Diagonal(NamedTuple):

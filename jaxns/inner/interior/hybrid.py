@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import select
+from jaxns._arrays import select, where
 from jaxns.inner import multipliers
 from jaxns.inner.base import Box, Budget, Dual, Point, ProxProblem, Warm, residual
 from jaxns.inner.certificate import Kinks
@@ -88,7 +88,7 @@ class Hybrid:
     def duals(self, state: State) -> tuple[list[Dual], Array]:
         """An interior point leaves both slacks and multipliers off zero, each on its own scale."""
         found, regular = self.semismooth.duals(state.smooth)
-        separations = (jnp.where(state.following, d.scale, d.width) for d in found)
+        separations = (where(state.following, d.scale, d.width) for d in found)
         return [d._replace(separation=s) for d, s in zip(found, separations, strict=True)], regular
 
     def row_slopes(self, state: State) -> Array:
@@ -109,24 +109,24 @@ class Hybrid:
         ]
         followed = state.smooth._replace(point=new.point, kinks=kinks)
         smooth = select(convex & (new.phase > method.Phase.FITTING), followed, state.smooth)
-        failures = jnp.where(progressing, 0, state.failures + 1)
+        failures = where(progressing, 0, state.failures + 1)
         infeasible = (new.left > 1) & (self.model.form.rows > 0)
-        following = convex & (failures < jnp.where(infeasible, _MAX_SHORT_STEPS, _MAX_FAILURES))
+        following = convex & (failures < where(infeasible, _MAX_SHORT_STEPS, _MAX_FAILURES))
         smooth = smooth._replace(
             nfev=smooth.nfev + nfev, progressing=progressing | ~following, distance=distance
         )
         usable = following | (convex & (new.left < _NARROWEST))
-        return State(smooth, new, following, usable, jnp.where(following, failures, 0))
+        return State(smooth, new, following, usable, where(following, failures, 0))
 
     def finish(self, state: State, prox: ProxProblem) -> State:
         smooth = self.semismooth.advance(state.smooth, prox)
         point, on_trial = smooth.point, state.smooth.memory.trial > 0
         unsolved = point.gap + residual(point, prox, self.box)[1] > prox.floor(point.x)
-        failures = jnp.where(unsolved, state.failures + 1, 0)
+        failures = where(unsolved, state.failures + 1, 0)
         far = point.gap > jnp.maximum(
             prox.rounding_error, self.model.form.eps**0.5 * abs(point.fun)
         )
         called_for = (on_trial | (far & (failures >= _STRUGGLE))) & ~jnp.asarray(prox.far)
         again = state.usable & (smooth.memory.trial <= 0) & called_for
         interior = lax.cond(again, lambda: self._start(smooth), lambda: state.interior)
-        return State(smooth, interior, again, state.usable, jnp.where(again, 0, failures))
+        return State(smooth, interior, again, state.usable, where(again, 0, failures))

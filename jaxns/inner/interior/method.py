@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import blank, norm, rms, select
+from jaxns._arrays import blank, norm, rms, select, where
 from jaxns.inner import linear
 from jaxns.inner.base import Box, Point, ProxProblem, residual
 from jaxns.inner.certificate import surcharge, total, weighted
@@ -134,7 +134,7 @@ class Interior:
         """The point, and the blocks with its arguments and weights. Concavity voids the gap."""
         at, sites = self.model.linearise(z, slopes), self.model.form.sites
         errors = [
-            weighted(w, jnp.where(w < 0, -jnp.inf, site.rule.excess(a, s)))
+            weighted(w, where(w < 0, -jnp.inf, site.rule.excess(a, s)))
             for site, a, s, w in zip(sites, at.arguments, slopes, at.adjoints, strict=True)
         ]
         parts = zip(blocks, [*at.arguments, z], [*at.adjoints, jnp.ones_like(z)], strict=False)
@@ -162,7 +162,7 @@ class Interior:
 
     def _direction(self, old: State, prox: ProxProblem) -> tuple[Direction, Verdict]:
         z, v = old.point.x, old.point.subgradient
-        solves = jnp.where(old.phase == Phase.FITTING, 1, 2)
+        solves = where(old.phase == Phase.FITTING, 1, 2)
 
         def stay() -> tuple[Direction, Verdict]:
             return self._path.standstill(z, old.blocks), Verdict(
@@ -186,7 +186,7 @@ class Interior:
         centres = [cone.centre(site) for cone, site in zip(self._path.cones, sites, strict=False)]
         # Only a fit that ignores the bounds shows how far from them the constraints put x.
         fitting = (old.phase == Phase.FITTING) & (not self._bounds or self.model.form.rows > 0)
-        length = jnp.where(fitting, 1, d.length)
+        length = where(fitting, 1, d.length)
 
         def trial(last: _Trial) -> _Trial:
             share = _BACKTRACK ** last.tries.astype(z.dtype)
@@ -194,7 +194,7 @@ class Interior:
             slopes = select(centred, centres, self.slopes(blocks))
             x = z + share * length * d.z
             if self._bounds and self.model.form.rows:
-                x = jnp.where(
+                x = where(
                     fitting, self._bounds[0].inside(x, share * (rms(x) + _FIRST_MARGIN * rms(z))), x
                 )
             point, blocks = self._certify(self.box.clip(x), blocks, slopes)
@@ -211,9 +211,7 @@ class Interior:
         """Joins the path where a step has led, with a gap of `least` or more."""
         sites, z, guessing = self.model.form.sites, new.point.x, old.phase == Phase.BLANK
         sizes = [
-            weighted(
-                b.weights, jnp.where(guessing, guess, _FIRST_GAP * site.rule.width(b.argument))
-            )
+            weighted(b.weights, where(guessing, guess, _FIRST_GAP * site.rule.width(b.argument)))
             for site, b, guess in zip(sites, new.blocks, old.first.slacks, strict=False)
         ]
         _, arguments, weights = map(list, zip(*new.blocks, strict=True))
@@ -229,7 +227,7 @@ class Interior:
         found = weighted(block.weights, cone.width(block.point))
         if self.model.form.rows and not isinstance(site.rule, Limit):
             found = jnp.clip(FIRST_WIDTH * size, _NARROW * found, found)
-        return jnp.where(found > 0, found / block.weights.sum(), 1)
+        return where(found > 0, found / block.weights.sum(), 1)
 
     def step(self, old: State, prox: ProxProblem) -> Step:
         d, matrix = self._direction(old, prox)
@@ -255,11 +253,9 @@ class Interior:
             phase=old.phase + afresh,
             first=first,
             gap=gap,
-            regularisation=jnp.where(
-                d.accurate, old.regularisation, _REGULARISED / matrix.stiffness
-            ),
+            regularisation=where(d.accurate, old.regularisation, _REGULARISED / matrix.stiffness),
             bound=bound,
         )
         convex = (bound + gap < _HUGE) & ~new.too_high & (matrix.positive | (old.left < _STIFF))
-        distance = jnp.where(convex & ~afresh, norm(d.z), jnp.inf)
+        distance = where(convex & ~afresh, norm(d.z), jnp.inf)
         return Step(state, progressing, convex, distance, d.products + new.tries + 2)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import norm
+from jaxns._arrays import norm, where
 from jaxns.inner import linear
 from jaxns.inner.base import Box, ProxProblem
 from jaxns.inner.hessian import Hessian
@@ -106,9 +106,7 @@ class Path:
 
     def _length(self, blocks: list[Block], steps: list[Iterate]) -> Array:
         speeds = [
-            jnp.max(
-                jnp.where(block.weights > 0, jnp.maximum(*map(cone.speed, block.point, step)), 0)
-            )
+            jnp.max(where(block.weights > 0, jnp.maximum(*map(cone.speed, block.point, step)), 0))
             for cone, block, step in zip(self.cones, blocks, steps, strict=True)
         ]
         return _TO_BOUNDARY / jnp.maximum(functools.reduce(jnp.maximum, speeds), _TO_BOUNDARY)
@@ -166,10 +164,10 @@ class Path:
             turns = self.slopes(eliminated.steps([0.0] * len(blocks), tau, guess.cones))
             b = -hessian.free((1 - in_step * guess.centring) * gradient + with_slopes(turns))
             allowed = _FORCING * jnp.maximum(
-                norm(jnp.where(i == 0, b, hessian.free(gradient))), guess.target / (1 + norm(z))
+                norm(where(i == 0, b, hessian.free(gradient))), guess.target / (1 + norm(z))
             )
             exactly = _EXACT * jnp.maximum(norm(b), gap / (1 + norm(z)))
-            wanted = jnp.where(solves == 1, jnp.minimum(exactly, allowed), allowed)
+            wanted = where(solves == 1, jnp.minimum(exactly, allowed), allowed)
             rough = (solves > 1) & ((i == 0) | ~stiff)
             found = self.solver.refine(product, inverse, b, wanted / norm(b), rough)
             cones, growth = eliminated.recover(found.aux, tau, guess.cones)
@@ -192,5 +190,5 @@ class Path:
             jnp.max(block.weights * w.diagonal.reshape(*block.weights.shape, -1).max(-1))
             for block, w in zip(blocks[:sites], curvatures, strict=False)
         ]
-        found = lax.fori_loop(0, jnp.where(positive, solves, 0), solve, first)
+        found = lax.fori_loop(0, where(positive, solves, 0), solve, first)
         return found, Verdict(positive, functools.reduce(jnp.maximum, stiffness).astype(z.dtype))

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import change, hashed_uniform
+from jaxns._arrays import change, hashed_uniform, where
 from jaxns.kinks.evaluation import penalty
 from jaxns.kinks.evaluation.penalty import Weights
 from jaxns.kinks.evaluation.smoothing import (
@@ -54,7 +54,7 @@ class Parts(NamedTuple):
 
 def _with_own_slope(site: Site, a: Array, _: None) -> tuple[Array, None]:
     slope = site.rule.slope(lax.stop_gradient(a))
-    return with_slope(site, a, (jnp.where(jnp.isnan(slope), 0, slope), None))[0], None
+    return with_slope(site, a, (where(jnp.isnan(slope), 0, slope), None))[0], None
 
 
 @functools.partial(
@@ -146,7 +146,7 @@ class Model:
         """f with the kinks of one site taken for zero."""
 
         def kink(site: Site, a: Array, dropped: Array) -> tuple[Array, None]:
-            return jnp.where(dropped, 0, site.value(a)), None
+            return where(dropped, 0, site.value(a)), None
 
         sites = enumerate(self.form.sites)
         settings = [jnp.broadcast_to(i == position, site.count_shape) for i, site in sites]
@@ -215,7 +215,7 @@ class Model:
             return nearby, gradient
         fun = self.value(x)
         size = jnp.abs(fun) + jnp.vdot(jnp.abs(gradient), 1 + jnp.abs(x))
-        return fun, jnp.where(jnp.abs(nearby - fun) > self.form.eps**0.5 * size, jnp.inf, gradient)
+        return fun, where(jnp.abs(nearby - fun) > self.form.eps**0.5 * size, jnp.inf, gradient)
 
     def smoothed(
         self, x: Array, smoothings: Sequence[Any], held: Held = FREE

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import change
+from jaxns._arrays import change, where
 from jaxns.kinks.interpret import Site
 from jaxns.kinks.reading.trace import kink
 from jaxns.kinks.rules.basic import Rule
@@ -27,7 +27,7 @@ class Smoothing(NamedTuple):
 
     @property
     def width(self) -> Array:
-        return jnp.where(self.stiffness > 0, 1 / self.stiffness, 0)
+        return where(self.stiffness > 0, 1 / self.stiffness, 0)
 
 
 class Quadratic(NamedTuple):
@@ -92,12 +92,12 @@ def _value_and_slope(site: Site, a: Array, smoothing: Any) -> tuple[Array, Array
     if damping is None and not (site.cut or rule.polyhedral):  # It may be differentiated again.
         turn = _curved_turn(rule, u, fixed, stiffness, move)
     # If a mask drops a kink whose argument is NaN, it must not reach the gradient.
-    s, turn = (jnp.where(jnp.isnan(projection.slope), 0, part) for part in (projection.slope, turn))
+    s, turn = (where(jnp.isnan(projection.slope), 0, part) for part in (projection.slope, turn))
     value = -rule.excess(fixed, s) if site.bare else rule.total(s * fixed)
     value -= width / 2 * rule.total((s - u) ** 2)
     if site.keep_nonnegative:
         size, info = jnp.abs(value), jnp.finfo(a.dtype)
-        rounding = 4 * info.eps * (width + jnp.where(size < info.max**0.5, size, 0))
+        rounding = 4 * info.eps * (width + where(size < info.max**0.5, size, 0))
         value += width * rule.floor(u) + rounding
     # The mean slope gives the value its second derivative, which what it feeds may then need.
     return _sloped(site, value, a, s + turn / 2 if damping is None and site.nested else s), s + turn

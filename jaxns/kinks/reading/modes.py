@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxns import _compat as compat
+from jaxns._internals import origin
 from jaxns.kinks.graph import Node, Program
 from jaxns.kinks.interpret import run
 from jaxns.kinks.reading.smoothness import is_smooth
@@ -90,7 +91,7 @@ def first_order_mode(program: Program) -> Mode:
     ]
     if not blamed:
         raise error or AssertionError()
-    places = " and ".join(f"`{eqn.primitive.name}` at {compat.origin(eqn)}" for eqn in blamed)
+    places = " and ".join(f"`{eqn.primitive.name}` at {origin(eqn)}" for eqn in blamed)
     raise TypeError(
         f"JAX cannot differentiate `f`, in reverse or in forward mode, because of {places}. "
         "Give that part a jax.custom_jvp rule, or pass (value, subgradient) through jaxns.oracle."

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend import core
-from jax.interpreters import ad
 
 from jaxns import _compat as compat
 from jaxns._arrays import blank
+from jaxns._internals import add_rules
 from jaxns.kinks.graph import Graph, Node, Op, Program, loop_op, placeholder
 from jaxns.kinks.reading.keys import CUSTOM_CALLS, LeakedRule, equation_key
 from jaxns.kinks.reading.smoothness import hides_derivative
@@ -61,7 +61,7 @@ def _no_derivative(*_: Any, **__: Any) -> Any:
     )
 
 
-ad.primitive_jvps[_kink_p] = _no_derivative
+add_rules(_kink_p, jvp=_no_derivative)
 
 
 def kink(rule: Rule, a: jax.Array, bare: bool = False) -> jax.Array:

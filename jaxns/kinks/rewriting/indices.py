@@ -16,7 +16,7 @@ from jaxns.kinks.reading.keys import Known
 from jaxns.kinks.reading.trace import emit
 from jaxns.kinks.structure.linearity import SPARSE_PRODUCTS, shaping_hessian
 from jaxns.kinks.structure.routing import index_operands
-from jaxns.linalg.products import Slices, product
+from jaxns.linalg.products import IS_AVAILABLE, Slices, product
 
 
 def _sources(index: Node) -> list[Node]:
@@ -64,7 +64,9 @@ def _sparse_product(graph: Graph, node: Node, inputs: list[Node]) -> Node | None
     (summed, along), batch = node.params["dimension_numbers"]
     shape = tuple(node.params["lhs_spinfo"].shape)
     plain = (len(shape), len(data.shape), len(summed), len(batch[0])) == (2, 1, 1, 0)
-    if not plain or not data.size or any(index.name != "known" for index in indices):
+    if not (IS_AVAILABLE and plain and data.size) or any(
+        index.name != "known" for index in indices
+    ):
         return None
     slices = _slices(tuple(index.op for index in indices), shape, summed[0])
 

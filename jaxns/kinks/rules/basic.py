@@ -11,6 +11,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxns._arrays import where
+
 # XLA reduces a short last axis many times more slowly than it combines that axis's slices.
 _SHORT_AXIS = 4
 
@@ -98,11 +100,11 @@ class Rule(abc.ABC):
 def activity(active: Array, distance: Array, damping: Any) -> Array:
     if damping is None:
         return active.astype(distance.dtype)
-    return jnp.where(active, 1, damping / (1 + distance) ** 2).astype(distance.dtype)
+    return where(active, 1, damping / (1 + distance) ** 2).astype(distance.dtype)
 
 
 def signs(a: Array) -> Array:
-    return jnp.where(a > 0, 1, -1).astype(a.dtype)
+    return where(a > 0, 1, -1).astype(a.dtype)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -146,7 +148,7 @@ class Ball(Rule):
     def slope(self, a: Array) -> Array:
         norm = self.spread(self.value(a))
         anywhere = jnp.zeros_like(a).at[..., 0].set(0 if self.positive else 1)
-        return jnp.where(norm > 0, self._part(a) / norm, anywhere)
+        return where(norm > 0, self._part(a) / norm, anywhere)
 
     def project(
         self, u: Array, a: Array, stiffness: Array, extra: Any = 0, damping: Any = None
@@ -156,8 +158,8 @@ class Ball(Rule):
         norm = self.spread(jnp.sqrt(jnp.maximum(last_sum(self._part(y) ** 2), 1)))
         shrink = 1 / norm
         s = self._part(y) * shrink
-        diagonal = jnp.where((y > 0) | (not self.positive), shrink, 0)
-        normal = jnp.where(norm > 1, s, 0)
+        diagonal = where((y > 0) | (not self.positive), shrink, 0)
+        normal = where(norm > 1, s, 0)
         removed = normal * (1 - activity(norm <= 1, norm - 1, damping) * norm)
         return Projection(
             s, lambda t: diagonal * (t - removed * self.spread(self.total(normal * t))), diagonal

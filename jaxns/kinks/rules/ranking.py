@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxns._arrays import where
 from jaxns.kinks.rules.basic import Projection, Rule, activity, last_max, last_sum, signs
 
 
@@ -65,7 +66,7 @@ class Top(Rule):
     def excess(self, a: Array, s: Array) -> Array:
         heights, shares = self._heights(a), s * signs(a) if self.signed else s
         kth = self._kth(heights)
-        excess = self.total(jnp.where(heights > kth, 1 - shares, -shares) * (heights - kth))
+        excess = self.total(where(heights > kth, 1 - shares, -shares) * (heights - kth))
         if not self.signed:
             return excess
         unused = self.lined_up(a)[..., 0].astype(a.dtype) - self.total(shares)
@@ -75,7 +76,7 @@ class Top(Rule):
         if self.signed:
             return super().width(a)
         distance = jnp.abs(a - self._kth(a))
-        unmasked = jnp.where(distance < jnp.sqrt(jnp.finfo(a.dtype).max), distance, 0)
+        unmasked = where(distance < jnp.sqrt(jnp.finfo(a.dtype).max), distance, 0)
         return self.total(unmasked) / self.lined_up(a)[..., 0].astype(a.dtype)
 
     def floor(self, u: Array) -> Array:
@@ -94,7 +95,7 @@ class Top(Rule):
         free = activity(
             (s > 0) & ((s < 1) | (self.counts == (1,))), jnp.abs(y - threshold - s), damping
         )
-        normal = jnp.where(threshold > lowest, sign * free, 0)
+        normal = where(threshold > lowest, sign * free, 0)
         count = jnp.maximum(self.spread(self.total(free)), jnp.finfo(a.dtype).tiny)
         return Projection(
             sign * s,
@@ -118,18 +119,18 @@ def _threshold(y: Array, count: Array, lowest: Array) -> Array:
         s = y - old.threshold
         surplus = last_sum(jnp.clip(s, 0, 1))[..., None] - count
         free = last_sum(((s > 0) & (s <= 1)).astype(y.dtype))[..., None]
-        low = jnp.where(surplus >= 0, old.threshold, old.low)
-        high = jnp.where(surplus <= 0, old.threshold, old.high)
+        low = where(surplus >= 0, old.threshold, old.low)
+        high = where(surplus <= 0, old.threshold, old.high)
         newton = old.threshold + surplus / free
         still = ~(jnp.abs(surplus) > resolution * (count + free * jnp.abs(old.threshold)))
         still |= ~(high - low > resolution * jnp.abs(low))
-        new = jnp.where((newton > low) & (newton < high), newton, (low + high) / 2)
-        return _Bracket(jnp.where(still, old.threshold, new), low, high, jnp.any(~still))
+        new = where((newton > low) & (newton < high), newton, (low + high) / 2)
+        return _Bracket(where(still, old.threshold, new), low, high, jnp.any(~still))
 
     # k entries of y are at least −1, and fewer than k exceed 1.
     low = jnp.maximum(lowest, -2)
-    start = jnp.maximum(low, jnp.where(count == 1, last_max(y)[..., None] - 1, 0))
+    start = jnp.maximum(low, where(count == 1, last_max(y)[..., None] - 1, 0))
     slack = last_sum(jnp.clip(y - lowest, 0, 1))[..., None] <= count
-    start = jnp.where(slack & (lowest > -jnp.inf), lowest, start)
+    start = where(slack & (lowest > -jnp.inf), lowest, start)
     first = _Bracket(start, low, jnp.ones_like(low), jnp.asarray(True))
     return lax.while_loop(lambda bracket: bracket.moving, refine, first).threshold

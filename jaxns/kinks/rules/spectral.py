@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import change
+from jaxns._arrays import change, where
 from jaxns.kinks.rules.basic import Projection, Rule
 from jaxns.kinks.rules.ranking import Top
 
@@ -20,14 +20,14 @@ def _project_values(rule: Top, y: Array) -> tuple[Projection, Array]:
     apart = y[..., :, None] - y[..., None, :]
     free = inner.diagonal[..., :, None] * inner.diagonal[..., None, :]
     rise = inner.slope[..., :, None] - inner.slope[..., None, :]
-    return inner, jnp.where(free > 0, 1, jnp.clip(rise / jnp.where(apart == 0, 1, apart), 0, 1))
+    return inner, where(free > 0, 1, jnp.clip(rise / where(apart == 0, 1, apart), 0, 1))
 
 
 def _with_diagonal(inner: Projection, t: Array, rest: Array) -> Array:
     """`rest`, with its diagonal replaced by how that of t moves the projected values."""
     along = inner.derivative(jnp.diagonal(t, axis1=-2, axis2=-1))
     eye = jnp.broadcast_to(jnp.eye(t.shape[-1], dtype=bool), t.shape)
-    return jnp.where(eye, along[..., None, :], rest)
+    return where(eye, along[..., None, :], rest)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,8 +97,8 @@ class Singular(_OfMatrix):
         inner, divided = _project_values(self.inner, y)
         s, sums = inner.slope, y[..., :, None] + y[..., None, :]
         rounding = jnp.finfo(y.dtype).eps ** 0.5
-        ratio = jnp.where(y > rounding, s / y, inner.diagonal)[..., None, :]
-        skew = jnp.where(sums > rounding, (s[..., :, None] + s[..., None, :]) / sums, ratio)
+        ratio = where(y > rounding, s / y, inner.diagonal)[..., None, :]
+        skew = where(sums > rounding, (s[..., :, None] + s[..., None, :]) / sums, ratio)
 
         def derivative(t: Array) -> Array:
             t = t @ right.mT
