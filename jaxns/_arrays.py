@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import jax
@@ -34,8 +34,8 @@ def _as(a: Any, dtype: Any, shape: tuple[int, ...]) -> Any:
 
 def where(condition: Any, yes: Any, no: Any) -> Array:
     """`jnp.where`, as one equation if it can be. A solve has hundreds, and each is traced."""
-    if yes is no and np.ndim(condition) == 0:
-        return yes
+    if isinstance(condition, bool) or (yes is no and np.ndim(condition) == 0):
+        return no if condition is False else yes
     dtype, is_weak = jax.dtypes.result_type(yes, no, return_weak_type_flag=True)
     if is_weak or not isinstance(condition, Array):
         return jnp.where(condition, yes, no)
@@ -47,6 +47,29 @@ def where(condition: Any, yes: Any, no: Any) -> Array:
 def select(condition: Array, yes: T, no: T) -> T:
     """`where` for pytrees."""
     return jax.tree.map(functools.partial(where, condition), yes, no)
+
+
+def branch(condition: Any, yes: Callable[[], T], no: Callable[[], T]) -> T:
+    """`lax.cond`, which traces only one side if the condition is a Python Boolean."""
+    if isinstance(condition, bool):
+        return yes() if condition else no()
+    return lax.cond(condition, yes, no)
+
+
+def first_that_holds(conditions: Mapping[Any, Any], otherwise: int) -> Array:
+    """The first key, an `IntEnum`, whose condition holds."""
+    found = jnp.int32(otherwise)
+    for key, condition in reversed(list(conditions.items())):
+        found = where(condition, np.int32(key), found)
+    return found
+
+
+def transition(table: Mapping[tuple[Any, Any], Any], state: Array, event: Array) -> Array:
+    """One step of a state machine on two `IntEnum`s. If the table is silent, the state stays."""
+    states, events = (list(type(member)) for member in next(iter(table)))
+    following = np.array([table.get((s, e), s) for s in states for e in events], np.int32)
+    place = state * len(events) + event
+    return lax.dynamic_index_in_dim(following, place, keepdims=False, allow_negative_indices=False)
 
 
 def change(a: Array) -> Array:

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxns._arrays import norm, where
+from jaxns._tolerances import FLAT_ULPS
 from jaxns.driver.stopping import Criterion
-from jaxns.inner.base import Budget, Inner, ProxProblem
-from jaxns.inner.prox import Progress, work
+from jaxns.inner.base import Budget, ProxProblem
+from jaxns.inner.phases import Progress
+from jaxns.inner.solver import Inner
 
-# A slope that changes f by fewer units in its last place, over the whole ball, may be rounding.
-_FLAT = 4
-# One of this many times that is real, unless the passes cut it to this share of the claim's.
+# A slope this many times a flat one is real, unless the passes cut it to this share of the claim's.
 _STEEP, _CANCELLED = 4.0, 0.5
 # A long step would drown a valley's slope. One counts only if it starts from a bound that is
 # within this power of the rounding unit of the target.
@@ -53,7 +53,7 @@ def work_or_confirm(state: Any, inner: Inner, criterion: Criterion, prox: ProxPr
     """The state of an `Iteration` after one pass at the prox, or one without a proximal term."""
     incumbent, old, eps = state.incumbent, state.confirmation, criterion.eps
     best, x, target = incumbent.best, state.inner.point.x, incumbent.target
-    flat = _FLAT * eps * target / criterion.tol
+    flat = FLAT_ULPS * eps * target / criterion.tol
     flat = jnp.minimum(flat + criterion.rounding_from_x(best, incumbent.measured_error), target)
     radius = 1 + norm(best.x)
     # At this λ, any slope that is not flat sends a step out of the ball.
@@ -67,7 +67,7 @@ def work_or_confirm(state: Any, inner: Inner, criterion: Criterion, prox: ProxPr
         lam=where(far, jnp.maximum(lam, prox.lam), prox.lam),
         far=far,
     )
-    new, progress = work(inner, state.inner, state.progress, prox)
+    new = inner.advance(state.inner, prox)
 
     point, slope = new.point, norm(new.point.subgradient)
     covered = nearly & (prox.lam >= lam) & (new.distance <= radius)
@@ -77,4 +77,4 @@ def work_or_confirm(state: Any, inner: Inner, criterion: Criterion, prox: ProxPr
     unresolved = old.active & ~covered & ~refuted & jnp.isfinite(new.distance)
     unresolved &= slope > jnp.maximum(_CANCELLED * norm(best.subgradient), _STEEP * flat / radius)
     found = Confirmation(old.active, covered, refuted, unresolved, old.early - early)
-    return state._replace(inner=new, progress=progress, confirmation=found)
+    return state._replace(inner=new, confirmation=found)

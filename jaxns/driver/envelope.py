@@ -10,13 +10,15 @@ from jax import Array
 
 from jaxns._arrays import norm, select, where
 from jaxns._history import History, write
+from jaxns._tolerances import SIGNIFICANT_ERRORS
 from jaxns.driver import stages
 from jaxns.driver.confirmation import Confirmation, work_or_confirm
 from jaxns.driver.stopping import Criterion, Incumbent
 from jaxns.driver.task import Counts, Outcome, Task
 from jaxns.driver.termination import RUNNING, count_step, first_status, terminate
-from jaxns.inner.base import ROUNDING_PROBES, Inner, ProxProblem, residual
-from jaxns.inner.prox import Progress, begin, exhausted, no_progress, prox_gap
+from jaxns.inner.base import ROUNDING_PROBES, ProxProblem, prox_gap, residual
+from jaxns.inner.prox import begin
+from jaxns.inner.solver import Inner
 from jaxns.methods._base import EnvelopeMethod, Sample, Trial, rise
 
 # With automatic λ, a prox is accurate enough at a gap of this times ‖x − p‖²/λ.
@@ -29,8 +31,6 @@ _DEEPEST = 0.25
 _SHARE = 1 / 4
 # This share of it is too little to matter.
 _NEGLIGIBLE = 1 / 100
-# Of rounding errors in x, this many may show in f.
-_ROUNDINGS = 4
 # The residual may exceed its allowance by this factor, which the gap alone nearly ensures.
 _RESIDUAL_SLACK = 1.5
 # A line search or trust region that rejects this many trials in a row is chasing rounding errors.
@@ -39,7 +39,6 @@ _MAX_REJECTIONS = 30
 
 class State(NamedTuple):
     inner: Any
-    progress: Progress
     incumbent: Incumbent
     confirmation: Confirmation
     method: Any
@@ -85,7 +84,6 @@ class EnvelopeIteration:
         early = self._automatic and not self.inner.model.form.subgradients_only
         return State(
             inner=inner,
-            progress=no_progress(first.x),
             incumbent=self.criterion.first_incumbent(),
             confirmation=Confirmation.first(early),
             method=self.method.start(
@@ -157,7 +155,7 @@ class EnvelopeIteration:
             least=least,
             most=state.trial.accuracy / state.lam,
             relative=self._relative_gap,
-            rounding_error=_ROUNDINGS * measured + _NEGLIGIBLE * target,
+            rounding_error=SIGNIFICANT_ERRORS * measured + _NEGLIGIBLE * target,
             most_residual=most_residual,
         )
 
@@ -167,7 +165,7 @@ class EnvelopeIteration:
             x=prox.centre,
             g=prox.centre - point.x,
             fun=lam * point.fun,
-            gap=lam * prox_gap(self.inner, point, prox),
+            gap=lam * prox_gap(point, prox, self.inner.box),
             rounding_error=lam * (state.incumbent.rounding_error + prox.least),
         )
 
@@ -189,12 +187,14 @@ class EnvelopeIteration:
         least_rise = rise(state.method.here, there) - there.gap
         rejected = least_rise > state.trial.ceiling + there.rounding_error
         done = self._accurate(state, prox) | rejected | self.criterion.unbounded(incumbent)
-        done |= exhausted(self.inner, state.inner, state.progress)
+        done |= self.inner.is_exhausted(state.inner)
         if self._automatic:
             done |= incumbent.met | (budget.regime != state.regime)
             done |= incumbent.bound < budget.fall * state.opening
         check = state.confirmation
-        return state._replace(decided=where(check.active, check.over(state.progress, budget), done))
+        return state._replace(
+            decided=where(check.active, check.over(state.inner.progress, budget), done)
+        )
 
     def _update_method(self, state: State, there: Sample) -> tuple[State, Array]:
         """The paper's step, and whether it accepted the trial."""
@@ -207,8 +207,8 @@ class EnvelopeIteration:
     def _review_stage(self, state: State, accepted: Array) -> tuple[State, Array]:
         """The stage and λ after this trial, and whether the method restarts."""
         incumbent, first, check = state.incumbent, self.criterion.first, state.confirmation
-        unsolved = exhausted(self.inner, state.inner, state.progress)
-        stage, lam = state.stage.after(accepted, state.progress.passes, unsolved), state.lam
+        unsolved = self.inner.is_exhausted(state.inner)
+        stage, lam = state.stage.after(accepted, state.inner.progress.passes, unsolved), state.lam
         over = (state.rejections >= _MAX_REJECTIONS) | ~jnp.all(jnp.isfinite(state.method.trial.x))
         if self._automatic:
             budget, x = self.inner.budget(state.inner), state.trial.x
@@ -249,7 +249,7 @@ class EnvelopeIteration:
         confirming = state.confirmation.active
         restart |= confirming
         return state._replace(
-            progress=no_progress(best.x),
+            inner=self.inner.restart(state.inner),
             trial=select(restart, Trial(best.x, unlimited, unlimited), state.method.trial),
             starting=restart,
             opening=state.incumbent.bound,

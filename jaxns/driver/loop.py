@@ -17,7 +17,7 @@ from jaxns.driver.termination import RUNNING
 class Iteration(Protocol):
     """A method's iteration, taken apart so that one loop can run any.
 
-    Its state has `inner`, `progress`, `incumbent`, `confirmation`, `nit`, `status`, and `decided`:
+    Its state has `inner`, `incumbent`, `confirmation`, `nit`, `status`, and `decided`:
     whether the inner solver has done enough for the next outer step.
     """
 
@@ -78,7 +78,7 @@ def iterate(iteration: Iteration, task: Task, began: Any, loop: Loop) -> Loop:
         return loop.then(state)
 
     def undecided(loop: Loop) -> Array:
-        return uncounted(~loop.state.decided & loop.may_go_on, loop.state.progress.passes)
+        return uncounted(~loop.state.decided & loop.may_go_on, loop.state.inner.progress.passes)
 
     def running(loop: Loop) -> Array:
         return uncounted((loop.state.status == RUNNING) & loop.may_go_on, loop.state.nit)

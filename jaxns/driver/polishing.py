@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxns._arrays import select, where
 from jaxns._status import Status
+from jaxns._tolerances import SIGNIFICANT_ERRORS
 from jaxns.driver import proofs
 from jaxns.driver.task import Outcome, Task
 from jaxns.inner import active
@@ -17,8 +18,6 @@ from jaxns.inner.polish import MAX_PASSES, find_active_set
 from jaxns.inner.terms import PROBES, Terms
 from jaxns.kinks import Model
 
-# Differences in f mean something beyond this many of its rounding errors.
-_ROUNDINGS = 4
 # A solve that needs no derivative spends up to so many passes on its active set.
 FEW_PASSES = 24
 # Without slopes to tell, a kink is active within this power of the rounding unit of its span.
@@ -66,7 +65,9 @@ def settled(task: Task, model: Model, found: Outcome, passes: Any) -> Settled:
     start = placed if task.solver.takes_interior_steps(form) else z
 
     def polished(passes: Array) -> Settled:
-        prox = ProxProblem(zero, zero + jnp.inf, rounding_error=_ROUNDINGS * found.rounding_error)
+        prox = ProxProblem(
+            zero, zero + jnp.inf, rounding_error=SIGNIFICANT_ERRORS * found.rounding_error
+        )
         point, new, exact, nfev = find_active_set(
             task.solver.linear(scaled), box, prox, start, duals, terms, passes
         )

@@ -11,27 +11,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns._arrays import hashed_uniform, rms, select, where
+from jaxns._tolerances import CANCELLATION, LEAST_ENTRY, NEARBY, PROOF_ULPS, RESIDUAL
 from jaxns.driver.task import Outcome
 from jaxns.inner.base import Box
 from jaxns.inner.certificate import total, weighted
-from jaxns.inner.terms import LEAST_ENTRY, PROBES
+from jaxns.inner.terms import PROBES
 from jaxns.kinks import Limit, Model, Weights, rows_of
 
 # Enough steps to find the norm of nearly every row's gradient within a factor of three.
 ROW_PROBES = 8
-# Rounding alone may put a row off by this power of the rounding unit, relative to its terms.
-ROUNDING = 0.8
 # Probes overstate a row's change by up to this factor.
 _OVERSTATED = 2
-# An entry may be noise below this power of the rounding unit, beside the largest...
-_NOISE = 0.4
-# ...and is followed through so many rows.
+# An entry that may be noise is followed through so many rows.
 _MAX_SWEEPS = 12
-# In a proof that nothing is feasible, a gradient within this many rounding units of its terms is 0.
-_CANCELLED = 32
-# It leaves out the rows whose slopes are below this power of the rounding unit, beside the largest.
-_BLAME = 0.75
-# The terms of that gradient are measured this share of x away.
+# The terms of the gradient in a proof of infeasibility are measured this share of x away.
 _RADIUS = 0.3
 
 
@@ -55,7 +48,7 @@ def row_changes(model: Model, box: Box, x: Array, steps: Array) -> Array:
 def least_step(model: Model, x: Array, units: Array) -> Array:
     """The rounding of an entry at zero, which comes from the others."""
     eps = model.form.eps
-    return LEAST_ENTRY * units * jnp.minimum(eps**ROUNDING * (1 + rms(x / units)), eps**0.5)
+    return LEAST_ENTRY * units * jnp.minimum(eps**RESIDUAL * (1 + rms(x / units)), eps**0.5)
 
 
 def violated(model: Model, box: Box, x: Array, steps: Array) -> Array:
@@ -63,7 +56,7 @@ def violated(model: Model, box: Box, x: Array, steps: Array) -> Array:
     if box.lower is not None:  # A row of fixed variables has rounding errors too.
         fixed = box.lower == box.upper
         box = Box(where(fixed, -jnp.inf, box.lower), where(fixed, jnp.inf, box.upper))
-    steps = jnp.maximum(steps / _OVERSTATED, model.form.eps**ROUNDING * jnp.abs(x))
+    steps = jnp.maximum(steps / _OVERSTATED, model.form.eps**RESIDUAL * jnp.abs(x))
     return ~(model.parts(x, source=True).violations <= row_changes(model, box, x, steps))
 
 
@@ -86,7 +79,7 @@ def cleaned(model: Model, box: Box, x: Array, units: Array, base: Any, share: An
     leaves alone. Entries of a violated row that differ from `base` by noise are put back there.
     """
     eps, away = model.form.eps, jnp.abs(x - base) / units
-    noise, least = away < eps**_NOISE * (1 + jnp.max(away)), least_step(model, x, units)
+    noise, least = away < eps**NEARBY * (1 + jnp.max(away)), least_step(model, x, units)
 
     def sweep(old: _Sweep) -> _Sweep:
         new = Cleaned(old.x, violated(model, box, old.x, share * jnp.abs(old.x) + least))
@@ -126,7 +119,7 @@ def conflict(model: Model, box: Box, found: Outcome) -> Conflict:
     (x, fun, gap, _), v, units, eps = found.point, found.gradient, found.units, model.form.eps
     sites, weights, size = model.form.sites, model.weights, jnp.abs(found.slopes)
     assert weights is not None
-    kept = size > eps**_BLAME * jnp.max(size)
+    kept = size > eps**CANCELLATION * jnp.max(size)
     if not model.form.subgradients_only:
         slopes = [
             dual.slope * rows_of(site, kept) if isinstance(site.rule, Limit) else dual.slope
@@ -142,7 +135,7 @@ def conflict(model: Model, box: Box, found: Outcome) -> Conflict:
     nearby = box.clip(x + steps * hashed_uniform((PROBES, x.size), 7, x.dtype))
     gradients = lax.map(lambda x: rows.sensitivities(x)[1], nearby)
     terms = jnp.max(where(jnp.isfinite(gradients), jnp.abs(gradients), 0), axis=0)
-    v = where(jnp.abs(v) <= _CANCELLED * eps * terms, 0, v)
+    v = where(jnp.abs(v) <= PROOF_ULPS * eps * terms, 0, v)
     room = jnp.inf if box.lower is None else where(v > 0, x - box.lower, box.upper - x)
     least = fun - gap - jnp.sum(where(v == 0, 0, jnp.abs(v) * room))
     return Conflict(found.slopes * kept, v, least > fun / 2)

@@ -9,10 +9,11 @@ from jax import Array
 
 from jaxns._arrays import norm, where
 from jaxns._status import Cause, Status
+from jaxns._tolerances import EXCUSED_ERRORS
 from jaxns.driver.envelope import EnvelopeIteration
 from jaxns.driver.local_model import LocalModel, iteration_function
 from jaxns.driver.loop import Iteration
-from jaxns.driver.stopping import ROUNDING_UNITS, Criterion, is_unbounded
+from jaxns.driver.stopping import Criterion, is_unbounded
 from jaxns.driver.task import Outcome, Task
 from jaxns.driver.trust_region import TrustRegionIteration
 from jaxns.driver.units import Scaling
@@ -84,7 +85,7 @@ def finished(task: Task, start: Start, found: Outcome) -> Run:
     point = point._replace(x=point.x * units, subgradient=point.subgradient / units)
     outgrown = (status == Status.UNBOUNDED) & ~is_unbounded(point, task.x0)
     stalled = (status == Status.STALLED) | outgrown
-    gained = start.point.fun - point.fun > found.tolerance + ROUNDING_UNITS * found.rounding_error
+    gained = start.point.fun - point.fun > found.tolerance + EXCUSED_ERRORS * found.rounding_error
     unchecked = (status == Status.CONVERGED) & jnp.any(units != scaling.units)
     cut_short = unchecked | (stalled & gained)
     unfinished = (cut_short | (stalled & start.first)) & (found.counts.nit < task.max_steps)

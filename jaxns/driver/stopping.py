@@ -8,23 +8,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns._arrays import norm, select, where
-from jaxns.inner.base import Box, Inner, Point, last_digit_changed, measure_rounding
+from jaxns._tolerances import (
+    EXCUSED_DIGITS,
+    EXCUSED_ERRORS,
+    FAR,
+    LARGEST_F,
+    LARGEST_X,
+    SIGNIFICANT_ERRORS,
+    TARGET,
+)
+from jaxns.inner.base import Box, Point, last_digit_changed, measure_rounding
+from jaxns.inner.solver import Inner
 
-# A bound within this many rounding errors of f counts as rounding.
-ROUNDING_UNITS = 16
-# Rounding excuses no more than this power of the tolerance: about two of eight digits.
-DIGITS = 0.7
-# A difference of two values of f means something beyond this many measured rounding errors, as
-# the measurement is a median and not a bound.
-_SIGNIFICANT = 4
-# The target is this share of the tolerance, which leaves room for rounding and for pinning x.
-_TARGET = 0.5
 # A gap that is negative by this share of the target is still taken for that of a convex f.
 _CONVEX_ENOUGH = 1 / 8
-# Growth of x that counts as unbounded.
-_FAR = 1e20
-# Nor may x or f pass these powers of the largest float, beyond which their products overflow.
-_LARGEST_X, _LARGEST_F = 0.35, 0.75
 
 
 class Incumbent(NamedTuple):
@@ -50,7 +47,7 @@ class Incumbent(NamedTuple):
     @property
     def resolution(self) -> Array:
         """The least difference in f that is not rounding."""
-        return _SIGNIFICANT * self.rounding_error
+        return SIGNIFICANT_ERRORS * self.rounding_error
 
     @property
     def certified(self) -> Point:
@@ -87,10 +84,10 @@ class Criterion(NamedTuple):
         return jnp.maximum(measured_error - 2 * self.eps * jnp.abs(best.fun), 0)
 
     def _tolerance(self, fun: Array, rounding_error: Array, vanished: Array) -> Array:
-        size, rounding = 1 + jnp.abs(fun), ROUNDING_UNITS * rounding_error
+        size, rounding = 1 + jnp.abs(fun), EXCUSED_ERRORS * rounding_error
         if not self.lenient:
             return self.tol * size
-        excused = where(vanished, rounding, jnp.minimum(rounding, self.tol**DIGITS * size))
+        excused = where(vanished, rounding, jnp.minimum(rounding, self.tol**EXCUSED_DIGITS * size))
         return jnp.maximum(self.tol * size, excused)
 
     def assess(
@@ -98,7 +95,7 @@ class Criterion(NamedTuple):
     ) -> Incumbent:
         rounding_error = measured_error + self.eps * jnp.abs(best.fun)
         tolerance = self._tolerance(best.fun, rounding_error, vanished)
-        attainable = _SIGNIFICANT * jnp.maximum(
+        attainable = SIGNIFICANT_ERRORS * jnp.maximum(
             self.rounding_from_x(best, measured_error), 2 * self.eps * self._scale(best)
         )
         relative = jnp.maximum(self.tol * self._fall(best.fun), attainable)
@@ -110,7 +107,7 @@ class Criterion(NamedTuple):
             bound=bound,
             rounding_error=rounding_error,
             tolerance=tolerance,
-            target=jnp.minimum(_TARGET * tolerance, relative),
+            target=jnp.minimum(TARGET * tolerance, relative),
         )
 
     def first_incumbent(self) -> Incumbent:
@@ -123,7 +120,7 @@ class Criterion(NamedTuple):
         """Whether a solve that can get no further has succeeded all the same."""
         best = incumbent.best
         scale = jnp.abs(best.fun) + self._fall(best.fun) + self._scale(best)
-        enough = self.tol * scale + ROUNDING_UNITS * incumbent.rounding_error
+        enough = self.tol * scale + EXCUSED_ERRORS * incumbent.rounding_error
         return incumbent.within_tolerance & (incumbent.bound <= enough)
 
     def unbounded(self, incumbent: Incumbent) -> Array:
@@ -149,7 +146,7 @@ class Criterion(NamedTuple):
         change = measure_rounding(inner.model, inner.box, best.x, best.fun)
         scale = jnp.abs(best.fun) + jnp.abs(self.initial) + self._scale(best)
         change = where(change <= self.eps**0.5 * scale, change, 0)
-        rounding, excused = ROUNDING_UNITS * change, self.tol**DIGITS
+        rounding, excused = EXCUSED_ERRORS * change, self.tol**EXCUSED_DIGITS
         small = (jnp.abs(best.fun) <= rounding) & (rounding <= self.tol * self._fall(best.fun))
         vanished = _all_rounding(inner, best.x, small & (rounding > excused), excused)
         return self.assess(best, old.bound, old.latest, change, vanished)
@@ -164,7 +161,7 @@ def _all_rounding(inner: Inner, x: Array, seems_so: Array, excused: Array) -> Ar
     def check(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         points = jnp.concatenate([x[None], last_digit_changed(model, inner.box, x, 2)])
         values = lax.map(lambda x: model.value_without(x, carry[0]), points)
-        return carry[0] + 1, values[0] <= excused + ROUNDING_UNITS * jnp.ptp(values)
+        return carry[0] + 1, values[0] <= excused + EXCUSED_ERRORS * jnp.ptp(values)
 
     count = len(model.form.sites)
     return lax.while_loop(lambda c: c[1] & (c[0] < count), check, (jnp.int32(0), seems_so))[1]
@@ -173,5 +170,5 @@ def _all_rounding(inner: Inner, x: Array, seems_so: Array, excused: Array) -> Ar
 def is_unbounded(point: Point, x0: Array) -> Array:
     """Whether descent has carried x, or f, so far that the start is lost in rounding."""
     largest = float(jnp.finfo(point.x.dtype).max)
-    far = norm(point.x) / min(_FAR, largest**_LARGEST_X) > 1 + norm(x0)
-    return far | (point.fun < -(largest**_LARGEST_F))
+    far = norm(point.x) / min(FAR, largest**LARGEST_X) > 1 + norm(x0)
+    return far | (point.fun < -(largest**LARGEST_F))

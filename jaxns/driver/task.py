@@ -12,8 +12,9 @@ from jax import Array
 from jaxns._history import History
 from jaxns._status import Cause
 from jaxns.driver.stopping import Incumbent
-from jaxns.inner.base import Box, Dual, Inner, Point, Warm
+from jaxns.inner.base import Box, Dual, Point, Warm
 from jaxns.inner.choice import Choice
+from jaxns.inner.solver import Inner
 from jaxns.kinks import Model, Weights
 from jaxns.methods._base import Method
 

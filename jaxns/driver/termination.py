@@ -10,7 +10,7 @@ from jax import Array
 from jaxns._arrays import select, where
 from jaxns._status import Status
 from jaxns.driver.stopping import Criterion
-from jaxns.inner.base import Inner
+from jaxns.inner.solver import Inner
 
 RUNNING = -1
 

@@ -16,8 +16,9 @@ from jaxns.driver.local_model import LocalModel
 from jaxns.driver.stopping import Criterion, Incumbent
 from jaxns.driver.task import Counts, Outcome, Task
 from jaxns.driver.termination import count_step, first_status, terminate
-from jaxns.inner.base import ROUNDING_PROBES, Inner, Point, ProxProblem, unknown_duals
-from jaxns.inner.prox import Progress, begin, exhausted, no_progress, prox_gap
+from jaxns.inner.base import ROUNDING_PROBES, Point, ProxProblem, prox_gap, unknown_duals
+from jaxns.inner.prox import begin
+from jaxns.inner.solver import Inner
 from jaxns.kinks import Model, surplus
 from jaxns.methods._lipschitz_tr import LipschitzTr, reduction_ratio
 
@@ -37,7 +38,6 @@ _NEGLIGIBLE = 1 / 100
 
 class State(NamedTuple):
     inner: Any
-    progress: Progress
     incumbent: Incumbent
     confirmation: Confirmation
     x: Array
@@ -89,7 +89,6 @@ class TrustRegionIteration:
         slope = norm(first.subgradient)
         state = State(
             inner=inner,
-            progress=no_progress(first.x),
             incumbent=self.criterion.first_incumbent(),
             confirmation=Confirmation.first(early=False),
             x=first.x,
@@ -115,16 +114,16 @@ class TrustRegionIteration:
         state = work_or_confirm(state, solver, self.criterion, prox)
         point, check = state.inner.point, state.confirmation
         length, sufficient = norm(point.x - state.x), self._candidate(state).sufficient
-        decided = sufficient | exhausted(solver, state.inner, state.progress)
+        decided = sufficient | solver.is_exhausted(state.inner)
         decided |= state.changes >= _MAX_CHANGES
 
         change = jnp.clip(state.radius / length, 1 / _MAX_CHANGE, _MAX_CHANGE)
-        solved = prox_gap(solver, point, prox) <= prox.floor(point.x)
+        solved = prox_gap(point, prox, solver.box) <= prox.floor(point.x)
         adjust = solved & ~check.active & ~sufficient
-        over = check.over(state.progress, solver.budget(state.inner))
+        over = check.over(state.inner.progress, solver.budget(state.inner))
         return state._replace(
             lam=where(adjust, jnp.minimum(state.lam * change, _largest(change)), state.lam),
-            progress=select(adjust, no_progress(change), state.progress),
+            inner=select(adjust, solver.restart(state.inner), state.inner),
             changes=state.changes + adjust,
             decided=where(check.active, over, decided),
         )
@@ -152,7 +151,7 @@ class TrustRegionIteration:
         lam = old.lam * jnp.minimum(state.radius / old.radius, 1)
         far_lam = stages.lam_for_move(best.x, point.x, best.fun - point.fun)
         state = count_step(state, counted, self.task.max_steps)._replace(
-            progress=no_progress(lam),
+            inner=self._solver(state.model).restart(state.inner),
             lam=where(check.active, far_lam, lam),
             changes=0 * old.changes,
             decided=jnp.asarray(False),

@@ -7,29 +7,22 @@ from jax import Array, lax
 
 from jaxns._arrays import hashed_uniform, select, where
 from jaxns._status import Cause, Status
+from jaxns._tolerances import CANCELLATION, MODEL_ERRORS, NEARBY
 from jaxns.driver.task import Outcome
 from jaxns.inner.base import Box
 from jaxns.kinks import Model
 
-# Two ways to compute f may differ by this many of its rounding errors.
-_ROUNDING_UNITS = 8
-# Rounding is not measured at the start. There they must agree to this power of the rounding unit.
-_ROUGHLY = 0.4
-# Neighbours lie at this power of it: a slope shows there, and curvature does not.
-_NEARBY = 0.4
-# A failed solve's certificate is also tested this share of a unit away.
+# A failed solve's certificate is tested nearby, and also this share of a unit away.
 _FURTHER = 0.3
-# They also differ from x by this many units in its last place, however large x is.
+# Neighbours differ from x by this many units in its last place, however large x is.
 _DISTINCT = 4
-# At the answer, a rewrite may lose this power of the rounding unit, beside f there and at x0.
-_CANCELLED = 0.75
 
 
 def _neighbours(box: Box, x: Array, units: Array, eps: float) -> list[Array]:
     """Two that are near, and two further off."""
     u = hashed_uniform(x.shape, 5, x.dtype)
     steps = (
-        (share * units + _DISTINCT * eps * jnp.abs(x)) * u for share in (eps**_NEARBY, _FURTHER)
+        (share * units + _DISTINCT * eps * jnp.abs(x)) * u for share in (eps**NEARBY, _FURTHER)
     )
     return [box.clip(x + sign * step) for step in steps for sign in (1, -1)]
 
@@ -62,17 +55,18 @@ def verify(model: Model, box: Box, found: Outcome, x0: Array, initial: Array) ->
     values = _values(model, places, count := count.astype(jnp.int32))
     start, fun, nearby = values[0], values[1], values[2:]
 
-    rounding = _ROUNDING_UNITS * (found.rounding_error + form.eps * jnp.abs(fun))
+    rounding = MODEL_ERRORS * (found.rounding_error + form.eps * jnp.abs(fun))
     excess = jnp.maximum(jnp.abs(fun - point.fun) - rounding, 0)
-    allowed = found.tolerance + form.eps**_ROUGHLY * jnp.abs(start)
+    # Rounding is not measured at the start, so there the two need agree only roughly.
+    allowed = found.tolerance + form.eps**NEARBY * jnp.abs(start)
     agrees = jnp.abs(start - initial) <= allowed + rounding
-    agrees &= excess <= found.tolerance + form.eps**_CANCELLED * (jnp.abs(start) + jnp.abs(fun))
+    agrees &= excess <= found.tolerance + form.eps**CANCELLATION * (jnp.abs(start) + jnp.abs(fun))
     wrong_model = jnp.isfinite(start) & ~agrees & (found.status != Status.UNBOUNDED)
     wrong_model &= (found.status != Status.NONFINITE) | ~jnp.isfinite(initial)
     wrong_model &= jnp.all(jnp.isfinite(x0))
     falls = success & jnp.any(nearby < fun - found.tolerance - rounding)
     promised = fun - point.gap + (places[2:] - point.x) @ point.subgradient
-    slack = rounding + form.eps**_CANCELLED * jnp.abs(nearby)
+    slack = rounding + form.eps**CANCELLATION * jnp.abs(nearby)
     doubted = ~success & jnp.any(nearby < promised - slack)
     if form.has_unmodelled_kink:  # With so small a bound, the solve itself did not believe it.
         doubted |= (found.status == Status.STALLED) & (found.bound <= found.tolerance)

@@ -19,6 +19,7 @@ from jaxns._compat import quick_jit, standard_semantics
 from jaxns._history import blank_history
 from jaxns._internals import is_outermost
 from jaxns._result import Certificate, Result
+from jaxns._tolerances import COARSE_TOL, TOL
 from jaxns.driver import (
     Checkpoint,
     Driver,
@@ -42,8 +43,6 @@ from jaxns.inner import Box, ProxProblem, Setting, Warm
 from jaxns.kinks import Form, Model, Traced
 
 DEFAULT_STEPS = 2000
-# The default `tol` in float64, and in any coarser arithmetic.
-_TOL, _COARSE_TOL = 1e-8, 1e-4
 # With up to this many entries, calling a kernel takes about as long as running it.
 _SMALL_JACOBIAN = 2048
 
@@ -106,7 +105,7 @@ def _box(plan: Plan, inputs: Inputs) -> Box:
 def _task(plan: Plan, inputs: Inputs, batch: Batch) -> Task:
     box, x0, tol = _box(plan, inputs), plan.layout.ravel(inputs.x0), inputs.tol
     if tol is None:
-        tol = jnp.asarray(_TOL if plan.form.eps < _TOL else _COARSE_TOL, x0.dtype)
+        tol = jnp.asarray(TOL if plan.form.eps < TOL else COARSE_TOL, x0.dtype)
     valid = (tol > 0) & (inputs.lam is None or (inputs.lam > 0) & jnp.isfinite(inputs.lam))
     history = None if plan.history is None else blank_history(x0, plan.history, plan.iterates)
     return Task(

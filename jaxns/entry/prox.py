@@ -15,6 +15,7 @@ from jaxns import inner
 from jaxns._compat import quick_jit, standard_semantics
 from jaxns._internals import is_outermost
 from jaxns._result import Prox
+from jaxns._tolerances import CANCELLATION
 from jaxns.entry.inputs import checks
 from jaxns.entry.inputs.layout import Layout, flatten
 from jaxns.entry.inputs.modelling import model_of
@@ -24,7 +25,6 @@ from jaxns.entry.transforms.derivatives import Minimum, differentiable, moving_p
 from jaxns.entry.transforms.tiers import Jit
 from jaxns.inner import (
     MAX_PASSES,
-    TRUSTED,
     Box,
     ProxProblem,
     Setting,
@@ -126,7 +126,7 @@ def _transformable(form: Form) -> Callable[[_Inputs], Minimum]:
     def polished(inputs: _Inputs, found: Minimum) -> Minimum:
         with standard_semantics():
             model, box, prox = setting(inputs, found)
-            prox = prox._replace(rounding_error=form.eps**TRUSTED * jnp.abs(found.value))
+            prox = prox._replace(rounding_error=form.eps**CANCELLATION * jnp.abs(found.value))
             terms = Terms.of(model, found.x, [dual.slope for dual in found.duals])
             solver, passes = inner.Choice().linear(model), jnp.where(found.regular, MAX_PASSES, 0)
             point, duals, exact, _ = find_active_set(

@@ -3,14 +3,13 @@
 from jaxns.inner.base import Box, Dual, Point, ProxProblem, Warm
 from jaxns.inner.choice import Choice, suits_interior_steps
 from jaxns.inner.polish import MAX_PASSES, find_active_set
-from jaxns.inner.prox import TRUSTED, solve_prox
+from jaxns.inner.prox import solve_prox
 from jaxns.inner.routes import choose as choose_route
 from jaxns.inner.sensitivity import Setting, tangents_of_minimum
 from jaxns.inner.terms import Terms
 
 __all__ = [
     "MAX_PASSES",
-    "TRUSTED",
     "Box",
     "Choice",
     "Dual",

@@ -13,23 +13,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxns._arrays import rms, where
+from jaxns._tolerances import GRADIENT_ULPS, SLOPE_ULPS
 from jaxns.inner.base import Box
 from jaxns.inner.terms import Terms
 from jaxns.kinks import Limit, Model, Rule
 
 # A guess is in doubt if both distances are within this many times the point's error.
 _DOUBT = 10
-# A projection that moves a slope by no more than this many rounding units has left it alone.
-_ROUNDING_UNITS = 2
-# The gradient's rounding, in rounding units of its terms.
-_GRADIENT_ROUNDING = 4
 
 
 def is_active(rule: Rule, slope: Array, a: Array, span: Array) -> Array:
     """For each kink, whether its slope, moved by its argument, stays within C."""
     stiffness = _stiffness(rule, slope, span)
     moved, projected = slope + stiffness * a, rule.project(slope, a, stiffness).slope
-    outside = jnp.abs(moved - projected) > _ROUNDING_UNITS * jnp.finfo(a.dtype).eps * abs(projected)
+    outside = jnp.abs(moved - projected) > SLOPE_ULPS * jnp.finfo(a.dtype).eps * abs(projected)
     return rule.total(outside.astype(a.dtype)) == 0
 
 
@@ -57,7 +54,7 @@ def errors(
     model: Model, box: Box, terms: Terms, z: Array, r: Array, slopes: list[Array]
 ) -> tuple[Array, Array]:
     """Beside their terms, how far the gradient r is from zero, and the kinks from their slopes."""
-    free = where(box.blocks(z, -r) | (r == 0), 0, abs(r) / terms.gradient / _GRADIENT_ROUNDING)
+    free = where(box.blocks(z, -r) | (r == 0), 0, abs(r) / terms.gradient / GRADIENT_ULPS)
     return jnp.max(free), _largest([0 * z[0], *_kink_errors(model, z, slopes, terms.arguments)])
 
 

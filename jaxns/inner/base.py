@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -61,10 +61,10 @@ class Box(NamedTuple):
         """With each bound moved towards x by this share of the way."""
         return Box(*(where(jnp.isfinite(b), b + share * (x - b), b) for b in self))
 
-    def blocks(self, x: Array, d: Array) -> Array:
-        """Which entries of x cannot move along d."""
+    def blocks(self, x: Array, d: Array) -> Any:
+        """Which entries of x cannot move along d, or False if there are no bounds."""
         if self.lower is None:
-            return jnp.zeros(x.shape, bool)
+            return False
         return where(d < 0, x <= self.lower, (x >= self.upper) & (d > 0))
 
     def perturb(self, x: Array, size: Any, seed: Any = 0) -> Array:
@@ -144,41 +144,6 @@ class Warm(NamedTuple):
         return Warm(slopes, self.widths, model.weights.prices)
 
 
-class Inner(Protocol):
-    """Improves a certified point, one bounded pass at a time.
-
-    Its state has `point`, `nfev`, `progressing`: whether the last pass made headway that the gap
-    need not show, and `distance`: how far off that pass put the prox, or infinity if unknown.
-    """
-
-    @property
-    def model(self) -> Model: ...
-
-    @property
-    def box(self) -> Box: ...
-
-    def init(self, start: Point) -> Any: ...
-
-    def resume(self, state: Any, warm: Warm) -> Any:
-        """A first state, with what it can use of another solve's multipliers."""
-
-    def advance(self, state: Any, prox: ProxProblem) -> Any: ...
-
-    def move(self, state: Any, x: Array, fun: Array) -> Any:
-        """The state at x, certified for this solver's model, from one that another model left."""
-
-    def budget(self, state: Any) -> Budget: ...
-
-    def recheck(self, state: Any, tolerance: Array) -> tuple[Any, Array]:
-        """Whether a small gap needs a second look, and the state from which to take it."""
-
-    def duals(self, state: Any) -> tuple[list[Dual], Array]:
-        """The multipliers, and whether they account for every kink."""
-
-    def row_slopes(self, state: Any) -> Array:
-        """Those of the constraints' rows in the certificate."""
-
-
 class Budget(NamedTuple):
     """How many passes a prox may take, and how λ should follow what it did take."""
 
@@ -217,3 +182,9 @@ def residual(point: Point, prox: ProxProblem, box: Box) -> tuple[Array, Array]:
         return r, lam / 2 * jnp.vdot(r, r)
     projected = jnp.clip(r, (z - box.upper) / lam, (z - box.lower) / lam)
     return projected, lam * jnp.vdot(projected, r - projected / 2)
+
+
+def prox_gap(point: Point, prox: ProxProblem, box: Box) -> Array:
+    """A bound on F^α − F, which is ε + (λ/2)‖v + (z − x)/λ‖² when there are no bounds."""
+    gap = point.gap + residual(point, prox, box)[1]
+    return where(jnp.isnan(gap), jnp.inf, gap)

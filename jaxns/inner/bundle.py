@@ -6,7 +6,6 @@ cuts is a certificate, and the dual of the cutting-plane prox picks the best.
 
 from __future__ import annotations
 
-import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +13,9 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxns._arrays import norm, select, where
-from jaxns.inner.base import Box, Budget, Dual, Point, ProxProblem, Warm, unknown_duals
+from jaxns._tolerances import CANCELLATION
+from jaxns.inner.base import Box, Budget, Point, ProxProblem, prox_gap
+from jaxns.inner.phases import State
 from jaxns.kinks import Model, joined
 
 # A minimum in n dimensions can take n + 1 cuts to describe, but the dual costs their cube.
@@ -33,8 +34,6 @@ _CHEAP, _COSTLY, _LIMIT = (5, 0.25), (20, 1), (60, 4)
 _SPARE_CUTS = 16
 # Rounding units that keep the dual's matrix definite, and that a cut must gain to get weight.
 _RIDGE, _ENTERING = 32, 8
-# A cut may lie above f by this power of the rounding unit before f counts as nonconvex.
-_ROUNDING = 0.75
 # A null step must raise the model by this share of the gap. If not, the step shrinks by the factor.
 _USEFUL, _SHRINK = 0.1, 4
 # A second look is needless once the locality measure is this share of what it would be set to.
@@ -50,11 +49,7 @@ class Cuts(NamedTuple):
     rows: Array  # The slopes that the constraints' rows have in each cut.
 
 
-class State(NamedTuple):
-    point: Point
-    nfev: Array
-    progressing: Array
-    distance: Array
+class Bundle(NamedTuple):
     cuts: Cuts
     locality: Array  # How far from convex f has been seen to be.
     step_size: Array  # The fraction of the step to take, below 1 after a trial that taught nothing.
@@ -150,131 +145,107 @@ def _make_room(cuts: Cuts) -> tuple[Cuts, Array]:
     return Cuts(slopes, errors, distances, weights, cuts.ages, rows), freed
 
 
-@dataclasses.dataclass(frozen=True)
-class Bundle:
-    model: Model
-    box: Box
+def budget(variables: int) -> Budget:
+    size = min(variables, _MAX_CUTS)
+    cheap, costly, limit = (int(base + each * size) for base, each in (_CHEAP, _COSTLY, _LIMIT))
+    return Budget(cheap, costly, limit, patience=costly, growth=_GROWTH, first=_FIRST)
 
-    def budget(self, state: State) -> Budget:
-        size = min(state.point.x.size, _MAX_CUTS)
-        cheap, costly, limit = (int(base + each * size) for base, each in (_CHEAP, _COSTLY, _LIMIT))
-        return Budget(cheap, costly, limit, patience=costly, growth=_GROWTH, first=_FIRST)
 
-    def _row_slopes(self, x: Array) -> Array:
-        sites, arguments = self.model.form.sites, self.model.arguments
-        if not self.model.form.rows:
-            return x[:0]
-        return joined(
-            sites, [site.rule.slope(a) for site, a in zip(sites, arguments(x), strict=True)]
-        )
+def _row_slopes(model: Model, x: Array) -> Array:
+    sites, arguments = model.form.sites, model.arguments
+    if not model.form.rows:
+        return x[:0]
+    return joined(sites, [site.rule.slope(a) for site, a in zip(sites, arguments(x), strict=True)])
 
-    def init(self, start: Point) -> State:
-        x = start.x
-        fun, slope = self.model.value_and_subgradient(x)
-        size = min(2 * x.size + _SPARE_CUTS, _MAX_CUTS)
-        zeros = jnp.zeros(size, x.dtype)
-        sound, rows = jnp.isfinite(fun + norm(slope)), self._row_slopes(x)
-        cuts = Cuts(
-            slopes=jnp.zeros((size, x.size), x.dtype).at[0].set(where(sound, slope, 0)),
-            errors=(zeros + jnp.inf).at[0].set(where(sound, 0, jnp.finfo(x.dtype).max ** 0.5)),
-            distances=zeros,
-            weights=zeros.at[0].set(1),
-            ages=jnp.full(size, size, jnp.int32),
-            rows=jnp.zeros((size, rows.size), x.dtype).at[0].set(where(sound, rows, 0)),
-        )
-        return State(
-            point=start._replace(fun=fun),
-            nfev=jnp.int32(1),
-            progressing=jnp.asarray(False),
-            distance=zeros[0] + jnp.inf,
-            cuts=cuts,
-            locality=zeros[0],
-            step_size=zeros[0] + 1,
-            row_slopes=rows,
-        )
 
-    def resume(self, state: State, warm: Warm) -> State:
-        return state
+def init(model: Model, x: Array) -> tuple[Array, Bundle]:
+    """f at x, and a bundle with the cut there."""
+    fun, slope = model.value_and_subgradient(x)
+    size = min(2 * x.size + _SPARE_CUTS, _MAX_CUTS)
+    zeros = jnp.zeros(size, x.dtype)
+    sound, rows = jnp.isfinite(fun + norm(slope)), _row_slopes(model, x)
+    cuts = Cuts(
+        slopes=jnp.zeros((size, x.size), x.dtype).at[0].set(where(sound, slope, 0)),
+        errors=(zeros + jnp.inf).at[0].set(where(sound, 0, jnp.finfo(x.dtype).max ** 0.5)),
+        distances=zeros,
+        weights=zeros.at[0].set(1),
+        ages=jnp.full(size, size, jnp.int32),
+        rows=jnp.zeros((size, rows.size), x.dtype).at[0].set(where(sound, rows, 0)),
+    )
+    return fun, Bundle(cuts, zeros[0], zeros[0] + 1, rows)
 
-    def move(self, state: State, x: Array, fun: Array) -> State:
-        fresh = self.init(state.point._replace(x=x))
-        point = Point(x, fun, fresh.cuts.errors[0], fresh.cuts.slopes[0])
-        return fresh._replace(point=point, nfev=state.nfev + 1)
 
-    def advance(self, state: State, prox: ProxProblem) -> State:
-        z, fun, cuts, eps = state.point.x, state.point.fun, state.cuts, self.model.form.eps
-        errors = _local(cuts, where(prox.far, 0, state.locality))
-        weights, free, *_ = _solve_dual(cuts, errors, z, prox, self.box)
-        v, step = weights @ cuts.slopes, self.box.clip(z + free) - z
-        rows = weights @ cuts.rows
-        most = where(prox.far, _FARTHEST * (1 + norm(z)) / norm(step), 1)
-        y = self.box.clip(z + state.step_size * jnp.minimum(most, 1) * step)
-        value, slope = self.model.value_and_subgradient(y)
-        sound = jnp.isfinite(value + norm(slope))
+def advance(model: Model, box: Box, state: State, prox: ProxProblem) -> State:
+    """One trial point, which adds a cut and is moved to if it is lower."""
+    (z, fun, *_), old, eps = state.point, state.bundle, model.form.eps
+    cuts = old.cuts
+    errors = _local(cuts, where(prox.far, 0, old.locality))
+    weights, free, *_ = _solve_dual(cuts, errors, z, prox, box)
+    v, step = weights @ cuts.slopes, box.clip(z + free) - z
+    rows = weights @ cuts.rows
+    most = where(prox.far, _FARTHEST * (1 + norm(z)) / norm(step), 1)
+    y = box.clip(z + old.step_size * jnp.minimum(most, 1) * step)
+    value, slope = model.value_and_subgradient(y)
+    sound = jnp.isfinite(value + norm(slope))
 
-        def error(difference: Array, slopes: Array, d: Array) -> Array:
-            """How much an error grows along d, with the rounding of that sum."""
-            return (
-                difference - slopes @ d + eps * (jnp.abs(difference) + jnp.abs(slopes) @ jnp.abs(d))
-            )
+    def error(difference: Array, slopes: Array, d: Array) -> Array:
+        """How much an error grows along d, with the rounding of that sum."""
+        return difference - slopes @ d + eps * (jnp.abs(difference) + jnp.abs(slopes) @ jnp.abs(d))
 
-        cuts, freed = _make_room(
-            cuts._replace(weights=weights, ages=where(weights > 0, 0, cuts.ages + 1))
-        )
-        fresh = (
-            where(sound, slope, 0),
-            where(sound, error(fun - value, slope, z - y), jnp.inf),
-            norm(y - z),
-            0,
-            0,
-            where(sound, self._row_slopes(y), 0),
-        )
-        cuts = Cuts(
-            *(column.at[freed].set(entry) for column, entry in zip(cuts, fresh, strict=True))
-        )
-        fall = fun - value - jnp.vdot(y - z, y + z - 2 * prox.centre) / (2 * prox.lam)
-        moved = cuts._replace(
-            errors=(cuts.errors + error(value - fun, cuts.slopes, y - z)).at[freed].set(0),
-            distances=(cuts.distances + norm(y - z)).at[freed].set(0),
-        )
-        z, fun, cuts = select(sound & (fall > 0), (y, value, moved), (z, fun, cuts))
+    cuts, freed = _make_room(
+        cuts._replace(weights=weights, ages=where(weights > 0, 0, cuts.ages + 1))
+    )
+    fresh = (
+        where(sound, slope, 0),
+        where(sound, error(fun - value, slope, z - y), jnp.inf),
+        norm(y - z),
+        0,
+        0,
+        where(sound, _row_slopes(model, y), 0),
+    )
+    cuts = Cuts(*(column.at[freed].set(entry) for column, entry in zip(cuts, fresh, strict=True)))
+    fall = fun - value - jnp.vdot(y - z, y + z - 2 * prox.centre) / (2 * prox.lam)
+    moved = cuts._replace(
+        errors=(cuts.errors + error(value - fun, cuts.slopes, y - z)).at[freed].set(0),
+        distances=(cuts.distances + norm(y - z)).at[freed].set(0),
+    )
+    z, fun, cuts = select(sound & (fall > 0), (y, value, moved), (z, fun, cuts))
 
-        # A cut above f, by more than rounding, shows that f is not convex.
-        rounding = eps**_ROUNDING * (jnp.abs(fun) + jnp.abs(cuts.slopes) @ jnp.abs(z))
-        localities = where(
-            (cuts.errors < -rounding) & (cuts.distances > 0),
-            -2 * cuts.errors / cuts.distances**2,
-            0,
-        )
-        locality = jnp.maximum(state.locality, jnp.max(localities))
-        gap = _gap(cuts, locality)
-        # If the new cut does not cut the step off, the next trial is nearer, where one will.
-        raised = slope @ step - _local(cuts, locality)[freed] - (v @ step - gap)
-        useful = sound & (prox.far | (fall > 0) | (raised > _USEFUL * gap))
-        step_size = where(
-            useful, jnp.minimum(_SHRINK * state.step_size, 1), state.step_size / _SHRINK
-        )
-        progressing = fall > prox.floor(z)
-        point = Point(z, fun, gap, v)
-        return State(
-            point, state.nfev + 1, progressing, norm(step), cuts, locality, step_size, rows
-        )
+    # A cut above f, by more than rounding, shows that f is not convex.
+    rounding = eps**CANCELLATION * (jnp.abs(fun) + jnp.abs(cuts.slopes) @ jnp.abs(z))
+    localities = where(
+        (cuts.errors < -rounding) & (cuts.distances > 0),
+        -2 * cuts.errors / cuts.distances**2,
+        0,
+    )
+    locality = jnp.maximum(old.locality, jnp.max(localities))
+    gap = _gap(cuts, locality)
+    # If the new cut does not cut the step off, the next trial is nearer, where one will.
+    raised = slope @ step - _local(cuts, locality)[freed] - (v @ step - gap)
+    useful = sound & (prox.far | (fall > 0) | (raised > _USEFUL * gap))
+    step_size = where(useful, jnp.minimum(_SHRINK * old.step_size, 1), old.step_size / _SHRINK)
+    point = Point(z, fun, gap, v)
+    return state._replace(
+        point=point,
+        progress=state.progress.after(prox_gap(point, prox, box), fall > prox.floor(z)),
+        distance=norm(step),
+        nfev=state.nfev + 1,
+        bundle=Bundle(cuts, locality, step_size, rows),
+    )
 
-    def duals(self, state: State) -> tuple[list[Dual], Array]:
-        return unknown_duals(self.model.form), jnp.asarray(False)
 
-    def row_slopes(self, state: State) -> Array:
-        return state.row_slopes
+def recheck(model: Model, state: State, tolerance: Array) -> tuple[State, Array]:
+    """Distant cuts can agree by chance on a nonconvex function, so only near ones certify.
 
-    def recheck(self, state: State, tolerance: Array) -> tuple[State, Array]:
-        """Distant cuts can agree by chance on a nonconvex function. Only near ones certify."""
-        point = state.point
-        locality = tolerance / (self.model.form.eps**_LOCALITY * (1 + norm(point.x))) ** 2
-        gap = _gap(state.cuts, locality)
-        again = (state.locality < _LOCAL_ENOUGH * locality) & (gap > point.gap + tolerance)
-        return select(
-            again, state._replace(point=point._replace(gap=gap), locality=locality), state
-        ), again
+    It gives the state with such a certificate, and whether that is worse than the one it had.
+    """
+    point, old = state.point, state.bundle
+    locality = tolerance / (model.form.eps**_LOCALITY * (1 + norm(point.x))) ** 2
+    gap = _gap(old.cuts, locality)
+    again = (old.locality < _LOCAL_ENOUGH * locality) & (gap > point.gap + tolerance)
+    return state._replace(
+        point=point._replace(gap=gap), bundle=old._replace(locality=locality)
+    ), again
 
 
 def _gap(cuts: Cuts, locality: Array) -> Array:

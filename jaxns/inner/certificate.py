@@ -5,6 +5,7 @@ That gives v, and ε = Σ adjoint·(k(a) − s·a). Every term is nonnegative, s
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,14 +15,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns._arrays import hashed_uniform, select, where
+from jaxns._tolerances import NEARBY
 from jaxns.inner.base import Point
-from jaxns.kinks import Limit, Model, Site, surplus
+from jaxns.kinks import Limit, Linearisation, Model, Site, surplus
 
-# A concave kink is within reach at this power of the rounding unit, relative to its scale: well
-# above the distance at which a converged point lies from a kink that it is on.
-_TILT = 0.4
 # Slopes this far apart, on either side of a point, show a kink and not curvature.
 _JUMP = 0.1
+# Sides from which concave kinks are approached before a point on them counts as stationary.
+_SIDES = 4
 
 
 class Kinks(NamedTuple):
@@ -34,34 +35,66 @@ class Kinks(NamedTuple):
     concave: Array
 
 
-class KinkErrors(NamedTuple):
-    """What a certificate says of one site."""
+class Sides(NamedTuple):
+    """A point on a concave kink is stationary only if it is so with the slopes of several sides."""
 
-    gap: Array  # Its share of ε.
-    surcharge: Array | None  # The part of that which is due to a constraint's cap.
-    own_gap: Array  # Without that part, nor what is due to the kinks that feed a constraint.
-    bias: Array  # What keeping it nonnegative adds to the smoothed f.
-    dual_gain: Array  # From moving its multipliers to its slopes.
-    concave: Array
-    true_slope: Array  # Meaningful where it is concave.
+    number: Array  # The direction from which the point is taken to approach its concave kinks.
+    left: Array
+    fun: Array  # When the side last changed.
+    on_kink: Array
+
+    @staticmethod
+    def first(fun: Array) -> Sides:
+        return Sides(jnp.int32(0), jnp.int32(_SIDES - 1), fun, jnp.asarray(False))
+
+    def turned(self, fun: Array, tolerance: Array) -> tuple[Sides, Array]:
+        """The next side, and whether it has to be tried. A fall in f starts the count again."""
+        left = where(fun < self.fun - tolerance, _SIDES - 1, self.left)
+        return Sides(self.number + 1, left - 1, fun, self.on_kink), self.on_kink & (left > 0)
+
+
+class Certified(NamedTuple):
+    """A certified point. The lists have an entry for each site."""
+
+    point: Point
+    at: Linearisation
+    gaps: list[Array]  # The shares of ε.
+    true_slopes: list[Array]  # Meaningful where a kink is concave.
+    is_concave: Array  # Some kink is.
     on_concave_kink: Array
 
 
 def total(like: Array, terms: Sequence[Array | None]) -> Array:
-    return sum(
-        (t.astype(like.dtype) for t in terms if t is not None), start=jnp.zeros((), like.dtype)
-    )
+    given = [term.astype(like.dtype) for term in terms if term is not None]
+    return functools.reduce(jnp.add, given or [jnp.zeros((), like.dtype)])
 
 
 def certify(
     model: Model, z: Array, slopes: list[Array], kinks: list[Kinks], side: Array
-) -> tuple[Point, list[KinkErrors]]:
+) -> Certified:
     """`side` numbers the direction from which z is taken to approach its concave kinks."""
-    at = model.linearise(z, slopes)
+    at, sites, no = model.linearise(z, slopes), model.form.sites, jnp.asarray(False)
     chex.assert_trees_all_equal_shapes(slopes, at.arguments)
-    parts = zip(model.form.sites, kinks, at.arguments, slopes, at.adjoints, strict=True)
-    errors = [_errors(*part, side, model.form.eps, at.fun) for part in parts]
-    return Point(z, at.fun, total(z, [e.gap for e in errors]), at.gradient), errors
+    parts = list(zip(sites, at.arguments, slopes, at.adjoints, strict=True))
+    gaps = [weighted(jnp.abs(w), site.rule.excess(a, s)) for site, a, s, w in parts]
+
+    def with_concave() -> tuple[list[Array], list[Array], Array]:
+        found = [
+            _against_true_slope(*part, own.scale, side, model.form.eps, at.fun)
+            for part, own in zip(parts, kinks, strict=True)
+        ]
+        penalties, true_slopes, on_kink = zip(*found, strict=True)
+        return list(map(jnp.add, gaps, penalties)), list(true_slopes), _any(on_kink)
+
+    is_concave, true_slopes, on_kink = _any([jnp.any(w < 0) for w in at.adjoints]), slopes, no
+    if sites:
+        gaps, true_slopes, on_kink = lax.cond(is_concave, with_concave, lambda: (gaps, slopes, no))
+    point = Point(z, at.fun, total(z, gaps), at.gradient)
+    return Certified(point, at, gaps, true_slopes, is_concave, on_kink)
+
+
+def _any(flags: Sequence[Array]) -> Array:
+    return functools.reduce(jnp.logical_or, flags or [jnp.asarray(False)])
 
 
 def refine(model: Model, point: Point, slopes: list[Array], back: Array, remainder: Array) -> Point:
@@ -86,45 +119,27 @@ def surcharge(site: Site, a: Array, s: Array, weights: Array) -> Array | None:
     return weighted(weights, surplus(s) * rule.violation(a)) if isinstance(rule, Limit) else None
 
 
-def _errors(
+def _against_true_slope(
     site: Site,
-    kinks: Kinks,
     a: Array,
     s: Array,
     adjoint: Array,
+    scale: Array,
     side: Array,
     eps: float,
     fun: Array,
-) -> KinkErrors:
+) -> tuple[Array, Array, Array]:
+    """A concave kink's multiplier proves nothing: any but its true slope counts as error.
+
+    It gives that error, the true slopes, and whether z is on such a kink.
+    """
     rule, weight, concave = site.rule, jnp.abs(adjoint), adjoint < 0
-
-    def against_true_slope() -> tuple[Array, Array, Array]:
-        """A concave kink's multiplier proves nothing: any but its true slope counts as error."""
-        pattern = jnp.sign(hashed_uniform(site.shape, side // 2, site.dtype)) * (1 - 2 * (side % 2))
-        # An outlier that f ignores can make the site's scale far larger than any that matters.
-        scale = jnp.minimum(
-            kinks.scale, (1 + jnp.abs(fun)).astype(a.dtype) / jnp.max(weight, initial=0)
-        )
-        tilt = eps**_TILT * scale / (a.size / max(adjoint.size, 1)) * pattern
-        true_slope, other = jax.vmap(rule.slope)(jnp.stack([a + tilt, a - tilt]))
-        wrong = jnp.sqrt(rule.total((s - true_slope) ** 2))
-        on_kink = jnp.any(concave & (rule.total((other - true_slope) ** 2) > _JUMP**2))
-        return true_slope, scale * weighted(where(concave, weight, 0), wrong), on_kink
-
-    zero = jnp.zeros((), s.dtype)
-    true_slope, penalty, on_kink = lax.cond(
-        jnp.any(concave), against_true_slope, lambda: (s, zero, jnp.asarray(False))
-    )
-    own_gap = gap = weighted(weight, rule.excess(a, s)) + penalty
-    if isinstance(rule, Limit):  # The smoothed row misses its limit by μ times its slope's move.
-        own_gap = weighted(weight, kinks.width * (1 + jnp.abs(s)) * jnp.abs(s - kinks.multiplier))
-    return KinkErrors(
-        gap=gap,
-        own_gap=own_gap,
-        surcharge=surcharge(site, a, s, weight),
-        bias=weighted(weight, kinks.width * rule.floor(s)) if site.keep_nonnegative else zero,
-        dual_gain=weighted(weight, kinks.width * rule.total((s - kinks.multiplier) ** 2)) / 2,
-        concave=concave,
-        true_slope=true_slope,
-        on_concave_kink=on_kink,
-    )
+    sign = 1 - 2 * (side & 1)
+    pattern = jnp.sign(hashed_uniform(site.shape, side >> 1, site.dtype)) * sign
+    # An outlier that f ignores can make the site's scale far larger than any that matters.
+    scale = jnp.minimum(scale, (1 + jnp.abs(fun)).astype(a.dtype) / jnp.max(weight, initial=0))
+    tilt = eps**NEARBY * scale / (a.size / max(adjoint.size, 1)) * pattern
+    true_slope, other = jax.vmap(rule.slope)(jnp.stack([a + tilt, a - tilt]))
+    wrong = jnp.sqrt(rule.total((s - true_slope) ** 2))
+    on_kink = jnp.any(concave & (rule.total((other - true_slope) ** 2) > _JUMP**2))
+    return scale * weighted(where(concave, weight, 0), wrong), true_slope, on_kink

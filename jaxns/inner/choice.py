@@ -6,12 +6,12 @@ import dataclasses
 import math
 from typing import Any
 
-from jaxns.inner import fallback, interior, multipliers
-from jaxns.inner.base import Box, Inner
-from jaxns.inner.bundle import Bundle
+from jaxns.inner import interior
+from jaxns.inner.base import Box
 from jaxns.inner.gradient import Gradient
 from jaxns.inner.linear import Solver
 from jaxns.inner.newton import Newton
+from jaxns.inner.solver import Inner
 from jaxns.kinks import Form, Model
 
 # With fewer variables and kinks than this, semismooth steps are few too, and they compile sooner.
@@ -52,15 +52,10 @@ class Choice:
         return Solver.of(model, self.sharded, suited, self.in_large_batch)
 
     def __call__(self, model: Model, box: Box) -> Inner:
-        form, optimiser = model.form, self.optimiser
+        form = model.form
         if form.subgradients_only:
-            return Bundle(model, box)
-        solver = self.linear(model)
-        smooth = multipliers.Multipliers(
-            model, box, Newton(solver) if optimiser is None else Gradient(optimiser)
-        )
-        if form.has_unmodelled_kink:
-            return fallback.Fallback(model, box, smooth, Bundle(model, box))
-        if self.takes_interior_steps(form) and solver.route.factorisation:
-            return interior.Hybrid(model, box, interior.Interior(model, box, solver), smooth)
-        return smooth
+            return Inner(model, box, None, has_bundle=True)
+        solver, optimiser = self.linear(model), self.optimiser and Gradient(self.optimiser)
+        has_interior = self.takes_interior_steps(form) and bool(solver.route.factorisation)
+        newton = Newton(model, box, solver, optimiser)
+        return Inner(model, box, newton, has_interior, form.has_unmodelled_kink)

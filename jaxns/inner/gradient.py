@@ -11,7 +11,8 @@ import optax
 from jax import Array, lax
 
 from jaxns._arrays import norm, select, where
-from jaxns.inner.newton import VALUE_ROUNDING, Step, Subproblem
+from jaxns._tolerances import VALUE_ULPS
+from jaxns.inner.subproblem import Search, Step, Subproblem
 
 # A pass ends when the gradient has fallen by this factor, or after this many updates.
 _REDUCTION = 0.03
@@ -46,7 +47,8 @@ class Gradient:
         """The memory is the factor on the optimiser's updates."""
         return jnp.ones((), z.dtype)
 
-    def step(self, problem: Subproblem, z: Array, memory: Array, polishing: Array) -> Step:
+    def step(self, problem: Subproblem, z: Array, memory: Array) -> tuple[Step, Array]:
+        """The step, and the next memory."""
         box, optimiser = problem.box, optax.with_extra_args_support(self.optimiser)
 
         def objective(z: Array) -> Array:
@@ -91,7 +93,7 @@ class Gradient:
 
         start, zero = visit(z), jnp.int32(0)
         fresh = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), optimiser.init(z))
-        rounding_error = VALUE_ROUNDING * problem.model.form.eps * jnp.abs(start.value)
+        rounding_error = VALUE_ULPS * problem.model.form.eps * jnp.abs(start.value)
         done = lax.while_loop(running, update, _Descent(start, start, fresh, zero, zero, zero + 2))
         best, unfinished = done.best, norm(done.best.gradient) > _REDUCTION * norm(start.gradient)
         factor = where(
@@ -103,18 +105,14 @@ class Gradient:
         decrement = jnp.maximum(-jnp.vdot(start.gradient, best.z - z), 0)
         slopes = [reading.slope for reading in problem.value(best.z)[1]]
         progressing = start.value - best.value > rounding_error
-        return Step(
-            z=best.z,
+        search = Search(
             remainder=jnp.zeros_like(z),
-            negligible=jnp.asarray(False),
-            slopes=slopes,
             gradient_norm=norm(start.gradient),
             decrement=decrement,
-            length=jnp.ones_like(decrement),
-            distance=jnp.full_like(decrement, jnp.inf),
+            negligible=jnp.asarray(False),
             progressing=progressing,
             stationary=jnp.all(best.z == z) & (done.overshoots == 0),
             blocked=unfinished & ~progressing,
-            memory=memory,
-            nfev=done.nfev,
         )
+        length, distance = jnp.ones_like(decrement), jnp.full_like(decrement, jnp.inf)
+        return Step(best.z, slopes, length, distance, done.nfev, search), memory

@@ -32,7 +32,7 @@ class Hessian(NamedTuple):
     pinned: Array | None = None
     ridge: Any = 0
 
-    def pin(self, pinned: Array, ridge: Any) -> Hessian:
+    def pin(self, pinned: Array | None, ridge: Any) -> Hessian:
         return self._replace(pinned=pinned, ridge=ridge)
 
     def free(self, a: Array) -> Array:

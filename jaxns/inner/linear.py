@@ -16,7 +16,7 @@ from jaxns.inner import routes
 from jaxns.inner.hessian import Hessian, jacobian, matrix, scaling
 from jaxns.kinks import Model
 from jaxns.linalg.krylov import PROBES, Solved, conjugate_gradients
-from jaxns.linalg.matrix import Matrix, invert, margin
+from jaxns.linalg.matrix import Factors, Matrix, invert
 
 # Enough for the smoothest mode of a large image to converge.
 _MAX_CG_STEPS = 2000
@@ -39,25 +39,19 @@ class Memory(NamedTuple):
     """What one solve passes on to the next."""
 
     shift: Array  # What had to be added to the diagonal to make the matrix positive definite.
-    trial: Array  # Products left before conjugate gradients give way to the factorisation.
-
-
-class Solution(NamedTuple):
-    x: Array
-    memory: Memory
-    products: Array
+    allowance: Array  # Products left before conjugate gradients give way to the factorisation.
 
 
 @functools.partial(
     jax.tree_util.register_dataclass,
     data_fields=["model", "rows"],
-    meta_fields=["route", "trial", "credit"],
+    meta_fields=["route", "allowance", "credit"],
 )
 @dataclasses.dataclass(frozen=True)
 class Solver:
     model: Model
     route: routes.Route
-    trial: int  # Products that conjugate gradients may spend before anything is factorised...
+    allowance: int  # Products that conjugate gradients may spend before anything is factorised...
     credit: int  # ...and those that each step gives back.
     rows: Any  # The Jacobian of the route's rows, unless it may never be needed.
 
@@ -68,14 +62,16 @@ class Solver:
         """Conjugate gradients go first where they may be the quicker, for as long as they are."""
         route = routes.choose(model.form, sharded, batched)
         if interior and model.form.rows:  # Nothing else bounds the condition of stiff rows.
-            trial, credit = 0, 0
+            allowance, credit = 0, 0
         elif interior:
-            trial, credit = int(_BEFORE_INTERIOR * route.price), 0
+            allowance, credit = int(_BEFORE_INTERIOR * route.price), 0
         else:
-            trial, credit = _BEFORE_SEMISMOOTH * route.price, route.price
-        trial *= trial >= (_SHORTEST_SOLVE if interior else _BEFORE_SEMISMOOTH * _SHORTEST_STEP)
-        needed = route.rows and not trial
-        return Solver(model, route, trial, credit, jacobian(model, route) if needed else None)
+            allowance, credit = _BEFORE_SEMISMOOTH * route.price, route.price
+        allowance *= allowance >= (
+            _SHORTEST_SOLVE if interior else _BEFORE_SEMISMOOTH * _SHORTEST_STEP
+        )
+        needed = route.rows and not allowance
+        return Solver(model, route, allowance, credit, jacobian(model, route) if needed else None)
 
     @property
     def products(self) -> int:
@@ -87,64 +83,61 @@ class Solver:
         return colours + (1 if route.separable else self.model.form.count(route.rows))
 
     def init(self, z: Array) -> Memory:
-        return Memory(jnp.zeros((), z.dtype), jnp.int32(self.trial))
+        return Memory(jnp.zeros((), z.dtype), jnp.int32(self.allowance))
 
     def matrix(self, hessian: Hessian) -> Matrix:
         late = self.route.rows and self.rows is None
         rows = jacobian(self.model, self.route) if late else self.rows
         return matrix(self.model, self.route, rows, hessian)
 
-    def solve(
-        self, hessian: Hessian, b: Array, memory: Memory, ridge: Array, rtol: Any
-    ) -> Solution:
-        """Solves (H + shift)x = b. `ridge` is the least curvature that H has if f is convex."""
+    def factorises(self, memory: Memory) -> Any:
+        """Whether the next step is to `factorise`, and not to `iterate`."""
+        return memory.allowance <= 0 if self.allowance else self.route.factorisation is not None
+
+    def factorise(self, hessian: Hessian, shift: Array, ridge: Array, convex: Any) -> Factors:
+        """Unless f is taken to be `convex`, H is shifted until it is positive definite.
+
+        `shift` is the last one, and `ridge` the least curvature that H has if f is convex.
+        """
+        return invert(self.matrix(hessian), shift, ridge, convex)
+
+    def solve(self, hessian: Hessian, factors: Factors, b: Array, rtol: Any) -> tuple[Array, Array]:
+        """The solution of (H + shift)x = b, and the products that it took."""
         route = self.route
 
-        def factorised() -> Solution:
-            whole = self.matrix(hessian)
-            inverse, shift = invert(whole, memory.shift, ridge)
+        def product(p: Array) -> Array:
+            return hessian.times(p) + factors.shift * p
 
-            def refined() -> tuple[Array, Array]:
-                def product(p: Array) -> Array:
-                    return hessian.times(p) + shift * p
+        def refined() -> tuple[Array, Array]:
+            budget = 2 * route.rank + _SPARE_STEPS
+            return conjugate_gradients(product, b, factors.inverse, rtol**2, budget)[:2]
 
-                budget = 2 * route.rank + _SPARE_STEPS
-                return conjugate_gradients(product, b, inverse, rtol**2, budget)[:2]
+        if not route.exact or route.plan is not None:
+            return refined()
+        x = factors.inverse(b)
+        hidden = jnp.vdot(x, factors.margin * x) > _HIDDEN * jnp.vdot(x, b)
+        return lax.cond(hidden, refined, lambda: (x, jnp.int32(0)))
 
-            if route.exact and route.plan is None:
-                x = inverse(b)
-                hidden = jnp.vdot(x, margin(whole) * x) > _HIDDEN * jnp.vdot(x, b)
-                x, steps = lax.cond(hidden, refined, lambda: (x, jnp.int32(0)))
-            else:
-                x, steps = refined()
-            return Solution(x, memory._replace(shift=shift), steps + self.products)
-
-        def iterative() -> Solution:
-            scaled, low_rank = scaling(self.model, hessian)
-            budget = jnp.minimum(memory.trial, _MAX_CG_STEPS) if self.trial else _MAX_CG_STEPS
-            x, steps, *_ = lax.cond(
-                low_rank,
-                lambda: conjugate_gradients(hessian.times, b, lambda r: r, rtol, _MAX_RANK, ridge),
-                lambda: conjugate_gradients(hessian.times, b, scaled, rtol, budget),
-            )
-            products = steps + PROBES
-            left = jnp.minimum(memory.trial + self.credit - products, self.trial)
-            left = where(products < memory.trial, left, 0)
-            return Solution(x, memory._replace(trial=left), products)
-
-        if self.trial:
-            return lax.cond(memory.trial > 0, iterative, factorised)
-        return iterative() if route.factorisation is None else factorised()
+    def iterate(
+        self, hessian: Hessian, b: Array, memory: Memory, ridge: Array, rtol: Any
+    ) -> tuple[Array, Memory, Array]:
+        """The solution by conjugate gradients alone, the next memory, and the products."""
+        scaled, low_rank = scaling(self.model, hessian)
+        budget = jnp.minimum(memory.allowance, _MAX_CG_STEPS) if self.allowance else _MAX_CG_STEPS
+        x, steps, *_ = lax.cond(
+            low_rank,
+            lambda: conjugate_gradients(hessian.times, b, lambda r: r, rtol, _MAX_RANK, ridge),
+            lambda: conjugate_gradients(hessian.times, b, scaled, rtol, budget),
+        )
+        products = steps + PROBES
+        left = jnp.minimum(memory.allowance + self.credit - products, self.allowance)
+        return x, memory._replace(allowance=where(products < memory.allowance, left, 0)), products
 
     def refine(
-        self,
-        product: Callable[[Array], Any],
-        inverse: Operator,
-        b: Array,
-        rtol: Array,
-        rough: Array,
+        self, product: Callable[[Array], Any], factors: Factors, b: Array, rtol: Array, rough: Array
     ) -> Solved:
         """Conjugate gradients, with `has_aux`. A `rough` solve spares passes over dense data."""
+        inverse, route = factors.inverse, self.route
 
         def refined() -> Solved:
             return conjugate_gradients(product, b, inverse, rtol, _MAX_REFINEMENTS, has_aux=True)
@@ -152,7 +145,6 @@ class Solver:
         def trusted() -> Solved:
             return Solved(x := inverse(b), jnp.int32(1), jnp.zeros_like(b), product(x)[1])
 
-        route = self.route
         spares = route.rows and not route.rank and route.plan is None
         return lax.cond(rough, trusted, refined) if spares else refined()
 
@@ -162,7 +154,7 @@ class Solver:
         if self.route.factorisation is None:
             inverse = scaling(self.model, hessian)[0]
         else:
-            inverse = invert(self.matrix(hessian), zero, zero + info.tiny**0.5)[0]
+            inverse = invert(self.matrix(hessian), zero, zero + info.tiny**0.5).inverse
 
         def refined(b: Array) -> Array:
             return conjugate_gradients(hessian.times, b, inverse, info.eps**0.5, _MAX_CG_STEPS).x

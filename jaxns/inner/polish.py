@@ -14,17 +14,18 @@ import numpy as np
 from jax import Array, lax
 
 from jaxns._arrays import select, where
-from jaxns.inner import active, linear, multipliers
+from jaxns._tolerances import CANCELLATION
+from jaxns.inner import active, linear
 from jaxns.inner.base import Box, Dual, Point, ProxProblem
 from jaxns.inner.certificate import Kinks
 from jaxns.inner.newton import Newton
+from jaxns.inner.phases import State
+from jaxns.inner.solver import Inner
 from jaxns.inner.terms import Terms
 from jaxns.kinks import Form
 
 # It ends at an error of one rounding unit, or of this.
 _ENOUGH = 1e-15
-# The most that counts as exact is this power of the unit, as norms and eigenvalues round more.
-_EXACT = 0.75
 # It gives up after so many passes in all, or in a row that neither halve the error nor lower f.
 MAX_PASSES, _PATIENCE = 300, 60
 # It waits less once the error counts as exact, though in float32 a kink too many may still be
@@ -60,7 +61,7 @@ class _Pace(NamedTuple):
 
 
 class _Loop(NamedTuple):
-    state: multipliers.State
+    state: State
     pace: _Pace
     best: Polished
     least: Array  # Its error.
@@ -82,14 +83,14 @@ def _duals(kinks: list[Kinks]) -> list[Dual]:
 
 
 def _next_round(
-    form: Form, terms: Terms, old: _Loop, new: multipliers.State, unsolved: Array, unsettled: Array
+    form: Form, terms: Terms, old: _Loop, new: State, unsolved: Array, unsettled: Array
 ) -> tuple[list[Kinks], _Pace]:
     """The multipliers and μ, after a pass that left these errors in the gradient and the kinks."""
-    pace, ended, dtype = old.pace, new.steps == 0, unsolved.dtype
+    pace, ended, dtype = old.pace, new.round.steps == 0, unsolved.dtype
     parts = list(zip(old.state.kinks, new.kinks, terms.spans, strict=True))
     share = jnp.min(jnp.array([1, *(jnp.mean(k.width / span) for k, _, span in parts)], dtype))
     slow = ended & (unsettled > unsolved) & (unsettled * _EXPECTED_FALL > pace.error)
-    factor = where(slow, where(old.state.steps == 0, _NARROW_EASY, _NARROW_HARD), 1)
+    factor = where(slow, where(old.state.round.steps == 0, _NARROW_EASY, _NARROW_HARD), 1)
 
     blurred = ended & (unsolved > jnp.maximum(_BLURRED * unsettled, old.least))
     stuck = slow & (2 * unsettled > pace.error)
@@ -117,11 +118,11 @@ def find_active_set(
 ) -> Polished:
     """From near the minimiser of the prox objective, with up to so many passes."""
     model, eps = solver.model, solver.model.form.eps
-    inner = multipliers.Multipliers(model, box, Newton(solver, exact=np.True_))
+    inner = Inner(model, box, Newton(model, box, solver, exact=np.True_))
     terms = terms._replace(gradient=terms.gradient + terms.x / prox.lam)
     zero, unknown = jnp.int32(0), jnp.full((), jnp.inf, z.dtype)
     kinks = [_resumed(*part, eps) for part in zip(duals, terms.spans, strict=True)]
-    state = inner.with_kinks(Point(z, unknown, unknown, z), kinks)
+    state = inner.init(Point(z, unknown, unknown, z), kinks)
 
     def step(old: _Loop) -> _Loop:
         # Along a flat direction, the gradient's rounding then moves z by half its digits.
@@ -133,7 +134,7 @@ def find_active_set(
         unsolved, unsettled = active.errors(model, box, terms, z, r, slopes)
         kinks, pace = _next_round(model.form, terms, old, new, unsolved, unsettled)
         error = jnp.maximum(unsolved, unsettled)
-        found = Polished(new.point, _duals(new.kinks), error <= eps**_EXACT, new.nfev)
+        found = Polished(new.point, _duals(new.kinks), error <= eps**CANCELLATION, new.nfev)
         best, least = select(error < old.least, (found, error), (old.best, old.least))
         gained = (error < old.least / 2) | (fun < old.lowest - prox.rounding_error)
         return _Loop(

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxns._arrays import norm, where
 from jaxns.inner.base import Point, residual
-from jaxns.inner.certificate import KinkErrors, Kinks, total
-from jaxns.inner.newton import Step, Subproblem
+from jaxns.inner.certificate import Certified, Kinks, surcharge, total, weighted
+from jaxns.inner.subproblem import Step, Subproblem
 from jaxns.kinks import Form, Limit, Site
 
 # A round ends when what Newton has left to gain is this fraction of what the multipliers can.
 _SOLVED = 0.3
 # Multipliers rest once their error is this share of the least gap: moving them disturbs Newton.
-_POLISHING = 0.5
+_SETTLED = 0.5
 # μ narrows if a round cut the kink error by less than this factor...
 _EXPECTED_FALL = 4.0
 # ...by the first factor if the round took at most `_EASY` steps, and else by the second.
@@ -29,12 +31,43 @@ _STRUGGLE, _WIDEN, _WIDEST = 10, 3.0, 100.0
 _MISMATCH = 10
 
 
-class Round(NamedTuple):
+class KinkErrors(NamedTuple):
+    """What a certificate says of one site."""
+
+    gap: Array  # Its share of ε.
+    surcharge: Array | None  # The part of that which is due to a constraint's cap.
+    own_gap: Array  # Without that part, nor what is due to the kinks that feed a constraint.
+    bias: Array  # What keeping it nonnegative adds to the smoothed f.
+    dual_gain: Array  # From moving its multipliers to its slopes.
+
+
+def kink_errors(
+    form: Form, kinks: list[Kinks], slopes: list[Array], found: Certified
+) -> list[KinkErrors]:
+    at = found.at
+    return list(map(_errors, form.sites, kinks, slopes, at.arguments, at.adjoints, found.gaps))
+
+
+def _errors(site: Site, kinks: Kinks, s: Array, a: Array, adjoint: Array, gap: Array) -> KinkErrors:
+    rule, weight, move, own_gap = site.rule, jnp.abs(adjoint), s - kinks.multiplier, gap
+    if isinstance(rule, Limit):  # The smoothed row misses its limit by μ times its slope's move.
+        own_gap = weighted(weight, kinks.width * (1 + jnp.abs(s)) * jnp.abs(move))
+    is_biased, zero = site.keep_nonnegative, jnp.zeros((), s.dtype)
+    return KinkErrors(
+        gap=gap,
+        own_gap=own_gap,
+        surcharge=surcharge(site, a, s, weight),
+        bias=weighted(weight, kinks.width * rule.floor(s)) if is_biased else zero,
+        dual_gain=weighted(weight, kinks.width * rule.total(move**2)) / 2,
+    )
+
+
+class Review(NamedTuple):
     """What a pass means for the round."""
 
     solved: Array
     error: Array  # The kink error.
-    polishing: Array  # Only the residual is still too large.
+    settled: Array  # Only the residual is still too large.
     narrowing: Array  # The factor by which μ narrows.
     widening: Array
 
@@ -46,10 +79,10 @@ def judge(
     errors: list[KinkErrors],
     steps: Array,
     last_error: Array,
-) -> Round:
+) -> Review:
     """After so many `steps` of this round. The last round ended with `last_error`."""
     sites, prox, floor = problem.model.form.sites, problem.prox, problem.prox.floor(point.x)
-    bias = total(point.x, [e.bias for e in errors])
+    search, bias = step.search, total(point.x, [e.bias for e in errors])
     error = point.gap - total(point.x, [e.surcharge for e in errors]) + bias
     biased_gap = point.gap + bias
     of_rows = [e.gap for s, e in zip(sites, errors, strict=True) if isinstance(s.rule, Limit)]
@@ -58,33 +91,41 @@ def judge(
 
     # Only a full step says how much is left: a short one was stopped by kinks it did not see.
     r, primal_gain = residual(point, prox, problem.box)
-    predicted = step.decrement * jnp.minimum(norm(r) / step.gradient_norm, 1) ** 2
+    predicted = search.decrement * jnp.minimum(norm(r) / search.gradient_norm, 1) ** 2
     primal_gain = where(step.full, jnp.minimum(predicted, primal_gain), primal_gain)
-    polishing = biased_gap <= _POLISHING * prox.least
+    settled = biased_gap <= _SETTLED * prox.least
     # Smoothing a nested kink moves the gradient of what it feeds, which no step can mend.
-    mismatched = norm(r) > _MISMATCH * step.gradient_norm
-    mismatched &= (step.decrement <= floor) & any(site.nested for site in sites)
-    solved = step.stationary | mismatched | (~polishing & (primal_gain <= _SOLVED * dual_gain))
+    mismatched = norm(r) > _MISMATCH * search.gradient_norm
+    mismatched &= (search.decrement <= floor) & any(site.nested for site in sites)
+    solved = search.stationary | mismatched | (~settled & (primal_gain <= _SOLVED * dual_gain))
 
     slow = solved & (error * _EXPECTED_FALL > last_error) & (biased_gap > floor)
     factor = where(steps <= _EASY, _NARROW_EASY, _NARROW_HARD)
-    struggling = ((steps % _STRUGGLE == 0) & step.short) | (step.length == 0)
+    struggling = ((lax.rem(steps, np.int32(_STRUGGLE)) == 0) & step.short) | (step.length == 0)
     if prox.most_residual is not None:  # The rounding of a kink's argument stays in r, over μ.
-        struggling |= polishing & step.negligible & (norm(r) > prox.most_residual)
-    return Round(
+        struggling |= settled & search.negligible & (norm(r) > prox.most_residual)
+    return Review(
         solved=solved,
         error=error,
-        polishing=polishing,
+        settled=settled,
         narrowing=where(slow | mismatched, factor, 1),
         widening=~solved & struggling,
     )
 
 
 def next_kinks(
-    form: Form, old: list[Kinks], slopes: list[Array], errors: list[KinkErrors], round_: Round
+    form: Form,
+    old: list[Kinks],
+    slopes: list[Array],
+    found: Certified,
+    errors: list[KinkErrors],
+    review: Review,
 ) -> list[Kinks]:
-    parts = zip(form.sites, old, slopes, errors, _blamed(form, errors, round_.error), strict=True)
-    return [_next_site(*part, round_) for part in parts]
+    blamed = _blamed(form, errors, review.error)
+    next_site = functools.partial(_next_site, review=review)
+    return list(
+        map(next_site, form.sites, old, slopes, found.true_slopes, found.at.adjoints, blamed)
+    )
 
 
 def _blamed(form: Form, errors: list[KinkErrors], error: Array) -> list[Any]:
@@ -101,16 +142,22 @@ def _blamed(form: Form, errors: list[KinkErrors], error: Array) -> list[Any]:
 
 
 def _next_site(
-    site: Site, old: Kinks, slope: Array, errors: KinkErrors, blamed: Array, round_: Round
+    site: Site,
+    old: Kinks,
+    slope: Array,
+    true_slope: Array,
+    adjoint: Array,
+    blamed: Array,
+    review: Review,
 ) -> Kinks:
-    width = old.width / where(blamed, round_.narrowing, 1).astype(site.dtype)
-    width = where(round_.widening, jnp.minimum(_WIDEN * width, _WIDEST * old.scale), width)
-    u = where(round_.solved, slope, old.multiplier)
-    linearised = site.rule.spread(errors.concave) & jnp.isfinite(errors.true_slope)
+    width = old.width / where(blamed, review.narrowing, 1).astype(site.dtype)
+    width = where(review.widening, jnp.minimum(_WIDEN * width, _WIDEST * old.scale), width)
+    u, concave = where(review.solved, slope, old.multiplier), adjoint < 0
+    linearised = site.rule.spread(concave) & jnp.isfinite(true_slope)
     return Kinks(
-        multiplier=where(linearised, errors.true_slope, u),
+        multiplier=where(linearised, true_slope, u),
         slope=slope,
         width=jnp.maximum(width, jnp.finfo(site.dtype).tiny ** 0.5),
         scale=old.scale,
-        concave=errors.concave,
+        concave=concave,
     )

@@ -11,13 +11,11 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxns._arrays import Operator, rms, where
+from jaxns._tolerances import RESIDUAL, SOLVE_ULPS
 from jaxns.inner.terms import sizes_of_terms
 from jaxns.linalg.krylov import conjugate_residuals
 
-# Refinement ends at a residual of this many rounding units beside the equations' terms...
-_EXACT = 2
-# ...or when a round no longer halves it. It must then be within this power of the rounding unit.
-_NEARLY = 0.8
+# Refinement also ends when a round no longer halves the residual.
 _MAX_ROUNDS, _MAX_STEPS = 8, 60
 
 Pair = tuple[Array, list[Array]]  # For x, and for each site.
@@ -80,11 +78,11 @@ def _solve(
         return _Round(y, residual, scales, error, old.rounds + 1, error < old.error / 2)
 
     def running(state: _Round) -> Array:
-        return state.gained & (state.error > _EXACT * eps) & (state.rounds < _MAX_ROUNDS)
+        return state.gained & (state.error > SOLVE_ULPS * eps) & (state.rounds < _MAX_ROUNDS)
 
     first, unknown = precondition(b), jnp.full((), jnp.inf, b.dtype)
     floor = eps**0.25 * jnp.abs(first)  # For a block whose solution is zero.
     scales = lax.fori_loop(0, 2, lambda _, before: scales_at(first, before), jnp.zeros_like(b))
     start = _Round(first, b - product(first), scales, unknown, jnp.int32(0), jnp.asarray(True))
     done = lax.while_loop(running, refine, start)
-    return where(done.error <= eps**_NEARLY, done.y, jnp.nan)
+    return where(done.error <= eps**RESIDUAL, done.y, jnp.nan)

@@ -20,8 +20,8 @@ from jaxns._arrays import change, where
 from jaxns.inner import linear
 from jaxns.inner.active import is_active
 from jaxns.inner.base import Box, Dual, ProxProblem
-from jaxns.inner.newton import Subproblem
 from jaxns.inner.saddle import solve_or_nan
+from jaxns.inner.subproblem import Subproblem
 from jaxns.inner.terms import Terms
 from jaxns.kinks import Model, Quadratic, Rule, projected
 

@@ -14,12 +14,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns._arrays import hashed_uniform, rms, select, where
+from jaxns._tolerances import LEAST_ENTRY
 from jaxns.kinks import Model
 
 # Enough that about one sum in a million seems twenty times smaller than its terms.
 PROBES = 5
-# An entry at zero has the rounding of one that is this share of a typical entry.
-LEAST_ENTRY = 1e-3
 # The probes are taken together if no value has more entries than this.
 _AT_ONCE = 2**14
 

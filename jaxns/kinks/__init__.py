@@ -5,9 +5,9 @@
 """
 
 from jaxns.kinks.diagnosis import Diagnosis, Finding, diagnose
-from jaxns.kinks.evaluation.model import Model, Traced
+from jaxns.kinks.evaluation.model import Linearisation, Model, Traced
 from jaxns.kinks.evaluation.penalty import Weights, joined, rows_of
-from jaxns.kinks.evaluation.smoothing import Quadratic, Reading, Smoothing, projected
+from jaxns.kinks.evaluation.smoothing import Either, Quadratic, Reading, Smoothing, projected
 from jaxns.kinks.form import SMALL, Form, analyse
 from jaxns.kinks.interpret import FREE, Held, Site
 from jaxns.kinks.reading.trace import kink
@@ -19,10 +19,12 @@ __all__ = [
     "FREE",
     "SMALL",
     "Diagnosis",
+    "Either",
     "Finding",
     "Form",
     "Held",
     "Limit",
+    "Linearisation",
     "Model",
     "Quadratic",
     "Reading",

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import Operator, blank, where
+from jaxns._arrays import Operator, blank, select, where
 
 # Entries of intermediate results held at once while multiplying by many vectors.
 _CHUNK = 2**20
@@ -20,6 +20,8 @@ _ENOUGH, _LARGEST_CHUNK = 16, 2**22
 _MAX_SHIFTS = 40
 # Sixteenfold margins, from one unit in the last place, that span what rounding can do.
 _MAX_MARGINS = 3
+# The margin of a matrix that may be shifted, in such units.
+_MARGIN = 8
 
 
 class Matrix(NamedTuple):
@@ -30,51 +32,48 @@ class Matrix(NamedTuple):
     solve: Callable[[Any, Array], Array]
 
 
+class Factors(NamedTuple):
+    inverse: Operator
+    shift: Array  # What made the matrix positive definite.
+    margin: Array  # What was added to its diagonal against rounding.
+    positive: Array
+
+
 class _Attempt(NamedTuple):
     factors: Any
     positive: Array
     shift: Array
+    units: Array  # The margin, in units in the last place.
     tries: Array
 
 
-def _search(matrix: Matrix, first: Array, grow: Operator, extra: Operator, most: int) -> _Attempt:
-    """Factorises with `extra(shift)` on the diagonal, for a shift that grows until that works."""
+def invert(matrix: Matrix, previous: Array, ridge: Array, semidefinite: Any = False) -> Factors:
+    """Factorises the matrix plus a shift, which grows from near the `previous` until that works.
+
+    One that should be `semidefinite` gets no shift, but the least margin that rounding needs.
+    """
+    last_place = jnp.finfo(matrix.diagonal.dtype).eps * jnp.abs(matrix.diagonal)
+    least = jnp.maximum(ridge, _MARGIN * jnp.min(last_place))
+    factor = jax.jit(matrix.factor)  # Traced once, for both its shapes and the loop.
 
     def attempt(old: _Attempt) -> _Attempt:
-        shift = where(old.tries == 0, old.shift, grow(old.shift))
-        factors, positive = factor(extra(shift))
-        return _Attempt(factors, positive, shift, old.tries + 1)
+        shift = jnp.maximum(8 * old.shift, jnp.maximum(least, -2 * jnp.min(matrix.diagonal)))
+        more = select(semidefinite, (old.shift, 16 * old.units), (shift, old.units))
+        shift, units = select(old.tries == 0, (old.shift, old.units), more)
+        factors, positive = factor(units * last_place + shift)
+        return _Attempt(factors, positive, shift, units, old.tries + 1)
 
-    factor = jax.jit(matrix.factor)  # Traced once, for both its shapes and the loop.
-    start = _Attempt(blank(factor, matrix.diagonal)[0], jnp.asarray(False), first, jnp.int32(0))
-    return lax.while_loop(lambda a: ~a.positive & (a.tries < most), attempt, start)
-
-
-def invert_semidefinite(matrix: Matrix) -> tuple[Operator, Array]:
-    """The inverse with the least margin that rounding needs, and whether one was enough."""
-    size = jnp.abs(matrix.diagonal)
-    first = jnp.asarray(jnp.finfo(size.dtype).eps, size.dtype)
-    done = _search(
-        matrix, first, lambda share: 16 * share, lambda share: share * size, _MAX_MARGINS
+    zero, relaxed = jnp.zeros_like(least), where(previous > 8 * least, previous / 16, 0)
+    shift, units = select(semidefinite, (zero, zero + 1), (relaxed, zero + _MARGIN))
+    most = where(semidefinite, _MAX_MARGINS, _MAX_SHIFTS)
+    first = _Attempt(blank(factor, last_place)[0], jnp.asarray(False), shift, units, jnp.int32(0))
+    done = lax.while_loop(lambda a: ~a.positive & (a.tries < most), attempt, first)
+    return Factors(
+        inverse=functools.partial(matrix.solve, done.factors),
+        shift=where(done.positive, done.shift, 0),
+        margin=done.units * last_place,
+        positive=done.positive,
     )
-    return functools.partial(matrix.solve, done.factors), done.positive
-
-
-def margin(matrix: Matrix) -> Array:
-    """What `invert` adds to the diagonal against rounding."""
-    return 8 * jnp.finfo(matrix.diagonal.dtype).eps * jnp.abs(matrix.diagonal)
-
-
-def invert(matrix: Matrix, previous: Array, ridge: Array) -> tuple[Operator, Array]:
-    """The inverse of the matrix plus a shift that makes it positive definite, and that shift."""
-    least = jnp.maximum(ridge, jnp.min(margin(matrix)))
-
-    def grow(shift: Array) -> Array:
-        return jnp.maximum(8 * shift, jnp.maximum(least, -2 * jnp.min(matrix.diagonal)))
-
-    relaxed = where(previous > 8 * least, previous / 16, 0)
-    done = _search(matrix, relaxed, grow, lambda shift: margin(matrix) + shift, _MAX_SHIFTS)
-    return functools.partial(matrix.solve, done.factors), where(done.positive, done.shift, 0)
 
 
 def by_groups(product: Operator, groups: Array, count: int, dtype: Any, largest: int) -> Array:

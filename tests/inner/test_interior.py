@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxns
-from jaxns.inner.interior import Interior
+from jaxns.inner import interior
 from tests.helpers import assert_certified, error
 
 N, RNG = 1300, np.random.default_rng(0)
@@ -30,13 +30,13 @@ def minimum(objective, *limits):
 @pytest.fixture
 def steps(monkeypatch):
     """Collects one entry for each interior step of the programs that a test compiles."""
-    taken, step = [], Interior.step
+    taken, review = [], interior.review
 
-    def counted(self, *arguments):
+    def counted(*arguments):
         jax.debug.callback(lambda: taken.append(1))
-        return step(self, *arguments)
+        return review(*arguments)
 
-    monkeypatch.setattr(Interior, "step", counted)
+    monkeypatch.setattr(interior, "review", counted)
     return taken
 
 

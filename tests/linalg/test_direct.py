@@ -125,7 +125,7 @@ def test_the_plan_of_a_long_chain_is_shallow_and_lean():
 @pytest.mark.parametrize("width", [0, 1, 3])
 def test_a_band_is_read_off_and_solved(width):
     matrix, b = positive_definite(band(30, width))
-    inverse, shift = invert(banded(lambda p: matrix @ p, jnp.asarray(b), width), 0 * b[0], 1.0)
+    inverse, shift, *_ = invert(banded(lambda p: matrix @ p, jnp.asarray(b), width), 0 * b[0], 1.0)
     assert shift == 0
     np.testing.assert_allclose(inverse(b), np.linalg.solve(matrix, b), atol=1e-11)
 
@@ -144,7 +144,7 @@ def test_cyclic_reduction(n, width):
 def test_an_indefinite_matrix_is_shifted_until_it_is_positive():
     matrix, b = np.array([[1.0, 3.0], [3.0, 1.0]]), jnp.ones(2)
     entries = dense.entries(lambda p: matrix @ p, b, 2)
-    inverse, shift = invert(dense.dense(entries), 0 * b[0], 1e-3 * b[0])
+    inverse, shift, *_ = invert(dense.dense(entries), 0 * b[0], 1e-3 * b[0])
     assert shift > 2
     np.testing.assert_allclose(inverse(b), np.linalg.solve(matrix + shift * np.eye(2), b))
 

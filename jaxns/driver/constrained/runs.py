@@ -7,9 +7,10 @@ from jax import Array
 
 from jaxns._arrays import select, where
 from jaxns._status import Cause, Status
+from jaxns.driver.constrained.judgement import judge
+from jaxns.driver.constrained.machine import Goal, Verdict
 from jaxns.driver.constrained.plan import Plan, next_plan
 from jaxns.driver.constrained.scaling import equilibrate
-from jaxns.driver.constrained.verdict import judge
 from jaxns.driver.proofs import ROW_PROBES
 from jaxns.driver.run import Run, Start
 from jaxns.driver.task import Counts, Outcome, Task
@@ -22,35 +23,36 @@ _OVERHEAD = 2 * ROW_PROBES + ROUNDING_PROBES + 3
 
 
 def prepare(task: Task, plan: Plan, counts: Counts) -> Start:
-    guess, exploring = where(plan.resumed, plan.units, 1), plan.exploring
-    point, scaling, slope, scales = equilibrate(task.model, task.box, plan.x, guess, plan.resumed)
+    finding, resuming = plan.machine.is_finding, plan.machine.is_resuming
+    guess = where(resuming, plan.units, 1)
+    point, scaling, slope, scales = equilibrate(task.model, task.box, plan.x, guess, resuming)
     prices = jnp.maximum(jnp.minimum(slope / scales, plan.most), plan.least)
-    rows = where(exploring, 1, prices * scales)
-    weights = Weights((~exploring).astype(rows.dtype), rows, scales)
+    rows = where(finding, 1, prices * scales)
+    weights = Weights((~finding).astype(rows.dtype), rows, scales)
     fun = task.model.weighted(weights).value(plan.x)
     return Start(
         point=point._replace(fun=fun),
         scaling=scaling._replace(nfev=scaling.nfev + _OVERHEAD),
         weights=weights,
-        tol=where(exploring, task.model.form.eps**0.5, task.tol),
-        initial=where(exploring, fun, where(counts.nit < 0, point.fun, plan.initial)),
-        first=~plan.resumed,
+        tol=where(finding, task.model.form.eps**0.5, task.tol),
+        initial=where(finding, fun, where(counts.nit < 0, point.fun, plan.initial)),
+        first=~resuming,
     )
 
 
 def review(task: Task, plan: Plan, best: Run, start: Start, run: Run) -> tuple[Plan, Run, Array]:
-    found, verdict = judge(task, run, plan.earlier, plan.feasible, plan.base)
-    run = run._replace(outcome=found)
-    violated = (verdict.status == Status.STALLED) & jnp.any(verdict.violated)
+    found, judged = judge(task, run, plan.machine, plan.earlier, plan.witness)
+    violated = (judged.status == Status.STALLED) & jnp.any(judged.violated)
     cause = where(violated, int(Cause.VIOLATED), found.cause)
-    judged = run._replace(outcome=found._replace(status=verdict.status, cause=cause))
-    as_good = (verdict.rank == plan.rank) & (verdict.score <= plan.score)
-    better = verdict.final | (verdict.rank > plan.rank) | as_good
-    best = select(better, judged, best)
-    rank, score = select(better, (verdict.rank, verdict.score), (plan.rank, plan.score))
-    plan = next_plan(task, plan, start, run, verdict)._replace(rank=rank, score=score)
+    run = run._replace(outcome=found._replace(status=judged.status, cause=cause))
+    as_good = (judged.rank == plan.rank) & (judged.score <= plan.score)
+    better = (judged.verdict == Verdict.PROVED) | (judged.rank > plan.rank) | as_good
+    best, rank, score = select(
+        better, (run, judged.rank, judged.score), (best, plan.rank, plan.score)
+    )
+    plan = next_plan(task, plan, start, found, judged)._replace(rank=rank, score=score)
 
-    late, wanted = found.status == Status.TIME_LIMIT, ~verdict.final & plan.has_tries_left
+    late, wanted = found.status == Status.TIME_LIMIT, plan.machine.goal != Goal.STOP
     stopped = late | (wanted & (found.counts.nit >= task.max_steps))
     limit = where(late, int(Status.TIME_LIMIT), int(Status.MAX_STEPS))
     cut_short = stopped & (best.outcome.status == Status.STALLED)

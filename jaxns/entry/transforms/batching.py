@@ -7,11 +7,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
-from jax import Array, lax
-from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from jax import lax
+from jax.sharding import AxisType, NamedSharding
 
-from jaxns.entry.transforms.devices import spread_mesh, unchecked
+from jaxns.entry.transforms.chunks import Axis, Chunks
+from jaxns.entry.transforms.devices import unchecked
 from jaxns.entry.transforms.lockstep import masked
 
 BATCHING = ("auto", "sequential", "lockstep")
@@ -44,34 +44,22 @@ class Batching(NamedTuple):
         A CPU is fastest on one at a time, each with its own number of passes. An accelerator needs
         them all at once.
         """
+        if size == 0:  # There is no first problem to take.
+            return size
         if self.choice == "auto" and on_cpu:
             return _CHUNK if many and self.small else None
         return None if self.choice == "sequential" else size
 
 
-def _in_chunks(run: Callable[[list[Array]], Any], chunk: int, batch: list[Array]) -> Any:
-    """The last chunk is filled up from the first problems, so that `run` is compiled only once."""
-    size = len(batch[0])
-    if chunk == size:
-        return run(batch)
-    positions = np.resize(np.arange(size, dtype=np.int32), (-(-size // chunk), chunk))
-    found = lax.map(lambda chunk: run([leaf[chunk] for leaf in batch]), positions)
-    return jax.tree.map(lambda a: a.reshape(positions.size, *a.shape[2:])[:size], found)
-
-
-def _split(run: Callable[..., Any], leaves: list[Array], flags: list[bool], size: int) -> Any:
-    """A batch on several devices is split, so that no loop's test has to be agreed between them."""
-    mesh = spread_mesh([leaf for leaf, flag in zip(leaves, flags, strict=True) if flag])
-    if mesh is None or size % mesh.size:
-        return run(*leaves)
-    split = PartitionSpec(mesh.axis_names)
-    specs = tuple(split if flag else PartitionSpec() for flag in flags)
+def _on_devices(run: Callable[[Any, Axis], Any], inputs: Any, axis: Axis) -> Any:
+    if (mesh := axis.split_over(inputs)) is None:
+        return run(inputs, axis)
     if AxisType.Explicit in mesh.axis_types:
-        leaves = [
-            jax.reshard(a, NamedSharding(mesh, split)) if flag else a
-            for a, flag in zip(leaves, flags, strict=True)
-        ]
-    return jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)(*leaves)
+        split = NamedSharding(mesh, jax.P(mesh.axis_names))
+        mapped = axis.each_leaf(inputs, True, False)
+        inputs = jax.tree.map(lambda a, has: jax.reshard(a, split) if has else a, inputs, mapped)
+    own = axis._replace(size=axis.size // mesh.size)
+    return axis.on_each_device(lambda inputs, *_: run(inputs, own), mesh)(inputs)
 
 
 def batchable(run: Callable[[Any, Batch], Any], batching: Batching) -> Callable[[Any], Any]:
@@ -90,28 +78,18 @@ def batchable(run: Callable[[Any, Batch], Any], batching: Batching) -> Callable[
 
     def rule(many: bool, size: int, in_batched: list[Any], inputs: Any) -> Any:
         many |= batching.is_many(size)
-        leaves, tree = jax.tree.flatten(inputs)
-        flags = jax.tree.leaves(in_batched[0])
 
-        def local(*leaves: Array) -> Any:
-            def solve(lockstep: bool, mapped: list[Array]) -> Any:
-                feed = iter(mapped)
-                own = [next(feed) if flag else a for a, flag in zip(leaves, flags, strict=True)]
-                return one(Batch(lockstep, many))(jax.tree.unflatten(tree, own))
+        def local(inputs: Any, axis: Axis) -> Any:
+            def schedule(chunk: int | None) -> Callable[[], Any]:
+                solve = one(Batch(chunk is not None, many))
+                return lambda: Chunks((axis,), chunk).map(solve, inputs)
 
-            def schedule(chunk: int | None) -> Callable[[list[Array]], Any]:
-                if chunk is None:
-                    return functools.partial(lax.map, functools.partial(solve, False))
-                return functools.partial(_in_chunks, together, chunk)
-
-            together = jax.vmap(functools.partial(solve, True))
-            mapped = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
-            cpu, other = (batching.chunk(len(mapped[0]), many, on_cpu) for on_cpu in (True, False))
+            cpu, other = (batching.chunk(axis.size, many, on_cpu) for on_cpu in (True, False))
             if cpu == other:
-                return schedule(cpu)(mapped)
-            return lax.platform_dependent(mapped, cpu=schedule(cpu), default=schedule(other))
+                return schedule(cpu)()
+            return lax.platform_dependent(cpu=schedule(cpu), default=schedule(other))
 
-        outputs = _split(local, leaves, flags, size)
+        outputs = _on_devices(local, inputs, Axis(size, tuple(jax.tree.leaves(in_batched[0]))))
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return one(Batch())

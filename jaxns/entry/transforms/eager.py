@@ -13,14 +13,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from jaxns._internals import Zero, add_rules, without_named_axes
-
-
-class Axis(NamedTuple):
-    """That of one `vmap`. In a leaf that has several, the outermost comes first."""
-
-    size: int
-    mapped: tuple[bool, ...]  # For each leaf.
-    devices: Any  # The mesh axes over which its type says that it is split.
+from jaxns.entry.transforms.chunks import Axis
 
 
 class Transforms(NamedTuple):

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxns._arrays import blank
 from jaxns.driver import Quota
-from jaxns.entry.transforms.eager import Axis
+from jaxns.entry.transforms.chunks import Axis, Chunks
 from jaxns.entry.transforms.lockstep import masked
 
 # Runs a function of (inputs, its own state, what all share) on each of several, and stacks them.
@@ -90,61 +88,30 @@ def _reshaped(solve: Resumable, reshape: Callable[[Array], Array]) -> Resumable:
     return solve._replace(resume=resume)
 
 
-def _each_leaf(inputs: Any, values: Any) -> Any:
-    return jax.tree.unflatten(jax.tree.structure(inputs), values)
-
-
-def in_chunks(solve: Resumable, axes: tuple[Axis, ...], chunk: int | None) -> Resumable:
-    """The whole batch, `chunk` problems at a time in lock step, or else one at a time."""
-    sizes = tuple(axis.size for axis in axes)
-    size, has_axis = math.prod(sizes), np.array([axis.mapped for axis in axes]).T
-
-    def take(inputs: Any, turn: Array) -> Any:
-        place = turn if chunk is None else (turn * chunk + jnp.arange(chunk)) % size
-        index = jnp.unravel_index(place, sizes)
-        parts = [
-            leaf[tuple(index[i] for i in np.flatnonzero(has))] if has.any() else leaf
-            for leaf, has in zip(jax.tree.leaves(inputs), has_axis, strict=True)
-        ]
-        return _each_leaf(inputs, parts)
+def in_chunks(solve: Resumable, chunks: Chunks) -> Resumable:
+    """The whole batch, a chunk at a time."""
 
     def lockstep(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
         def run(given: Any) -> Any:
-            dims = _each_leaf(given[0], [0 if has.any() else None for has in has_axis])
+            dims = chunks.axis.each_leaf(given[0], 0, None)
             return jax.vmap(masked(function), ((dims, 0, None),))(given)
 
         return run
 
-    def shaped(a: Array) -> Array:
-        a = a if chunk is None else lax.collapse(a, 0, 2)[:size]
-        return a.reshape(*sizes, *a.shape[1:])
-
     solve = solve._replace(resume=jax.jit(solve.resume))  # Traced once, for its shapes as well.
-    if chunk is not None:
+    if chunks.size is not None:
         solve = _at_once(solve, lockstep)
-    return _reshaped(_in_turn(solve, take, -(-size // (chunk or 1))), shaped)
+    return _reshaped(_in_turn(solve, chunks.take, chunks.turns), chunks.joined)
 
 
 def on_devices(batch: Resumable, axis: Axis, mesh: Any) -> Resumable:
     """Each device runs `batch` on its part of the axis. Its checkpoint lies there too."""
-    split, whole = jax.P(mesh.axis_names), jax.P()
 
     def spread(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-        def local(given: Any) -> Any:
-            inputs, own, shared = given
+        def local(inputs: Any, own: Any, shared: Any) -> Any:
             found = function((inputs, jax.tree.map(lambda a: a[0], own), shared))
             return jax.tree.map(lambda a: a[None], found)
 
-        def run(given: Any) -> Any:
-            specs = _each_leaf(given[0], [split if has else whole for has in axis.mapped])
-            return jax.shard_map(
-                local,
-                mesh=mesh,
-                in_specs=((specs, split, whole),),
-                out_specs=split,
-                check_vma=False,
-            )(given)
-
-        return run
+        return lambda given: axis.on_each_device(local, mesh)(*given)
 
     return _reshaped(_at_once(batch, spread), lambda a: lax.collapse(a, 0, 2))

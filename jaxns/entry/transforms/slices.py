@@ -9,7 +9,6 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
-import itertools
 import math
 import operator
 import time
@@ -26,6 +25,7 @@ from jaxns._internals import is_eager
 from jaxns.driver import Quota
 from jaxns.entry.transforms import clock, devices, kept
 from jaxns.entry.transforms.batching import Batch, Batching
+from jaxns.entry.transforms.chunks import Chunks
 from jaxns.entry.transforms.eager import Transforms
 from jaxns.entry.transforms.resumable import Resumable, in_chunks, on_devices
 from jaxns.entry.transforms.tiers import Jit, Tiered, signature
@@ -198,15 +198,14 @@ class Sliced:
         if not under.axes:
             return _Program(self.solve(Batch()), inputs, place)
         outer, *rest = under.axes
-        mapped = list(itertools.compress(jax.tree.leaves(inputs), outer.mapped))
-        spread = devices.spread_mesh(mapped)
-        parts = 1 if spread is None or outer.size % spread.size else spread.size
+        spread = outer.split_over(inputs)
+        parts = 1 if spread is None else spread.size
 
         size, batching = math.prod(axis.size for axis in under.axes), self.batching()
         many = batching.is_many(size) and not under.differentiated
         chunk = batching.chunk(size // parts, many, devices.is_cpu(place(())))
         axes = outer._replace(size=outer.size // parts), *rest
-        batch = in_chunks(self.solve(Batch(chunk is not None, many)), axes, chunk)
+        batch = in_chunks(self.solve(Batch(chunk is not None, many)), Chunks(axes, chunk))
         if mesh is None or parts == 1:
             return _Program(batch, inputs, place)
         return _Program(on_devices(batch, outer, mesh), inputs, devices.placed_apart(mesh))

@@ -1,6 +1,15 @@
 """Interior steps: they see every kink at once, so their number hardly grows with the model."""
 
-from jaxns.inner.interior.hybrid import Hybrid
-from jaxns.inner.interior.method import Interior, has_cones
+from jaxns.inner.interior.equations import Equations
+from jaxns.inner.interior.path import has_cones
+from jaxns.inner.interior.steps import blank_path, review, start, step, with_arguments
 
-__all__ = ["Hybrid", "Interior", "has_cones"]
+__all__ = [
+    "Equations",
+    "blank_path",
+    "has_cones",
+    "review",
+    "start",
+    "step",
+    "with_arguments",
+]

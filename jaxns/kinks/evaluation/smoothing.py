@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import change, where
+from jaxns._arrays import change, select, where
 from jaxns.kinks.interpret import Site
 from jaxns.kinks.reading.trace import kink
 from jaxns.kinks.rules.basic import Rule
@@ -35,6 +35,14 @@ class Quadratic(NamedTuple):
 
     slope: Array
     curvature: Any  # A pytree with the method `times(change)` and the field `diagonal`.
+
+
+class Either(NamedTuple):
+    """One of the two, chosen while the program runs."""
+
+    is_quadratic: Array
+    quadratic: Quadratic
+    smoothing: Smoothing
 
 
 class Reading(NamedTuple):
@@ -79,6 +87,10 @@ def projected(rule: Rule, multiplier: Array, a: Array, stiffness: Array) -> Arra
 
 def _value_and_slope(site: Site, a: Array, smoothing: Any) -> tuple[Array, Array]:
     """The slope is s = Proj_C(u + a/μ), differentiable with the active set held fixed."""
+    if isinstance(smoothing, Either):
+        return select(
+            smoothing.is_quadratic, *(_value_and_slope(site, a, s) for s in smoothing[1:])
+        )
     rule, (fixed, frozen) = site.rule, lax.stop_gradient((a, smoothing))
     if isinstance(smoothing, Quadratic):
         curvature, move = frozen.curvature, change(a)
@@ -113,7 +125,9 @@ def _(site: Site, primals: Any, tangents: Any) -> Any:
     return (value, slope), (site.rule.total(slope * tangents[0]), jnp.zeros_like(slope))
 
 
-def smooth(site: Site, a: Array, smoothing: Smoothing | Quadratic) -> tuple[Array, Reading]:
+def smooth(
+    site: Site, a: Array, smoothing: Smoothing | Quadratic | Either
+) -> tuple[Array, Reading]:
     """k_μ(a; u) = s·a − (μ/2)‖s − u‖², whose gradient is s."""
     value, slope = _smoothed(site, a, smoothing)
     return value, Reading(a, slope)

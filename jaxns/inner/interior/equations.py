@@ -1,0 +1,151 @@
+"""The cones' part in Newton's equations, and Mehrotra's predictor and corrector."""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxns._arrays import norm, where
+from jaxns.inner import linear
+from jaxns.inner.base import Box, ProxProblem
+from jaxns.inner.hessian import Hessian
+from jaxns.inner.interior.cone import lined_up
+from jaxns.inner.interior.elimination import Elimination
+from jaxns.inner.interior.path import Cones, Direction, Start
+from jaxns.inner.phases import Phase
+from jaxns.inner.subproblem import Subproblem, System
+from jaxns.kinks import Either, Model, Quadratic, Reading
+
+# A solve may leave this share of the gradient, or what would add this share to the gap.
+_FORCING = 0.1
+# A lone solve leaves only this share, to find any valley too narrow for the factorisation.
+_EXACT = 1e-13
+# The gap is never aimed below this share of what the prox asks for: a point too near the edge of
+# the cones cannot follow the next centre.
+_ASKED = 0.1
+# Mehrotra's power: the more a predictor cuts the gap, the less its corrector centres.
+_CENTRING = 3
+# When rounding spoils a solve, the kinks' curvature is capped this far below its greatest value.
+_REGULARISED = 30.0
+
+
+class _Solve(NamedTuple):
+    z: Array
+    direction: Direction
+    accurate: Array
+    products: Array
+
+
+class Equations:
+    """At one point. Nothing of it counts unless `start.is_interior`."""
+
+    def __init__(self, model: Model, box: Box, start: Start) -> None:
+        self.start, self._model, self._cones = start, model, Cones(model, box)
+        z, blocks, sites = start.point.x, start.path.blocks, len(model.form.sites)
+        self._eliminated = Elimination(model, z, self._cones.all, blocks, start.path.regularisation)
+        slopes, tilts = self._cones.slopes([b.point for b in blocks]), self._eliminated.tilts
+        self._slopes = [slope + tilts[i] if i in tilts else slope for i, slope in enumerate(slopes)]
+        pull = jax.linearize(
+            functools.partial(jax.grad(model.lagrangian), z), self._slopes[:sites]
+        )[1]
+        # How the gradient follows the slopes.
+        self._pull = lambda turns: sum(turns[sites:], pull(turns[:sites]))
+
+    def weighted(self, problem: Subproblem) -> Subproblem:
+        """With the cones' slopes and curvatures in place of the smoothings, if they are in use."""
+        start, sites, used = self.start, len(problem.smoothings), self.start.is_interior
+        local = list(map(Quadratic, self._slopes, self._eliminated.curvatures))
+        tilts = {
+            i: where(used, lined_up(start.path.blocks[i].weights, tilt) * tilt, 0)
+            for i, tilt in self._eliminated.tilts.items()
+        }
+        bounds = [(where(used, s, 0), where(used, w.diagonal, 0)) for s, w in local[sites:]]
+
+        def barrier(x: Array, readings: list[Reading]) -> Array:
+            away = x - start.point.x
+            terms = [jnp.vdot(slope + weight * away / 2, away) for slope, weight in bounds]
+            # The curvature of an argument goes with its true slope.
+            terms += [-jnp.vdot(tilt, readings[i].argument) for i, tilt in tilts.items()]
+            return functools.reduce(jnp.add, terms).astype(x.dtype)
+
+        either = [Either(used, *both) for both in zip(local, problem.smoothings, strict=False)]
+        return problem._replace(smoothings=either, barrier=barrier if bounds or tilts else None)
+
+    def standstill(self) -> Direction:
+        blocks, zero = self.start.path.blocks, jnp.zeros_like(self.start.path.gap)
+        return Direction(
+            cones=[jax.tree.map(jnp.zeros_like, block.point) for block in blocks],
+            growth={i: jnp.zeros_like(blocks[i].weights) for i in self._model.form.in_limits},
+            length=zero,
+            target=zero,
+            centring=zero,
+            regularisation=zero,
+            positive=jnp.asarray(False),
+        )
+
+    def _stiffness(self) -> Array:
+        """The greatest weighted curvature of a kink."""
+        parts = zip(
+            self._model.form.sites,
+            self.start.path.blocks,
+            self._eliminated.curvatures,
+            strict=False,
+        )
+        each = (b.weights * w.diagonal.reshape(*b.weights.shape, -1).max(-1) for _, b, w in parts)
+        return functools.reduce(jnp.maximum, map(jnp.max, each)).astype(self.start.path.gap.dtype)
+
+    def solve(
+        self,
+        system: System,
+        hessian: Hessian,
+        solver: linear.Solver,
+        factors: linear.Factors,
+        prox: ProxProblem,
+    ) -> tuple[Array, Array, Direction]:
+        """The direction of z, the products that it took, and the direction of the cones.
+
+        One solve predicts, and a second corrects. Until kinks are stiff, rounding harms neither.
+        """
+        start, cones, eliminated, z = self.start, self._cones, self._eliminated, system.z
+        blocks, gap, gradient = start.path.blocks, start.path.gap, hessian.free(system.gradient)
+        degree, fitting = cones.degree([b.weights for b in blocks]), start.phase == Phase.FIT
+        # Where minimisers reach to infinity, x grows as the gap over the residual. With constraints
+        # that is common, so the residual is cut no faster than the gap.
+        in_step = self._model.form.rows > 0 and ~prox.far
+
+        def product(p: Array) -> tuple[Array, list[Array]]:
+            image, changes = system.tangents(p)
+            return hessian.free(image), changes + [p] * (cones.bounds is not None)
+
+        def solve(i: Array, old: _Solve) -> _Solve:
+            guess, tau = old.direction, old.direction.target / degree
+            turns = cones.slopes(eliminated.steps([0.0] * len(blocks), tau, guess.cones))
+            b = -(
+                where(in_step, 1 - guess.centring, 1) * gradient + hessian.free(self._pull(turns))
+            )
+            allowed = _FORCING * jnp.maximum(
+                where(i == 0, norm(b), norm(gradient)), guess.target / (1 + norm(z))
+            )
+            exactly = _EXACT * jnp.maximum(norm(b), gap / (1 + norm(z)))
+            wanted = where(fitting, jnp.minimum(exactly, allowed), allowed)
+            rough = ~fitting & ((i == 0) | ~start.is_stiff)
+            found = solver.refine(product, factors, b, wanted / norm(b), rough)
+            steps, growth = eliminated.recover(found.aux, tau, guess.cones)
+            new = guess._replace(cones=steps, growth=growth, length=cones.length(blocks, steps))
+            share = cones.gap(cones.moved(blocks, new, new.length)) / gap
+            centring = jnp.minimum(share, 1) ** _CENTRING
+            target = jnp.maximum(centring * gap, _ASKED * prox.floor(z + found.x))
+            new = new._replace(target=target, centring=centring)
+            return _Solve(found.x, new, norm(found.residual) <= allowed, old.products + found.steps)
+
+        first = _Solve(jnp.zeros_like(z), self.standstill(), factors.positive, jnp.int32(0))
+        done = lax.fori_loop(
+            0, where(factors.positive, 2 - fitting.astype(jnp.int32), 0), solve, first
+        )
+        softer = where(done.accurate, start.path.regularisation, _REGULARISED / self._stiffness())
+        direction = done.direction._replace(regularisation=softer, positive=factors.positive)
+        return done.z, done.products, direction

@@ -1,0 +1,191 @@
+"""The inner solver: it improves a certified point, one bounded pass at a time."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxns._arrays import branch, select, where
+from jaxns.inner import bundle, interior, semismooth
+from jaxns.inner.base import Box, Budget, Dual, Point, ProxProblem, Warm, unknown_duals
+from jaxns.inner.certificate import Kinks, Sides, certify
+from jaxns.inner.newton import Newton
+from jaxns.inner.phases import Phase, Progress, State
+from jaxns.kinks import Model, Site
+
+# A point this share of its size away gives a scale to the kinks that x sits on.
+_NEARBY = 0.3
+# A warm start's μ lies between these shares of its scale: with good multipliers, narrow is quick.
+_WARM = 1e-5, 1e-4
+# Semismooth steps hardly mind a large λ, so λ starts high and grows fast.
+_SEMISMOOTH = Budget(cheap=25, costly=60, limit=100, patience=6, growth=1000.0, first=100.0)
+# Interior steps mind a change of centre far more than a large λ, so λ is large from the start.
+# Its prox is then the minimiser itself, on which each outer step gains four digits.
+_INTERIOR = Budget(
+    cheap=200, costly=200, limit=300, patience=8, growth=1e6, first=1e40, fall=1e-4, regime=1
+)
+
+
+def _first_kinks(site: Site, a: Array) -> Kinks:
+    """With a μ at which a good part of them are active: half their mean width."""
+    widths = site.rule.width(a)
+    usable = widths < float(jnp.finfo(a.dtype).max) ** 0.5
+    count = jnp.maximum(jnp.sum(usable), 1).astype(a.dtype)
+    scale = jnp.sum(where(usable, widths, 0)) / (2 * count)
+    scale, centre = where(scale > 0, scale, 1), site.rule.centre(site.shape, site.dtype)
+    return Kinks(centre, centre, scale, scale, jnp.zeros(site.count_shape, bool))
+
+
+def _warmed(site: Site, cold: Kinks, u: Array, width: Array) -> Kinks:
+    u = where(jnp.isfinite(u), u, cold.slope).astype(site.dtype)
+    u = site.rule.project(cold.slope, u - cold.slope, jnp.ones((), site.dtype)).slope
+    width = jnp.clip(width.astype(site.dtype), *(share * cold.scale for share in _WARM))
+    return cold._replace(multiplier=u, slope=u, width=where(jnp.isnan(width), cold.width, width))
+
+
+@dataclasses.dataclass(frozen=True)
+class Inner:
+    """Whatever its state, `state.point` lies in the box, and has a valid or an infinite gap."""
+
+    model: Model
+    box: Box
+    newton: Newton | None  # None if the model gives only subgradients.
+    has_interior: bool = False
+    has_bundle: bool = False
+
+    def _in_bundle(self, state: State) -> Any:
+        return self.has_bundle and (self.newton is None or state.phase == Phase.BUNDLE)
+
+    def _in_interior(self, state: State) -> Any:
+        return self.has_interior and state.phase <= Phase.INTERIOR
+
+    def init(self, start: Point, kinks: list[Kinks] | None = None) -> State:
+        """The state at a point that need not be certified. `kinks` replace the cold ones."""
+        model, x, newton = self.model, start.x, self.newton
+        state = State(
+            point=start,
+            phase=jnp.int32(Phase.SEMISMOOTH),
+            progress=Progress.none(x),
+            distance=jnp.full((), jnp.inf, x.dtype),
+            nfev=jnp.int32(0),
+            kinks=[],
+            sides=Sides.first(start.fun),
+            memory=None,
+            round=None,
+            path=interior.blank_path(model, self.box) if self.has_interior else None,
+            bundle=None,
+        )
+        if self.has_bundle:
+            fun, cuts = bundle.init(model, x)
+            state = state._replace(bundle=cuts, nfev=jnp.int32(1))
+            if newton is None:
+                return state._replace(point=start._replace(fun=fun), phase=jnp.int32(Phase.BUNDLE))
+        assert newton is not None
+        if kinks is None:
+            nearby = jax.vmap(model.arguments)(jnp.stack([x, self.box.perturb(x, _NEARBY)]))
+            kinks = list(map(_first_kinks, model.form.sites, nearby))
+        if self.has_interior:
+            first = Phase.MATRIX_FREE if newton.solver.allowance else Phase.FIT
+            state = state._replace(phase=jnp.int32(first))
+        return state._replace(
+            nfev=state.nfev + 2,
+            kinks=kinks,
+            memory=(newton.optimiser or newton.solver).init(x),
+            round=semismooth.Round.first(x),
+        )
+
+    def resume(self, state: State, warm: Warm) -> State:
+        """A first state, with what it can use of another solve's multipliers."""
+        if self.newton is None:
+            return state
+        kinks = map(_warmed, self.model.form.sites, state.kinks, warm.slopes, warm.widths)
+        if self.has_interior:
+            memory = state.memory._replace(allowance=jnp.int32(0))
+            state = state._replace(phase=jnp.int32(Phase.CROSSOVER), memory=memory)
+        return state._replace(kinks=list(kinks))
+
+    def restart(self, state: State) -> State:
+        """The state from which to work on another prox. All that was learned of f is kept."""
+        return state._replace(progress=Progress.none(state.point.x))
+
+    def advance(self, state: State, prox: ProxProblem) -> State:
+        """One pass at the prox. The new point need not be better than the last."""
+
+        def newton() -> State:
+            assert self.newton is not None
+            new, event = self.newton.advance(state, prox)
+            new = new.after(event) if self.has_interior or self.has_bundle else new
+            if not self.has_bundle:
+                return new
+            begin = lambda: bundle.init(self.model, new.point.x)[1]  # noqa: E731
+            return new._replace(bundle=lax.cond(self._in_bundle(new), begin, lambda: new.bundle))
+
+        return branch(
+            self._in_bundle(state),
+            lambda: bundle.advance(self.model, self.box, state, prox),
+            newton,
+        )
+
+    def move(self, state: State, x: Array, fun: Array) -> State:
+        """The state at x, certified for this solver's model, from one that another model left."""
+        point = state.point
+        if self.newton is not None:
+            slopes = [kinks.slope for kinks in state.kinks]
+            found = certify(self.model, x, slopes, state.kinks, state.sides.number)
+            point, path = found.point, state.path and interior.with_arguments(state.path, found)
+            state = state._replace(path=path)
+        if self.has_bundle:
+            fresh = bundle.init(self.model, x)[1]
+            own = Point(x, fun, fresh.cuts.errors[0], fresh.cuts.slopes[0])
+            point = select(self._in_bundle(state), own, point)
+            state = state._replace(bundle=fresh, nfev=state.nfev + 1)
+        return state._replace(point=point._replace(fun=fun))
+
+    def budget(self, state: State) -> Budget:
+        """How many passes a prox may take in this phase."""
+        newton = select(self._in_interior(state), _INTERIOR, _SEMISMOOTH)
+        return select(self._in_bundle(state), bundle.budget(self.model.form.size), newton)
+
+    def is_exhausted(self, state: State, allowance: int = 1) -> Array:
+        """Whether to give up on the prox. Idle interior steps hand over to semismooth ones."""
+        budget, (passes, idle, _) = self.budget(state), state.progress
+        is_idle = where(self._in_interior(state), False, idle >= budget.patience)
+        return (passes >= allowance * budget.limit) | is_idle
+
+    def recheck(self, state: State, tolerance: Array) -> tuple[State, Array]:
+        """The state for a second look at a small gap, and whether a nonconvex f needs one."""
+        in_bundle, again = self._in_bundle(state), jnp.asarray(False)
+        turned = by_cuts = state
+        if self.newton is not None:
+            sides, again = state.sides.turned(state.point.fun, tolerance)
+            point = state.point._replace(gap=state.point.gap + jnp.inf)
+            turned = state._replace(point=point, sides=sides)
+        if self.has_bundle:
+            by_cuts, anew = bundle.recheck(self.model, state, tolerance)
+            again = where(in_bundle, anew, again)
+        return select(again, select(in_bundle, by_cuts, turned), state), again
+
+    def duals(self, state: State) -> tuple[list[Dual], Array]:
+        """The multipliers, and whether they account for every kink.
+
+        An interior point leaves both slacks and multipliers off zero, each on its own scale.
+        """
+        regular, inside = ~jnp.asarray(self._in_bundle(state)), self._in_interior(state)
+        if self.newton is None:
+            return unknown_duals(self.model.form), regular
+        found = [
+            Dual(k.slope, k.width, k.scale, where(inside, k.scale, k.width)) for k in state.kinks
+        ]
+        return found, regular
+
+    def row_slopes(self, state: State) -> Array:
+        """Those of the constraints' rows in the certificate."""
+        return branch(
+            self._in_bundle(state),
+            lambda: state.bundle.row_slopes,
+            lambda: self.model.row_slopes(state.point.x, [k.slope for k in state.kinks]),
+        )

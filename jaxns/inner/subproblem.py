@@ -1,0 +1,91 @@
+"""What a Newton step minimises, its linearisation, and what the step hands on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxns._arrays import Operator
+from jaxns.inner.base import Box, ProxProblem
+from jaxns.inner.hessian import Hessian
+from jaxns.kinks import FREE, Held, Model, Reading
+
+# A step counts as full if its length is within this of 1.
+FULL = 0.1
+
+
+class System(NamedTuple):
+    """Newton's equations at z."""
+
+    z: Array
+    value: Array
+    gradient: Array
+    hessian: Hessian
+    arguments: list[Array]  # The kinks'.
+    tangents: Callable[[Array], tuple[Array, list[Array]]]  # Of the gradient and the arguments.
+
+
+class Subproblem(NamedTuple):
+    """Minimise f, with a stand-in for each site's kinks, plus ‖z − centre‖²/2λ, over the box."""
+
+    model: Model
+    box: Box
+    smoothings: list[Any]
+    prox: ProxProblem
+    barrier: Callable[[Array, list[Reading]], Array] | None = None  # Interior steps' further terms.
+
+    def value(self, z: Array, held: Held = FREE) -> tuple[Array, list[Reading]]:
+        value, readings = self.model.smoothed(z, self.smoothings, held)
+        away = z - self.prox.centre
+        value += jnp.vdot(away, away) / (2 * self.prox.lam)
+        return value if self.barrier is None else value + self.barrier(z, readings), readings
+
+    def hessian(self, z: Array, product: Operator) -> Hessian:
+        return Hessian(product, lambda z, held: self.value(z, held)[0], z)
+
+    def linearise(self, z: Array) -> System:
+        def derivatives(z: Array) -> tuple[tuple[Array, list[Array]], Array]:
+            (value, readings), gradient = jax.value_and_grad(self.value, has_aux=True)(z)
+            return (gradient, [reading.argument for reading in readings]), value
+
+        (gradient, arguments), tangents, value = jax.linearize(derivatives, z, has_aux=True)
+        hessian = self.hessian(z, lambda p: tangents(p)[0])
+        return System(z, value, gradient, hessian, arguments, tangents)
+
+
+class Search(NamedTuple):
+    """What a search along a direction saw."""
+
+    remainder: Array  # The part of the step that rounding z lost.
+    gradient_norm: Array  # Before the step.
+    decrement: Array  # The decrease that the step aimed for.
+    negligible: Array  # The whole step is too small to show in f.
+    progressing: Array  # The decrease is beyond rounding.
+    stationary: Array  # There is nothing left to gain but rounding.
+    blocked: Array  # The slope never flattened, as at a kink that is not smoothed.
+
+    @staticmethod
+    def none(z: Array) -> Search:
+        zero, no = jnp.zeros((), z.dtype), jnp.asarray(False)
+        return Search(jnp.zeros_like(z), zero, zero, no, no, no, no)
+
+
+class Step(NamedTuple):
+    z: Array
+    slopes: list[Array]
+    length: Array  # As a fraction of the full step; 0 if nothing was gained.
+    distance: Array  # To the minimum of the step's model; infinite if that is not known.
+    nfev: Array
+    search: Search
+
+    @property
+    def full(self) -> Array:
+        return jnp.abs(self.length - 1) < FULL
+
+    @property
+    def short(self) -> Array:
+        return self.length < 1 - FULL
