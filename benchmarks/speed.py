@@ -15,6 +15,7 @@ import highspy
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
 
 import jaxns
 from benchmarks import isolated
@@ -235,6 +236,32 @@ def compilation() -> None:
     print(f"\nGeometric mean of the ratios: {mean(ratios):.0f}.")
 
 
+def _equations(jaxpr: Any) -> int:
+    """With those of the jaxprs inside it."""
+    inside = (inner for eqn in jaxpr.eqns for inner in core.jaxprs_in_params(eqn.params))
+    return len(jaxpr.eqns) + sum(map(_equations, inside))
+
+
+def equations() -> None:
+    (a, b), image = fit_data(60, 10), np.random.default_rng(0).normal(size=(96, 96))
+
+    def denoising(x: jax.Array) -> jax.Array:
+        down, across = (jnp.abs(jnp.diff(x, axis=axis)).sum() for axis in (0, 1))
+        return jnp.sum((x - image) ** 2) / 2 + 0.1 * (down + across)
+
+    rows, zeros = jaxns.Constraint(lambda x: a @ x, upper=np.abs(b)), np.zeros(10)
+    cases: dict[str, Any] = {
+        "ℓ1 fit, 60 × 10": (lambda x: jnp.abs(a @ x - b).sum(), zeros, {}),
+        "total variation, 96 × 96": (denoising, image, {}),
+        "LP, 60 × 10": (lambda x: b[:10] @ x, zeros, {"bounds": (-1, 1), "constraints": rows}),
+    }
+    table("The size of the traced solve", "model", "equations")
+    for name, (f, x0, options) in cases.items():
+        row(
+            name, _equations(jax.make_jaxpr(functools.partial(jaxns.solve, f, **options))(x0).jaxpr)
+        )
+
+
 def derivatives() -> None:
     def denoise(y: jax.Array) -> jax.Array:
         return jaxns.solve(lambda x: jnp.sum((x - y) ** 2) + jnp.abs(jnp.diff(x)).sum(), y).x
@@ -259,5 +286,5 @@ def derivatives() -> None:
 
 
 if __name__ == "__main__":
-    parts = batch, interruption, warm, growth, mxhilb, compilation, derivatives
+    parts = batch, interruption, warm, growth, mxhilb, compilation, equations, derivatives
     run_parts("speed", __doc__, *parts)

@@ -66,7 +66,7 @@ def first_that_holds(conditions: Mapping[Any, Any], otherwise: int) -> Array:
 
 def transition(table: Mapping[tuple[Any, Any], Any], state: Array, event: Array) -> Array:
     """One step of a state machine on two `IntEnum`s. If the table is silent, the state stays."""
-    states, events = (list(type(member)) for member in next(iter(table)))
+    states, events = (member.__class__ for member in next(iter(table)))
     following = np.array([table.get((s, e), s) for s in states for e in events], np.int32)
     place = state * len(events) + event
     return lax.dynamic_index_in_dim(following, place, keepdims=False, allow_negative_indices=False)

@@ -96,7 +96,7 @@ class Newton:
         direction = self._direction(problem, system, cones, memory, forcing)
         return direction, branch(
             is_interior,
-            lambda: interior.step(self.model, self.box, start, direction.z, direction.path),
+            lambda: interior.step(problem, start, direction.z, direction.path),
             lambda: semismooth.step(problem, system, direction.z, self.exact),
         )
 

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns._arrays import transition, where
+from jaxns._arrays import select, transition, where
 from jaxns.inner.base import Point
 from jaxns.inner.certificate import Kinks, Sides
 
-# A pass has made progress if the prox's gap fell by this factor.
+# A pass has made progress if it takes the gap below this share of the least so far.
 _FALL = 0.8
 
 
@@ -59,7 +59,7 @@ class Progress(NamedTuple):
 
     passes: Array
     idle: Array  # Passes in a row without progress, in this phase.
-    least_gap: Array
+    least_gap: Array  # In this phase.
 
     @staticmethod
     def none(like: Array) -> Progress:
@@ -90,5 +90,7 @@ class State(NamedTuple):
     def after(self, event: Array) -> State:
         """In the phase that follows."""
         phase = transition(TRANSITIONS, self.phase, event)
-        idle = where(phase == self.phase, self.progress.idle, 0)
-        return self._replace(phase=phase, progress=self.progress._replace(idle=idle))
+        afresh = Progress.none(self.distance)._replace(passes=self.progress.passes)
+        return self._replace(
+            phase=phase, progress=select(phase == self.phase, self.progress, afresh)
+        )

@@ -66,7 +66,7 @@ class Search(NamedTuple):
     negligible: Array  # The whole step is too small to show in f.
     progressing: Array  # The decrease is beyond rounding.
     stationary: Array  # There is nothing left to gain but rounding.
-    blocked: Array  # The slope never flattened, as at a kink that is not smoothed.
+    blocked: Array  # No length would do, as at a kink that is not smoothed.
 
     @staticmethod
     def none(z: Array) -> Search:

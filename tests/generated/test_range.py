@@ -29,3 +29,8 @@ def test_a_compiled_batch(first):
 @pytest.mark.parametrize("seed", [2, 3, 4, 5], ids=lambda seed: str(Case.of(seed, large=True)))
 def test_after_interior_steps(seed):
     assert_right(Case.of(seed, large=True), [seed])
+
+
+@slow
+def test_tall_float32_fits_with_a_row_all_but_active():
+    assert_right(Case.of(32, large=True), [32, 116], "jit")

@@ -14,9 +14,13 @@ from tests.helpers import assert_certified, error, lad, lad_data, lad_reference
 LOWER, UPPER = np.array([-np.inf, -0.1, -9, -9]), np.array([0.2, np.inf, 9, 9])
 DATA = [lad_data(seed) for seed in range(3)]
 A, B = (np.stack(part) for part in zip(*DATA, strict=True))
+RIVALS = "msbfgs_cg", "mprp", "mhs"  # They differ from `scg_mbfgs` only in their directions.
+ALGOS = [
+    pytest.param(a, marks=pytest.mark.slow) if a in RIVALS else a for a in jaxns.methods.names()
+]
 
 
-@pytest.mark.parametrize("algo", jaxns.methods.names())
+@pytest.mark.parametrize("algo", ALGOS)
 def test_contract(algo):
     """One program: jit of vmap of a bounded solve with its history and its derivative."""
 
@@ -53,7 +57,7 @@ def test_contract(algo):
             np.testing.assert_allclose(changes[i], (moved - x) / 1e-6, atol=1e-5)
 
 
-@pytest.mark.parametrize("algo", jaxns.methods.names())
+@pytest.mark.parametrize("algo", ALGOS)
 def test_a_float32_batch_lowers_for_accelerators(algo):
     with jax.enable_x64(False):
         solve = jax.jit(jax.vmap(lambda a, b: jaxns.solve(lad, jnp.zeros(4), algo, args=(a, b)).x))

@@ -52,8 +52,6 @@ class Path(NamedTuple):
     gap: Array  # The sum of the cones' products.
     first_gap: Array
     regularisation: Array  # One over the cap on the kinks' weighted curvature.
-    bound: Array  # For the prox objective, within 1 + ‖z‖ of z.
-    longest: Array  # The share of its length that the next step may take.
 
     def left(self, point: Point) -> Array:
         """The share of the first gap that remains."""

@@ -5,11 +5,15 @@ The slopes lie inside C, so each iterate has the usual certificate.
 
 from __future__ import annotations
 
+import functools
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns._arrays import blank, first_that_holds, norm, rms, select, where
-from jaxns.inner.base import Box, Point, ProxProblem, prox_gap, residual
+from jaxns.inner.base import Box, Point, ProxProblem, residual
 from jaxns.inner.certificate import Certified, Kinks, surcharge, total, weighted
 from jaxns.inner.interior.cone import FIRST_WIDTH, Block, Cone
 from jaxns.inner.interior.limits import first_product
@@ -25,15 +29,17 @@ _FIRST_MARGIN = 0.1
 # A site's scale is at most `FIRST_WIDTH` of its part of the first gap, as for a lone kink...
 # ...but kinks that a first fit all but zeroes keep this share of their slacks.
 _NARROW = 1e-5
-# A step that overshoots a smooth term is refused. The next is shorter by this factor.
-_SHORTER = 0.25
-# A step shorter than this is no progress, unless it lowers the bound by this factor.
-_SHORT_STEP, _FALL = 0.02, 0.9
+# A step that overshoots a smooth term shrinks by this factor, at most so many times.
+_BACKTRACK, _MAX_BACKTRACKS = 0.4, 12
+# A step shorter than this makes no headway.
+_SHORT_STEP = 0.02
 # A gap this large comes from an infinity that masks an entry, which no slack can follow.
 _HUGE = 1e150
-# Idle passes before semismooth steps take over. At the start, or far from feasible, steps are often
+# The steps are near the answer once this share of the first gap is left.
+_NEAR = 1e-4
+# Idle passes before semismooth steps take over. Far from the answer, interior steps are often
 # short, and yet far better than any semismooth ones.
-_PATIENCE, _PATIENCE_IF_FAR = 4, 30
+_PATIENCE_IF_NEAR, _PATIENCE = 4, 30
 # They take over with μ narrowed as the root of the gap has fallen, but by no more than this.
 _NARROWEST = 1e-4
 
@@ -45,7 +51,7 @@ def blank_path(model: Model, box: Box) -> Path:
     arguments = [jnp.zeros(site.shape, site.dtype) for site in form.sites] + bounds
     weights = [jnp.zeros(site.count_shape, site.dtype) for site in form.sites] + bounds
     blocks = blank(cones.centred, arguments, weights, zero)
-    return Path(blocks, zero, zero, zero, zero, jnp.ones_like(zero))
+    return Path(blocks, zero, zero, zero)
 
 
 def _blocks_at(blocks: list[Block], z: Array, at: Linearisation) -> list[Block]:
@@ -97,68 +103,73 @@ def start(model: Model, box: Box, state: State, prox: ProxProblem) -> Start:
     )
 
 
-def step(model: Model, box: Box, start: Start, d: Array, direction: Direction) -> Step:
-    """As far as the cones allow, unless the last step overshot."""
-    cones, z, share, rows = Cones(model, box), start.point.x, start.path.longest, model.form.rows
-    length, fitting = share * direction.length, start.phase == Phase.FIT
-    blocks = cones.moved(start.path.blocks, direction, length)
-    slopes = cones.slopes([block.point for block in blocks])[: len(model.form.sites)]
-    # Only a fit that ignores the bounds shows how far from them the constraints put x.
-    x = z + (where(fitting, share, length) if rows or cones.bounds is None else length) * d
-    if rows and cones.bounds is not None:
-        x = where(fitting, cones.bounds.inside(x, share * (rms(x) + _FIRST_MARGIN * rms(z))), x)
-    distance = where(fitting, jnp.inf, norm(d))
-    return Step(box.clip(x), slopes, length, distance, jnp.int32(2), Search.none(z))
+class _Backtracking(NamedTuple):
+    share: Array
+    tries: Array
+    too_high: Array
 
 
-def _overshot(
-    problem: Subproblem, start: Start, d: Direction, step: Step, found: Certified
-) -> Array:
-    """Whether f is higher than the gap allows. Only a smooth term can make it so."""
-    prox, old, new, at = problem.prox, start.point, found.point, found.at
-    pull = jnp.vdot(new.x - old.x, new.x + old.x - 2 * prox.centre) / (2 * prox.lam)
-    parts = map(surcharge, problem.model.form.sites, at.arguments, step.slopes, at.adjoints)
-    allowed = old.fun + jnp.maximum(start.path.gap, d.target) + prox.rounding_error
-    return ~(new.fun - total(new.x, list(parts)) + pull <= allowed)
+def step(problem: Subproblem, start: Start, d: Array, direction: Direction) -> Step:
+    """As far as the cones allow, and back until f is no higher than the gap allows."""
+    (model, box, _, prox, _), (z, fun, *_), blocks = problem, start.point, start.path.blocks
+    cones, form, fitting = Cones(model, box), model.form, start.phase == Phase.FIT
+    allowed = fun + jnp.maximum(start.path.gap, direction.target) + prox.rounding_error
+
+    @functools.partial(jax.jit, inline=True)
+    def moved(share: Array) -> tuple[Array, list[Array]]:
+        length = share * direction.length
+        slopes = cones.slopes([block.point for block in cones.moved(blocks, direction, length)])
+        # Only a fit that ignores the bounds shows how far from them the constraints put x.
+        x = z + where(fitting if form.rows or cones.bounds is None else False, share, length) * d
+        if form.rows and cones.bounds is not None:
+            x = where(fitting, cones.bounds.inside(x, share * (rms(x) + _FIRST_MARGIN * rms(z))), x)
+        return box.clip(x), slopes[: len(form.sites)]
+
+    def backtrack(old: _Backtracking) -> _Backtracking:
+        x, slopes = moved(share := _BACKTRACK * old.share)
+        at, weights = model.linearise(x, slopes), [block.weights for block in blocks]
+        relief = total(z, list(map(surcharge, form.sites, at.arguments, slopes, weights)))
+        pull = jnp.vdot(x - z, x + z - 2 * prox.centre) / (2 * prox.lam)
+        return _Backtracking(share, old.tries + 1, ~(at.fun - relief + pull <= allowed))
+
+    first = _Backtracking(jnp.full_like(fun, 1 / _BACKTRACK), jnp.int32(0), jnp.asarray(True))
+    done = lax.while_loop(lambda b: b.too_high & (b.tries < _MAX_BACKTRACKS), backtrack, first)
+    x, slopes = moved(done.share)
+    search, distance = (
+        Search.none(z)._replace(blocked=done.too_high),
+        where(fitting, jnp.inf, norm(d)),
+    )
+    return Step(x, slopes, done.share * direction.length, distance, done.tries + 1, search)
 
 
 def review(
     problem: Subproblem, state: State, start: Start, d: Direction, step: Step, found: Certified
 ) -> tuple[State, Array]:
-    """Takes the step, unless it overshot or shows what no convex model would."""
+    """Takes the step, unless it shows what no convex model would."""
     (model, box, _, prox, _), old, point = problem, start.path, found.point
     cones = Cones(model, box)
     blocks = _blocks_at(cones.moved(old.blocks, d, step.length), point.x, found.at)
+    # With so large a λ, the prox's gap would say nothing. This bound holds within 1 + ‖z‖ of z.
     bound = point.gap + norm(residual(point, prox, box)[0]) * (1 + norm(point.x))
-    longest = jnp.minimum(old.longest / _SHORTER, 1)
-    path = Path(blocks, cones.gap(blocks), old.first_gap, d.regularisation, bound, longest)
-    narrowing = jnp.clip(jnp.sqrt(path.left(point)), _NARROWEST, 1)
+    path = Path(blocks, cones.gap(blocks), old.first_gap, d.regularisation)
+    left = path.left(point)
+    narrowing = jnp.clip(jnp.sqrt(left), _NARROWEST, 1)
     kinks = [
         Kinks(s, s, scale * narrowing.astype(s.dtype), scale, last.concave)
         for last, s, scale in zip(state.kinks, step.slopes, start.scales, strict=True)
     ]
 
-    overshot = _overshot(problem, start, d, step, found)
-    convex = ~found.is_concave & (d.positive | start.is_stiff)
-    convex &= overshot | (bound + path.gap < _HUGE)
-    headway = (start.phase < Phase.INTERIOR) | (bound < _FALL * old.bound)
-    headway |= point.fun < start.point.fun - old.gap
-    headway |= (step.length > _SHORT_STEP) & (path.gap < (1 - _SHORT_STEP / 2) * old.gap)
-    taken = convex & ~overshot
-    shorter = state.path._replace(longest=_SHORTER * old.longest)
-    point, kinks, path = select(taken, (point, kinks, path), (state.point, state.kinks, shorter))
-    progress = state.progress.after(prox_gap(point, prox, box), taken & headway)
-
-    left = path.left(point)
-    far = (start.phase < Phase.INTERIOR) | where(model.form.rows > 0, left > 1, False)
-    is_idle = progress.idle >= where(far, _PATIENCE_IF_FAR, jnp.int32(_PATIENCE))
+    convex = ~found.is_concave & ~step.search.blocked & (bound + path.gap < _HUGE)
+    convex &= d.positive | start.is_stiff
+    point, kinks = select(convex, (point, kinks), (state.point, state.kinks))
+    headway = (step.length > _SHORT_STEP) & (path.gap < (1 - _SHORT_STEP / 2) * old.gap)
+    progress = state.progress.after(bound, headway | (point.fun < start.point.fun - old.gap))
     events = {
-        Event.FAILED: ~convex | (is_idle & (far | ~(left < _NARROWEST))),
-        Event.FINISHED: is_idle,
-        Event.STEPPED: taken,
+        Event.FAILED: ~convex | (progress.idle >= _PATIENCE),
+        Event.FINISHED: (left < _NEAR) & (progress.idle >= _PATIENCE_IF_NEAR),
     }
-    event = first_that_holds(events, Event.NOTHING)
-    distance = where(taken, step.distance, jnp.inf)
-    return state._replace(
+    distance = where(convex, step.distance, jnp.inf)
+    state = state._replace(
         point=point, progress=progress, distance=distance, kinks=kinks, path=path
-    ), event
+    )
+    return state, first_that_holds(events, Event.STEPPED)
