@@ -69,9 +69,9 @@ class Newton:
             )
         else:
             step, memory = self.optimiser.step(problem, state.point.x, state.memory)
-            step = semismooth.off_singularity(problem, step)
             direction = Direction(step.z, memory, jnp.int32(0), None)
 
+        step = semismooth.off_singularity(problem, step, state.nfev)
         found = certify(model, step.z, step.slopes, state.kinks, state.sides.number)
         nfev = state.nfev + direction.products + step.nfev + 1
         state = state._replace(memory=direction.memory, nfev=nfev, distance=step.distance)
@@ -153,8 +153,6 @@ class Newton:
 def _typed(problem: Subproblem) -> Subproblem:
     """With arrays for all the numbers that a step reads of the prox, and without the others."""
     prox, dtype = problem.prox, problem.prox.centre.dtype
-    floats = {
-        name: getattr(prox, name) for name in ("lam", "least", "most", "relative", "rounding_error")
-    }
-    floats = {name: jnp.asarray(value, dtype) for name, value in floats.items()}
+    names = "lam", "least", "most", "relative", "rounding_error"
+    floats = {name: jnp.asarray(getattr(prox, name), dtype) for name in names}
     return problem._replace(prox=ProxProblem(prox.centre, far=jnp.bool_(prox.far), **floats))

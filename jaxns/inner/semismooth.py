@@ -148,14 +148,13 @@ def step(problem: Subproblem, system: System, d: Array, exact: Array) -> Step:
     )
     known = (length < MAX_LENGTH) & jnp.isfinite(slope)
     distance = where(known, jnp.maximum(length, 1) * norm(d), jnp.inf)
-    return off_singularity(problem, Step(new, slopes, length, distance, trials + 2, search))
+    return Step(new, slopes, length, distance, trials + 2, search)
 
 
-def off_singularity(problem: Subproblem, step: Step) -> Step:
+def off_singularity(problem: Subproblem, step: Step, seed: Array) -> Step:
     """A derivative can be infinite or NaN at a single point, as that of √x is at 0."""
     search, parts = step.search, zip(step.slopes, problem.smoothings, strict=True)
     singular = ~jnp.isfinite(search.gradient_norm + search.decrement)
-    seed = lax.bitcast_convert_type(jnp.sum(step.z).astype(jnp.float32), jnp.uint32)
     return step._replace(
         z=where(singular, problem.box.perturb(step.z, problem.model.form.eps**0.5, seed), step.z),
         slopes=[where(jnp.isfinite(s), s, smoothing.multiplier) for s, smoothing in parts],
@@ -164,11 +163,8 @@ def off_singularity(problem: Subproblem, step: Step) -> Step:
 
 
 def _refined(model: Model, state: State, step: Step, point: Point) -> Point:
-    moved, remainder, negligible = (
-        step.z - state.point.x,
-        step.search.remainder,
-        step.search.negligible,
-    )
+    remainder, negligible = step.search.remainder, step.search.negligible
+    moved = step.z - state.point.x
     lost = (norm(remainder) > _LOST * norm(moved)) | negligible
     back = where(negligible, moved, 0)
     return lax.cond(lost, lambda: refine(model, point, step.slopes, back, remainder), lambda: point)
@@ -221,10 +217,8 @@ def review(problem: Subproblem, state: State, step: Step, found: Certified) -> t
     point = _if_vanishing(problem, state, point)
     point = select(jnp.isfinite(point.fun), point, state.point)
 
-    gap, headway = (
-        prox_gap(point, prox, problem.box),
-        search.progressing & (search.decrement > prox.least),
-    )
+    gap = prox_gap(point, prox, problem.box)
+    headway = search.progressing & (search.decrement > prox.least)
     blocked = state.bundle is not None and where(prox.far, False, search.blocked)
     forcing = where(round_.settled & ~step.short, _FORCING_AT_THE_END, jnp.full_like(gap, _FORCING))
     state = state._replace(

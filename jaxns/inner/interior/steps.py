@@ -5,10 +5,8 @@ The slopes lie inside C, so each iterate has the usual certificate.
 
 from __future__ import annotations
 
-import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -104,6 +102,8 @@ def start(model: Model, box: Box, state: State, prox: ProxProblem) -> Start:
 
 
 class _Backtracking(NamedTuple):
+    x: Array
+    slopes: list[Array]
     share: Array
     tries: Array
     too_high: Array
@@ -115,7 +115,6 @@ def step(problem: Subproblem, start: Start, d: Array, direction: Direction) -> S
     cones, form, fitting = Cones(model, box), model.form, start.phase == Phase.FIT
     allowed = fun + jnp.maximum(start.path.gap, direction.target) + prox.rounding_error
 
-    @functools.partial(jax.jit, inline=True)
     def moved(share: Array) -> tuple[Array, list[Array]]:
         length = share * direction.length
         slopes = cones.slopes([block.point for block in cones.moved(blocks, direction, length)])
@@ -130,16 +129,16 @@ def step(problem: Subproblem, start: Start, d: Array, direction: Direction) -> S
         at, weights = model.linearise(x, slopes), [block.weights for block in blocks]
         relief = total(z, list(map(surcharge, form.sites, at.arguments, slopes, weights)))
         pull = jnp.vdot(x - z, x + z - 2 * prox.centre) / (2 * prox.lam)
-        return _Backtracking(share, old.tries + 1, ~(at.fun - relief + pull <= allowed))
+        return _Backtracking(x, slopes, share, old.tries + 1, ~(at.fun - relief + pull <= allowed))
 
-    first = _Backtracking(jnp.full_like(fun, 1 / _BACKTRACK), jnp.int32(0), jnp.asarray(True))
-    done = lax.while_loop(lambda b: b.too_high & (b.tries < _MAX_BACKTRACKS), backtrack, first)
-    x, slopes = moved(done.share)
-    search, distance = (
-        Search.none(z)._replace(blocked=done.too_high),
-        where(fitting, jnp.inf, norm(d)),
+    unknown = [jnp.zeros(site.shape, site.dtype) for site in form.sites]
+    first = _Backtracking(
+        z, unknown, jnp.full_like(fun, 1 / _BACKTRACK), jnp.int32(0), jnp.asarray(True)
     )
-    return Step(x, slopes, done.share * direction.length, distance, done.tries + 1, search)
+    done = lax.while_loop(lambda b: b.too_high & (b.tries < _MAX_BACKTRACKS), backtrack, first)
+    search, length = Search.none(z)._replace(blocked=done.too_high), done.share * direction.length
+    distance = where(start.phase < Phase.INTERIOR, jnp.inf, norm(d))
+    return Step(done.x, done.slopes, length, distance, done.tries + 1, search)
 
 
 def review(
