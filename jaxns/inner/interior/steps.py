@@ -35,9 +35,9 @@ _SHORT_STEP = 0.02
 _HUGE = 1e150
 # The steps are near the answer once this share of the first gap is left.
 _NEAR = 1e-4
-# Idle passes before semismooth steps take over. Far from the answer, interior steps are often
-# short, and yet far better than any semismooth ones.
-_PATIENCE_IF_NEAR, _PATIENCE = 4, 30
+# Idle passes before semismooth steps take over. With constraints and far from the answer, interior
+# steps are often short, and yet far better than any semismooth ones.
+_PATIENCE, _PATIENCE_WITH_ROWS = 4, 30
 # They take over with μ narrowed as the root of the gap has fallen, but by no more than this.
 _NARROWEST = 1e-4
 
@@ -163,10 +163,9 @@ def review(
     point, kinks = select(convex, (point, kinks), (state.point, state.kinks))
     headway = (step.length > _SHORT_STEP) & (path.gap < (1 - _SHORT_STEP / 2) * old.gap)
     progress = state.progress.after(bound, headway | (point.fun < start.point.fun - old.gap))
-    events = {
-        Event.FAILED: ~convex | (progress.idle >= _PATIENCE),
-        Event.FINISHED: (left < _NEAR) & (progress.idle >= _PATIENCE_IF_NEAR),
-    }
+    finished = (left < _NEAR) & (progress.idle >= _PATIENCE)
+    failed = ~finished & (progress.idle >= (_PATIENCE_WITH_ROWS if model.form.rows else _PATIENCE))
+    events = {Event.FAILED: ~convex | failed, Event.FINISHED: finished}
     distance = where(convex, step.distance, jnp.inf)
     state = state._replace(
         point=point, progress=progress, distance=distance, kinks=kinks, path=path
