@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -88,9 +89,10 @@ def projected(rule: Rule, multiplier: Array, a: Array, stiffness: Array) -> Arra
 def _value_and_slope(site: Site, a: Array, smoothing: Any) -> tuple[Array, Array]:
     """The slope is s = Proj_C(u + a/μ), differentiable with the active set held fixed."""
     if isinstance(smoothing, Either):
-        return select(
-            smoothing.is_quadratic, *(_value_and_slope(site, a, s) for s in smoothing[1:])
-        )
+        flag, *options = smoothing
+        sides = [functools.partial(_value_and_slope, site, a, s) for s in options]
+        # A kink of one entry is quicker to compute both ways than to branch on.
+        return lax.cond(flag, *sides) if site.rule.ndim else select(flag, *(s() for s in sides))
     rule, (fixed, frozen) = site.rule, lax.stop_gradient((a, smoothing))
     if isinstance(smoothing, Quadratic):
         curvature, move = frozen.curvature, change(a)
