@@ -15,6 +15,10 @@ from jax import Array, lax
 T = TypeVar("T")
 Operator = Callable[[Array], Array]
 
+# A table of up to this many numbers is worth keeping in the program.
+_FEW = 4096
+_GOLDEN = 0x9E3779B9
+
 
 def norm(x: Array) -> Array:
     return jnp.sqrt(jnp.vdot(x, x))
@@ -32,16 +36,34 @@ def _as(a: Any, dtype: Any, shape: tuple[int, ...]) -> Any:
     return a if a.shape == shape else jnp.broadcast_to(a, shape)
 
 
+def scalar(value: Any, like: Any) -> Any:
+    """A number in the dtype of `like`. Unlike one from `jax.numpy`, it is no equation."""
+    return np.asarray(value, like.dtype)
+
+
 def where(condition: Any, yes: Any, no: Any) -> Array:
     """`jnp.where`, as one equation if it can be. A solve has hundreds, and each is traced."""
     if isinstance(condition, bool) or (yes is no and np.ndim(condition) == 0):
         return no if condition is False else yes
+    if type(yes) is type(no) and isinstance(yes, int | float) and np.ndim(condition) == 0:
+        return lax.select_n(condition, no, yes)
     dtype, is_weak = jax.dtypes.result_type(yes, no, return_weak_type_flag=True)
     if is_weak or not isinstance(condition, Array):
         return jnp.where(condition, yes, no)
     shape = np.broadcast_shapes(*map(np.shape, (condition, yes, no)))
     condition = _as(condition, bool, shape if condition.ndim else ())
     return lax.select_n(condition, _as(no, dtype, shape), _as(yes, dtype, shape))
+
+
+def clip(a: Array, low: Any, high: Any) -> Array:
+    """`jnp.clip`, likewise. It keeps the shape and dtype of `a`."""
+    low, high = (_as(b, a.dtype, a.shape if np.ndim(b) else ()) for b in (low, high))
+    return lax.clamp(low, a, high)
+
+
+def finite_sizes(a: Array) -> Array:
+    """|a|, with zeros where that is not finite."""
+    return where(jnp.isfinite(a), jnp.abs(a), 0)
 
 
 def select(condition: Array, yes: T, no: T) -> T:
@@ -56,9 +78,9 @@ def branch(condition: Any, yes: Callable[[], T], no: Callable[[], T]) -> T:
     return lax.cond(condition, yes, no)
 
 
-def first_that_holds(conditions: Mapping[Any, Any], otherwise: int) -> Array:
+def first_that_holds(conditions: Mapping[Any, Any], otherwise: int | Array) -> Array:
     """The first key, an `IntEnum`, whose condition holds."""
-    found = jnp.int32(otherwise)
+    found = jnp.asarray(otherwise, jnp.int32)
     for key, condition in reversed(list(conditions.items())):
         found = where(condition, np.int32(key), found)
     return found
@@ -81,7 +103,7 @@ def change(a: Array) -> Array:
 def blank(function: Callable[..., T], *arguments: Any) -> T:
     """Zeros in the shape of `function(*arguments)`, from which a loop can start."""
     shapes = jax.eval_shape(function, *arguments)
-    return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
+    return jax.tree.map(lambda s: (jnp if s.shape else np).zeros(s.shape, s.dtype), shapes)
 
 
 def traced_once(function: Callable[..., T], inline: bool = False) -> Callable[..., T]:
@@ -103,10 +125,20 @@ def traced_once(function: Callable[..., T], inline: bool = False) -> Callable[..
     return call
 
 
-def hashed_uniform(shape: tuple[int, ...], seed: Any, dtype: Any) -> Array:
-    """Fixed pseudo-random numbers in [−1, 1). A hash compiles far sooner than `jax.random`."""
-    h = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-    h += (jnp.asarray(seed).astype(jnp.uint32) + 1) * jnp.uint32(0x9E3779B9)
+def hashed_uniform(shape: tuple[int, ...], seed: Any, dtype: Any, least: float = 0) -> Array:
+    """Fixed pseudo-random numbers of either sign, whose sizes lie between `least` and 1.
+
+    A hash compiles far sooner than `jax.random`. If there are few, NumPy works them out beforehand.
+    """
+    size = math.prod(shape)
+    xp: Any = np if isinstance(seed, int) and size <= _FEW else jnp
+    offset = (
+        np.uint32((seed + 1) * _GOLDEN % 2**32)
+        if isinstance(seed, int)
+        else (seed.astype(np.uint32) + 1) * np.uint32(_GOLDEN)
+    )
+    h = xp.arange(size, dtype=np.uint32) + offset
     for multiplier in (0x21F0AAAD, 0x735A2D97):
-        h = (h ^ (h >> 15)) * jnp.uint32(multiplier)
-    return (h >> 8).astype(dtype) / 2**23 - 1
+        h = (h ^ (h >> 15)) * np.uint32(multiplier)
+    u = ((h >> 8).astype(dtype) / 2**23 - 1).reshape(shape)
+    return (1 - least) * u + least * xp.sign(u) if least else u

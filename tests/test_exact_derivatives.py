@@ -115,3 +115,11 @@ def test_the_trust_region_has_the_same_derivative():
     fit = lambda b: jaxns.solve(lad, np.zeros(6), "lipschitz_tr", args=(a, b)).x
     rows = np.argsort(np.abs(a @ lad_reference(a, b)[0] - b))[:6]
     assert_close(jax.jvp(fit, (b,), (db,))[1], np.linalg.solve(a[rows], db[rows]), 1e-6)
+
+
+def test_a_move_that_only_the_slope_of_a_pinned_entry_follows():
+    def shrunk(y):
+        return jaxns.solve(lambda x: jnp.sum((x - y) ** 2) / 2 + jnp.abs(x).sum(), np.zeros(3)).x
+
+    for y in np.random.default_rng(0).normal(size=(12, 3)):
+        np.testing.assert_allclose(jax.jacfwd(shrunk)(y), np.diag(np.abs(y) > 1), atol=1e-8)

@@ -1,8 +1,9 @@
-"""Looks beyond the ball that a certificate covers, before success is claimed.
+"""The second look at a claim of success.
 
-A minimiser far down a gentle valley lies outside it, and the proximal term hides that. So the inner
-solver is asked for a step without one. If the step stays in the ball, the claim stands. If it
-leaves, it is followed for a few passes, and the claim falls if f does, or if the slope stays.
+A minimiser far down a gentle valley lies outside the ball that a certificate covers, and the
+proximal term hides that. So the inner solver is asked for a step without one. If the step stays in
+the ball, the claim stands. If it leaves, it is followed for a few passes, and the claim is refuted
+if f falls. On a nonconvex f the inner solver may refute a claim at once: see `Inner.doubt`.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from jaxns._arrays import norm, where
 from jaxns._tolerances import FLAT_ULPS
 from jaxns.driver.stopping import Criterion
 from jaxns.inner.base import Budget, ProxProblem
-from jaxns.inner.phases import Progress
+from jaxns.inner.progress import Progress
 from jaxns.inner.solver import Inner
 
 # A slope this many times a flat one is real, unless the passes cut it to this share of the claim's.
@@ -31,7 +32,7 @@ _EARLY_PASSES = 3
 class Confirmation(NamedTuple):
     active: Array  # The passes now serve it, and not the method.
     covered: Array  # The last pass showed no way out of the ball.
-    refuted: Array  # It found a lower point.
+    refuted: Array  # The method must go on: there is a lower point, or the certificate is void.
     unresolved: Array  # It pointed out of the ball, down a slope that it could not cancel.
     early: Array  # Passes that may still do without the proximal term before there is a claim.
 
@@ -41,40 +42,40 @@ class Confirmation(NamedTuple):
         no = jnp.asarray(False)
         return Confirmation(no, no, no, no, jnp.int32(_EARLY_PASSES if early else 0))
 
-    def restarted(self, active: Array) -> Confirmation:
+    def restarted(self, active: Array, refuted: Any) -> Confirmation:
         no = jnp.asarray(False)
-        return Confirmation(active, no, no, no, self.early)
+        return Confirmation(active, no, jnp.asarray(refuted), no, self.early)
 
-    def over(self, progress: Progress, budget: Budget) -> Array:
-        return self.covered | self.refuted | (progress.passes >= budget.patience)
+    def is_over(self, progress: Progress, budget: Budget) -> Array:
+        return self.covered | self.refuted | (progress.steps >= budget.patience)
 
 
 def work_or_confirm(state: Any, inner: Inner, criterion: Criterion, prox: ProxProblem) -> Any:
     """The state of an `Iteration` after one pass at the prox, or one without a proximal term."""
     incumbent, old, eps = state.incumbent, state.confirmation, criterion.eps
-    best, x, target = incumbent.best, state.inner.point.x, incumbent.target
-    flat = FLAT_ULPS * eps * target / criterion.tol
-    flat = jnp.minimum(flat + criterion.rounding_from_x(best, incumbent.measured_error), target)
-    radius = 1 + norm(best.x)
+    best, radius, target, now = incumbent.best, incumbent.radius, incumbent.target, state.inner
+    flat = FLAT_ULPS * eps / criterion.tol * target
+    flat = jnp.minimum(flat + incumbent.rounding_from_x, target)
     # At this λ, any slope that is not flat sends a step out of the ball.
-    lam = jnp.minimum((1 + norm(x)) ** 2 / flat, jnp.finfo(x.dtype).max ** 0.5)
+    lam = jnp.minimum(now.point.radius**2 / flat, jnp.finfo(flat.dtype).max ** 0.5)
     nearly = old.active | (incumbent.latest <= eps**_NEARLY * target)
-    early = (old.early > 0) & nearly & (state.inner.point.gap <= target)
-    early &= (state.inner.distance <= radius) & (prox.lam < lam)
+    early = (old.early > 0) & nearly & (now.point.gap <= target)
+    early &= (now.distance <= radius) & (prox.lam < lam)
     far = old.active | early
     prox = prox._replace(
-        centre=where(far, x, prox.centre),
+        centre=where(far, now.point.x, prox.centre),
         lam=where(far, jnp.maximum(lam, prox.lam), prox.lam),
         far=far,
     )
-    new = inner.advance(state.inner, prox)
+    new = inner.advance(now, prox)
 
     point, slope = new.point, norm(new.point.subgradient)
+    fall = slope * radius
     covered = nearly & (prox.lam >= lam) & (new.distance <= radius)
-    covered |= (slope * radius <= flat) & (point.gap <= target)
+    covered |= (fall <= flat) & (point.gap <= target)
     rounding = incumbent.resolution + eps * criterion.slope * norm(point.x - best.x)
     refuted = old.active & (point.fun < best.fun - incumbent.bound - target - rounding)
-    unresolved = old.active & ~covered & ~refuted & jnp.isfinite(new.distance)
-    unresolved &= slope > jnp.maximum(_CANCELLED * norm(best.subgradient), _STEEP * flat / radius)
+    unresolved = old.active & ~(covered | refuted) & jnp.isfinite(new.distance)
+    unresolved &= (slope > _CANCELLED * norm(best.subgradient)) & (fall > _STEEP * flat)
     found = Confirmation(old.active, covered, refuted, unresolved, old.early - early)
     return state._replace(inner=new, confirmation=found)

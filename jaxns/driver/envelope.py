@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns._arrays import norm, select, where
+from jaxns._arrays import blank, clip, norm, select, where
 from jaxns._history import History, write
 from jaxns._tolerances import SIGNIFICANT_ERRORS
 from jaxns.driver import stages
@@ -16,7 +16,7 @@ from jaxns.driver.confirmation import Confirmation, work_or_confirm
 from jaxns.driver.stopping import Criterion, Incumbent
 from jaxns.driver.task import Counts, Outcome, Task
 from jaxns.driver.termination import RUNNING, count_step, first_status, terminate
-from jaxns.inner.base import ROUNDING_PROBES, ProxProblem, prox_gap, residual
+from jaxns.inner.base import ROUNDING_PROBES, ProxProblem, gap_with, residual
 from jaxns.inner.prox import begin
 from jaxns.inner.solver import Inner
 from jaxns.methods._base import EnvelopeMethod, Sample, Trial, rise
@@ -44,10 +44,10 @@ class State(NamedTuple):
     method: Any
     trial: Trial
     starting: Array  # The trial is the method's first point.
-    decided: Array  # The trial needs no more work.
     opening: Array  # The bound when work on the trial began.
     rejections: Array
     lam: Array
+    natural_lam: Array
     regime: Array  # The inner solver's, when λ was last set.
     stage: stages.Stage
     nit: Array
@@ -73,30 +73,31 @@ class EnvelopeIteration:
         return self.task.lam is None
 
     def start(self, counts: Counts) -> State:
-        first, zero, no = self.criterion.first, jnp.int32(0), jnp.asarray(False)
+        first = self.criterion.first
         inner, warm = begin(self.inner, first), counts.nit < 0
         if self.task.warm is not None:
             inner = select(warm, self.inner.resume(inner, self.task.warm), inner)
         budget = self.inner.budget(inner)
-        lam = stages.first_lam(first, budget)
+        incumbent = self.criterion.first_incumbent()
+        lam = budget.first * (
+            natural := stages.natural_lam(incumbent.radius, self.criterion.steepness)
+        )
         if self.task.warm is not None:  # Near the answer, the proximal term would only hold x back.
             lam *= where(warm, budget.growth**2, 1).astype(lam.dtype)
         early = self._automatic and not self.inner.model.form.subgradients_only
         return State(
             inner=inner,
-            incumbent=self.criterion.first_incumbent(),
+            incumbent=incumbent,
             confirmation=Confirmation.first(early),
-            method=self.method.start(
-                Sample(first.x, first.subgradient, first.fun, first.gap, first.gap)
-            ),
+            method=blank(self.method.start, Sample(first.x, first.x, *[first.fun] * 3)),
             trial=Trial(first.x, first.gap, first.gap),
-            starting=~no,
-            decided=no,
+            starting=jnp.asarray(True),
             opening=first.gap,
-            rejections=zero,
+            rejections=jnp.int32(0),
             lam=lam if self.task.lam is None else self.task.lam,
+            natural_lam=natural,
             regime=jnp.int32(budget.regime),
-            stage=stages.new_stage(first.fun, first.gap, zero),
+            stage=stages.Stage.first(first.fun),
             nit=counts.nit,
             nfev=counts.nfev + 1,
             status=first_status(self.criterion, self.inner),
@@ -108,12 +109,14 @@ class EnvelopeIteration:
         state = work_or_confirm(state, self.inner, self.criterion, self._prox(state))
         heeded = ~state.confirmation.active | state.confirmation.refuted
         found = self.criterion.observe(self.inner.box, state.incumbent, state.inner.point, heeded)
-        return self._decide(state._replace(incumbent=found))
+        return state._replace(incumbent=found)
 
     def outer_step(self, old: State) -> State:
         """Shows the method its trial, reviews λ, tests for the end, and turns to the next trial."""
         confirming, refuted = old.confirmation.active, old.confirmation.refuted
-        there = self._sample(old, self._prox(old))
+        there = self._sample(
+            old, ProxProblem(old.trial.x, old.lam, self._least_gap(old.incumbent))
+        )[0]
         state = old._replace(
             incumbent=self.criterion.with_rounding(self.inner, old.incumbent),
             nfev=old.nfev + ROUNDING_PROBES,
@@ -121,17 +124,14 @@ class EnvelopeIteration:
         state, accepted = self._update_method(state, there)
         state, restart = self._review_stage(state, accepted)
 
-        on_iterate = self._automatic | accepted | old.starting
-        state, rechecking, ending = terminate(
-            state, self.inner, self.criterion, state.stage.stuck, on_iterate
-        )
-        state = state._replace(stage=state.stage.reopened(rechecking, state.incumbent.latest))
+        on_iterate = self._automatic or accepted | old.starting
+        state, ending = terminate(state, self.inner, self.criterion, state.stage.stuck, on_iterate)
 
         # A step that is cut short, by the end of the solve or by a restart, counts as taken.
         counted = accepted | (old.nit < 0) | ending | (restart & (old.stage.steps == 0))
         state = count_step(state, where(confirming, refuted, counted), self.task.max_steps)
         state = self._log(state, old, there)
-        return self._decide(self._next_trial(state, restart))
+        return self._next_trial(state, restart)
 
     def outcome(self, state: State, counts: Counts) -> Outcome:
         nit, nfev = jnp.maximum(state.nit, 0), state.inner.nfev + state.nfev
@@ -143,58 +143,56 @@ class EnvelopeIteration:
         exact = not self._automatic and not self.inner.model.form.subgradients_only
         return self.criterion.eps**_EXACT_GAP if exact else _RELATIVE_GAP
 
+    def _least_gap(self, incumbent: Incumbent) -> Array:
+        target = incumbent.target
+        if self._automatic:
+            return _SHARE * target
+        return clip(
+            incumbent.measured_error, target * self.criterion.eps**_DEEPEST, _SHARE * target
+        )
+
     def _prox(self, state: State) -> ProxProblem:
         target, measured = state.incumbent.target, state.incumbent.measured_error
-        least, most_residual = _SHARE * target, None
-        if not self._automatic:
-            most_residual = _most_residual(target, state.trial.x)
-            least = jnp.clip(measured, target * self.criterion.eps**_DEEPEST, least)
+        most_residual = None if self._automatic else _most_residual(target, state.trial.x)
         return ProxProblem(
             centre=state.trial.x,
             lam=state.lam,
-            least=least,
+            least=self._least_gap(state.incumbent),
             most=state.trial.accuracy / state.lam,
             relative=self._relative_gap,
             rounding_error=SIGNIFICANT_ERRORS * measured + _NEGLIGIBLE * target,
             most_residual=most_residual,
         )
 
-    def _sample(self, state: State, prox: ProxProblem) -> Sample:
+    def _sample(self, state: State, prox: ProxProblem) -> tuple[Sample, Array, Array]:
+        """The envelope at the trial, with the prox's gap and residual."""
         point, lam = state.inner.point, state.lam
-        return Sample(
-            x=prox.centre,
-            g=prox.centre - point.x,
-            fun=lam * point.fun,
-            gap=lam * prox_gap(point, prox, self.inner.box),
-            rounding_error=lam * (state.incumbent.rounding_error + prox.least),
+        slope, unsolved = residual(point, prox, self.inner.box)
+        gap, rounding_error = gap_with(point, unsolved), state.incumbent.rounding_error + prox.least
+        sample = Sample(
+            prox.centre, prox.centre - point.x, lam * point.fun, lam * gap, lam * rounding_error
         )
+        return sample, gap, slope
 
-    def _accurate(self, state: State, prox: ProxProblem) -> Array:
-        """A small gap is not enough near the end: the certificate needs a small residual."""
-        point = state.inner.point
-        r, unsolved = residual(point, prox, self.inner.box)
-        slope = norm(prox.centre - point.x) / state.lam
-        allowed = jnp.maximum(
-            self._relative_gap**0.5 * slope, _most_residual(state.incumbent.target, point.x)
-        )
-        small_gap = point.gap + unsolved <= prox.floor(point.x)
-        return small_gap & (norm(r) <= _RESIDUAL_SLACK * allowed)
-
-    def _decide(self, state: State) -> State:
+    def is_decided(self, state: State) -> Array:
         """Stops work on a trial that is accurate, or whose lower bound already rejects it."""
         prox, incumbent, budget = self._prox(state), state.incumbent, self.inner.budget(state.inner)
-        there = self._sample(state, prox)
+        (there, gap, slope), x = self._sample(state, prox), state.inner.point.x
+        # A small gap is not enough near the end: the certificate needs a small residual.
+        allowed = self._relative_gap**0.5 * norm(there.g) / state.lam
+        allowed = jnp.maximum(allowed, _most_residual(incumbent.target, x))
+        done = (gap <= prox.floor(x)) & (slope <= _RESIDUAL_SLACK * allowed)
         least_rise = rise(state.method.here, there) - there.gap
-        rejected = least_rise > state.trial.ceiling + there.rounding_error
-        done = self._accurate(state, prox) | rejected | self.criterion.unbounded(incumbent)
-        done |= self.inner.is_exhausted(state.inner)
+        done |= least_rise > state.trial.ceiling + there.rounding_error
+        done |= self.criterion.unbounded(incumbent) | self.inner.is_exhausted(state.inner)
         if self._automatic:
-            done |= incumbent.met | (budget.regime != state.regime)
-            done |= incumbent.bound < budget.fall * state.opening
+            done |= incumbent.within_tolerance & incumbent.on_target
+            if self.inner.has_interior:
+                done |= (budget.regime != state.regime) | (
+                    incumbent.bound < budget.fall * state.opening
+                )
         check = state.confirmation
-        return state._replace(
-            decided=where(check.active, check.over(state.inner.progress, budget), done)
-        )
+        return where(check.active, check.is_over(state.inner.progress, budget), done)
 
     def _update_method(self, state: State, there: Sample) -> tuple[State, Array]:
         """The paper's step, and whether it accepted the trial."""
@@ -206,31 +204,33 @@ class EnvelopeIteration:
 
     def _review_stage(self, state: State, accepted: Array) -> tuple[State, Array]:
         """The stage and λ after this trial, and whether the method restarts."""
-        incumbent, first, check = state.incumbent, self.criterion.first, state.confirmation
+        incumbent, check = state.incumbent, state.confirmation
         unsolved = self.inner.is_exhausted(state.inner)
-        stage, lam = state.stage.after(accepted, state.inner.progress.passes, unsolved), state.lam
+        stage, lam = state.stage.after(accepted, state.inner.progress.steps, unsolved), state.lam
         over = (state.rejections >= _MAX_REJECTIONS) | ~jnp.all(jnp.isfinite(state.method.trial.x))
         if self._automatic:
             budget, x = self.inner.budget(state.inner), state.trial.x
             over |= stage.failed | (stage.steps >= stages.AUTOMATIC_STEPS)
-            slope_part = norm(x - state.inner.point.x) / lam * (1 + norm(x))
-            matters = slope_part > _NEGLIGIBLE * incumbent.target
-            lam = where(over, stages.next_lam(lam, stage, budget, matters), lam)
-            lam = where(budget.regime != state.regime, stages.first_lam(first, budget), lam)
-            over |= budget.regime != state.regime
-            gain = state.stage.fun - incumbent.best.fun
-            lam = where(check.refuted, stages.lam_for_move(x, incumbent.best.x, gain), lam)
+            lam = where(over, stages.next_lam(lam, stage, budget), lam)
+            if self.inner.has_interior:
+                changed = budget.regime != state.regime
+                lam, over = where(changed, budget.first * state.natural_lam, lam), over | changed
+            gain = where(check.refuted, state.stage.fun - incumbent.best.fun, 0)
+            lam = stages.lam_for_move(incumbent.best.x - x, gain, lam)
         else:
             over |= stage.steps >= stages.FIXED_STEPS
-        stage = select(over, stages.review(stage, first, incumbent, self._automatic), stage)
-        afresh = stages.new_stage(incumbent.best.fun, first.gap, jnp.int32(0))
+        stage = select(over, stages.review(stage, incumbent, self._automatic), stage)
+        afresh = stages.Stage.first(incumbent.best.fun)
         state = state._replace(stage=select(check.active, afresh, stage), lam=lam)
-        return state, (over & (self._automatic | ~accepted)) | check.refuted
+        return state, (over if self._automatic else over & ~accepted) | check.refuted
 
     def _log(self, state: State, old: State, there: Sample) -> State:
-        best, at_start = state.incumbent.best, (state.nit == 0) & (state.status == RUNNING)
+        best = state.incumbent.best
         if self.task.report is not None:
             self.task.report(state.nit, best)
+        if state.history is None:
+            return state
+        at_start = (state.nit == 0) & (state.status == RUNNING)
         entry = History(
             fun=where(at_start, self.criterion.first.fun, best.fun),
             envelope=old.inner.point.fun + jnp.vdot(there.g, there.g) / (2 * old.lam),

@@ -92,9 +92,7 @@ class LocalModel:
             self._quadratic = _Bound(*analyse(quadratic, aval, like, like[0], *slopes))
 
     def _times(self, x: Array, slopes: Any, d: Array) -> Array:
-        return jax.jvp(
-            lambda moved: jax.grad(self.linear(moved).lagrangian)(x, slopes), (x,), (d,)
-        )[1]
+        return jax.jvp(lambda moved: self.linear(moved).stationarity(x, slopes)[0], (x,), (d,))[1]
 
     def at(self, x: Array, duals: list[Dual]) -> tuple[Model, int]:
         """Q, and the passes through f that it took."""

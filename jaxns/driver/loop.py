@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 from jax import Array, lax
 
-from jaxns._arrays import where
+from jaxns._arrays import branch, where
 from jaxns._compat import uncounted
 from jaxns._status import Status
 from jaxns.driver.task import Counts, Outcome, Task
@@ -17,18 +17,23 @@ from jaxns.driver.termination import RUNNING
 class Iteration(Protocol):
     """A method's iteration, taken apart so that one loop can run any.
 
-    Its state has `inner`, `incumbent`, `confirmation`, `nit`, `status`, and `decided`:
-    whether the inner solver has done enough for the next outer step.
+    Its state has `inner`, `incumbent`, `confirmation`, `nit` and `status`.
     """
 
-    def start(self, counts: Counts) -> Any: ...
+    def start(self, counts: Counts) -> Any:
+        """The first state. Its status is `RUNNING` unless the start is not finite."""
 
-    def inner_pass(self, state: Any) -> Any: ...
+    def is_decided(self, state: Any) -> Array:
+        """Whether the inner solver has done enough for the next outer step."""
 
-    def outer_step(self, state: Any) -> Any: ...
+    def inner_pass(self, state: Any) -> Any:
+        """The state after one pass of the inner solver. It takes a bounded time."""
+
+    def outer_step(self, state: Any) -> Any:
+        """The state after the method's step, with a status if that ends the run."""
 
     def outcome(self, state: Any, counts: Counts) -> Outcome:
-        """`counts` are those that it started from."""
+        """The best point and what is known of it. `counts` are those that it started from."""
 
 
 class Quota(NamedTuple):
@@ -46,9 +51,8 @@ class Loop(NamedTuple):
     state: Any
     quota: Quota | None
 
-    @property
-    def may_go_on(self) -> Any:
-        return True if self.quota is None else self.quota.remains
+    def within_quota(self, condition: Any) -> Any:
+        return condition if self.quota is None else condition & self.quota.remains
 
     def then(self, state: Any) -> Loop:
         if self.quota is None:
@@ -57,18 +61,15 @@ class Loop(NamedTuple):
         return Loop(state, Quota(self.quota.passes - 1, self.quota.nfev - nfev))
 
 
-def _if(condition: Array, step: Callable[[Loop], Loop], loop: Loop) -> Loop:
-    return lax.cond(condition, step, lambda loop: loop, loop)
+def _if(condition: Any, step: Callable[[Loop], Loop], loop: Loop) -> Loop:
+    return branch(condition, lambda: step(loop), lambda: loop)
 
 
 def iterate(iteration: Iteration, task: Task, began: Any, loop: Loop) -> Loop:
     """Until the state has a status, or the quota is spent."""
 
     def inner_pass(loop: Loop) -> Loop:
-        state = iteration.inner_pass(loop.state)
-        if task.timer is not None:
-            state = state._replace(decided=state.decided | task.timer.expired(began, state.decided))
-        return loop.then(state)
+        return loop.then(iteration.inner_pass(loop.state))
 
     def outer_step(loop: Loop) -> Loop:
         state = iteration.outer_step(loop.state)
@@ -78,17 +79,19 @@ def iterate(iteration: Iteration, task: Task, began: Any, loop: Loop) -> Loop:
         return loop.then(state)
 
     def undecided(loop: Loop) -> Array:
-        return uncounted(~loop.state.decided & loop.may_go_on, loop.state.inner.progress.passes)
+        decided, passes = iteration.is_decided(loop.state), loop.state.inner.progress.steps
+        if task.timer is not None:
+            decided |= (passes > 0) & task.timer.expired(began, passes)
+        return loop.within_quota(~decided)
 
     def running(loop: Loop) -> Array:
-        return uncounted((loop.state.status == RUNNING) & loop.may_go_on, loop.state.nit)
+        return uncounted(loop.within_quota(loop.state.status == RUNNING), loop.state.nit)
 
     def body(loop: Loop) -> Loop:
         if task.lockstep:  # One loop, so that no problem in a batch waits at the end of each prox.
-            loop = _if(~loop.state.decided, inner_pass, loop)
-        else:
-            loop = lax.while_loop(undecided, inner_pass, loop)
-        may_be_undecided = task.lockstep or loop.quota is not None
-        return _if(loop.state.decided, outer_step, loop) if may_be_undecided else outer_step(loop)
+            loop = _if(undecided(loop), inner_pass, loop)
+            return _if(loop.within_quota(~undecided(loop)), outer_step, loop)
+        loop = lax.while_loop(undecided, inner_pass, loop)
+        return _if(loop.within_quota(True), outer_step, loop)
 
     return lax.while_loop(running, body, loop)

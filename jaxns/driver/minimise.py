@@ -16,7 +16,7 @@ from jaxns._history import amend
 from jaxns._status import Cause, Status
 from jaxns.driver import constrained, unconstrained
 from jaxns.driver.loop import Loop, Quota, iterate
-from jaxns.driver.run import Run, Start, finished, iteration_of
+from jaxns.driver.run import Frame, Run, Start, finished, frame_of, iteration_of
 from jaxns.driver.task import Counts, Outcome, Task
 from jaxns.driver.termination import RUNNING
 from jaxns.methods._base import ProximalPoint
@@ -53,6 +53,7 @@ class _Open(NamedTuple):
     """A run that has begun."""
 
     start: Start
+    frame: Frame
     counts: Counts  # When it began. The history is in the state.
     state: Any  # Its iteration's.
 
@@ -89,7 +90,8 @@ class Driver:
         def running(runs: _Runs) -> Array:
             return uncounted(runs.again, runs.counts.nit)
 
-        return _conclude(task, lax.while_loop(running, body, self.first_checkpoint(task).runs))
+        best = blank(lambda: self.first_checkpoint(task).runs.best)
+        return _conclude(task, lax.while_loop(running, body, _first_runs(task, best)))
 
     def resume(
         self, task: Task, saved: Checkpoint, quota: Quota
@@ -108,7 +110,7 @@ class Driver:
             now, quota = carry
             return now.runs.again & (quota.remains | ~now.paused)
 
-        first = _first_runs(task, saved.runs.best)
+        first = _first_runs(task, blank(lambda: saved.runs.best))
         saved = saved._replace(runs=_unless(saved.paused, saved.runs, lambda: first))
         saved, quota = lax.while_loop(running, body, (saved, quota))
         conclude = jax.jit(functools.partial(_conclude, task))
@@ -127,10 +129,10 @@ class Driver:
         return _Runs(plan, best, counts, again)
 
 
-def _first_runs(task: Task, like: Any) -> _Runs:
-    """The best run is zeros, in the shape of `like`."""
-    zero, best = jnp.int32(0), jax.tree.map(jnp.zeros_like, like)
-    counts = Counts(zero - 1, zero, task.history, None if task.timer is None else zero)
+def _first_runs(task: Task, best: Any) -> _Runs:
+    """`best` is only a placeholder."""
+    zero = jnp.int32(0)
+    counts = Counts(jnp.int32(-1), zero, task.history, None if task.timer is None else zero)
     return _Runs(_strategy(task).first_plan(task), best, counts, jnp.asarray(True))
 
 
@@ -140,21 +142,22 @@ def _open(task: Task, plan: Any, counts: Counts) -> _Open:
     if task.timer is not None:
         now = task.timer.now(start.point.fun)
         counts = counts._replace(began=where(counts.nit < 0, now, counts.began))
-    state = iteration_of(task, start).start(counts)
-    return _Open(start, counts._replace(history=None), state)
+    frame = frame_of(task, start)
+    state = iteration_of(task, start, frame).start(counts)
+    return _Open(start, frame, counts._replace(history=None), state)
 
 
 def _iterate(task: Task, run: _Open, quota: Quota | None) -> tuple[_Open, Quota | None]:
-    iteration = iteration_of(task, run.start)
+    iteration = iteration_of(task, run.start, run.frame)
     state, quota = iterate(iteration, task, run.counts.began, Loop(run.state, quota))
     return run._replace(state=state), quota
 
 
 def _close(task: Task, run: _Open) -> tuple[Run, Counts]:
-    found = iteration_of(task, run.start).outcome(run.state, run.counts)
+    found = iteration_of(task, run.start, run.frame).outcome(run.state, run.counts)
     counts = found.counts
     found = found._replace(counts=counts._replace(history=None))
-    return finished(task, run.start, found), counts
+    return finished(task, run.start, run.frame.units, found), counts
 
 
 def _conclude(task: Task, runs: _Runs) -> Outcome:

@@ -59,7 +59,7 @@ def settled(task: Task, model: Model, found: Outcome, passes: Any) -> Settled:
     """
     units, zero, form = found.units, jnp.zeros_like(found.bound), model.form
     box, duals = task.box.divided(units), _known(model, found)
-    scaled, z = task.in_units(model, units), box.clip(found.point.x / units)
+    scaled, z = model.in_units(units, box), box.clip(found.point.x / units)
     terms = Terms.of(scaled, z, [dual.slope for dual in duals])
     placed, doubtful = active.guess(scaled, box, terms, z, [dual.slope for dual in duals])
     start = placed if task.solver.takes_interior_steps(form) else z
@@ -73,8 +73,7 @@ def settled(task: Task, model: Model, found: Outcome, passes: Any) -> Settled:
         )
         z, fun, gap, v = box.absorb(point)
         own = Point(task.box.clip(z * units), fun, gap + found.rounding_error, v / units)
-        carried = _carried(model, found, own.x)
-        better = _moved(found, select(carried.bound_in(units) < own.bound_in(units), carried, own))
+        better = _moved(found, own)
         better = better._replace(duals=new, gradient=point.subgradient / units)
         if form.rows:
             better = better._replace(slopes=model.row_slopes(own.x, [d.slope for d in new]))
@@ -110,9 +109,9 @@ def settled_if(wanted: Array, task: Task, model: Model, found: Outcome, passes: 
     return lax.cond(wanted, lambda: settled(task, model, found, passes).outcome, lambda: found)
 
 
-def without_noise(task: Task, model: Model, found: Outcome) -> tuple[Outcome, Array]:
-    """With zeros in place of noise, if that is all by which rows miss; and the rows that do."""
-    x, violated = proofs.cleaned(task.model, task.box, found.point.x, found.units, 0, task.tol)
+def moved_to(model: Model, found: Outcome, cleaned: proofs.Cleaned) -> tuple[Outcome, Array]:
+    """At the cleaned point, if the certificate holds there; and the rows that then miss."""
+    x, violated = cleaned
     new = _moved(found, _carried(model, found, x), jnp.any(x != found.point.x))
     return new, violated | jnp.any(new.point.x != x)
 
@@ -125,7 +124,8 @@ def for_derivatives(task: Task, model: Model, found: Outcome) -> Settled:
         task, model, found._replace(regular=found.regular & hopeful), MAX_PASSES
     )
     if model.form.rows:
-        new, violated = without_noise(task, model, new)
+        cleaned = proofs.cleaned(task.model, task.box, new.point.x, new.units, 0, task.tol)
+        new, violated = moved_to(model, new, cleaned)
         new = new._replace(violations=task.model.parts(new.point.x, source=True).violations)
         success &= ~jnp.any(violated)
     return Settled(select(success, new, found)._replace(duals=new.duals), exact, x)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import hashed_uniform, rms, select, where
+from jaxns._arrays import finite_sizes, hashed_uniform, rms, scalar, select, where
 from jaxns._tolerances import CANCELLATION, LEAST_ENTRY, NEARBY, PROOF_ULPS, RESIDUAL
 from jaxns.driver.task import Outcome
 from jaxns.inner.base import Box
@@ -29,20 +29,15 @@ _RADIUS = 0.3
 
 
 def row_changes(model: Model, box: Box, x: Array, steps: Array) -> Array:
-    """How much each row differs, in the mean, between points about `steps` from x.
+    """How much each row differs between points about `steps` from x: half the range of its values.
 
     Its difference from its value at x would add up the curvature in all variables.
     """
-
-    def add(i: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
-        (last, spread), u = old, hashed_uniform(x.shape, i, x.dtype)
-        step = steps * (u + jnp.sign(u) / 2)
-        new = model.parts(box.clip(x + where(box.blocks(x, step), -step, step))).residuals
-        change = where(jnp.isfinite(new - last), new - last, 0)
-        return where(jnp.isfinite(new), new, last), jnp.hypot(spread, change)
-
-    zeros = jnp.zeros(model.form.rows, x.dtype)
-    return lax.fori_loop(0, ROW_PROBES, add, (zeros + jnp.nan, zeros))[1] / ROW_PROBES**0.5
+    moves = steps * (1.5 * hashed_uniform((ROW_PROBES, x.size), 6, x.dtype, least=1 / 3))
+    rows = model.map(lambda x: model.parts(x).residuals, box.moved(x, moves))
+    known = jnp.isfinite(rows)
+    most, least = where(known, rows, -jnp.inf).max(0), where(known, rows, jnp.inf).min(0)
+    return jnp.maximum(most - least, 0) / 2
 
 
 def least_step(model: Model, x: Array, units: Array) -> Array:
@@ -84,8 +79,8 @@ def cleaned(model: Model, box: Box, x: Array, units: Array, base: Any, share: An
     def sweep(old: _Sweep) -> _Sweep:
         new = Cleaned(old.x, violated(model, box, old.x, share * jnp.abs(old.x) + least))
         chosen = new.violated.astype(x.dtype)
-        rows = model.weighted(Weights(0 * chosen[0], chosen, jnp.ones_like(chosen)))
-        moved = where(noise & (rows.sensitivities(old.x)[1] != 0), base, old.x)
+        rows = model.weighted(Weights(scalar(0, x), chosen, jnp.ones_like(chosen)))
+        moved = where(noise & (rows.sensitivities(old.x, model.row_signs())[1] != 0), base, old.x)
         return _Sweep(select(old.sweeps == 0, new, old.first), new, box.clip(moved), old.sweeps + 1)
 
     def running(state: _Sweep) -> Array:
@@ -97,11 +92,10 @@ def cleaned(model: Model, box: Box, x: Array, units: Array, base: Any, share: An
     return select(jnp.any(done.last.violated), done.first, done.last)
 
 
-def ray(model: Model, box: Box, found: Outcome, base: Array) -> tuple[Array, Array]:
-    """A far point next to the outcome's, and whether it is feasible to rounding, with f as low."""
-    x, missed = cleaned(model, box, found.point.x, found.units, base, 0)
-    start, fun = (model.parts(there, source=True).fun for there in (base, x))
-    return x, ~jnp.any(missed) & (fun - start < (found.point.fun - start) / 2)
+def keeps_falling(model: Model, base: Array, x: Array, fun: Array) -> Array:
+    """Whether f itself has fallen from `base` to x by half as much as to `fun`."""
+    start, end = model.map(lambda x: model.parts(x, source=True).fun, jnp.stack([base, x]))
+    return end - start < (fun - start) / 2
 
 
 class Conflict(NamedTuple):
@@ -133,8 +127,10 @@ def conflict(model: Model, box: Box, found: Outcome) -> Conflict:
     rows = model.weighted(weights._replace(rows=weights.rows * size * kept))
     steps = _RADIUS * (jnp.abs(x) + units * (LEAST_ENTRY * rms(x / units) + eps**0.5))
     nearby = box.clip(x + steps * hashed_uniform((PROBES, x.size), 7, x.dtype))
-    gradients = lax.map(lambda x: rows.sensitivities(x)[1], nearby)
-    terms = jnp.max(where(jnp.isfinite(gradients), jnp.abs(gradients), 0), axis=0)
+    gradients = model.map(
+        lambda probe: rows.sensitivities(*probe)[1], (nearby, model.row_signs(PROBES))
+    )
+    terms = jnp.max(finite_sizes(gradients), axis=0)
     v = where(jnp.abs(v) <= PROOF_ULPS * eps * terms, 0, v)
     room = jnp.inf if box.lower is None else where(v > 0, x - box.lower, box.upper - x)
     least = fun - gap - jnp.sum(where(v == 0, 0, jnp.abs(v) * room))

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import norm, select, where
+from jaxns._arrays import norm, scalar, select, where
 from jaxns._tolerances import (
     EXCUSED_DIGITS,
     EXCUSED_ERRORS,
@@ -17,7 +20,7 @@ from jaxns._tolerances import (
     SIGNIFICANT_ERRORS,
     TARGET,
 )
-from jaxns.inner.base import Box, Point, last_digit_changed, measure_rounding
+from jaxns.inner.base import ROUNDING_PROBES, Box, Point, last_digit_changed, measure_rounding
 from jaxns.inner.solver import Inner
 
 # A gap that is negative by this share of the target is still taken for that of a convex f.
@@ -25,24 +28,27 @@ _CONVEX_ENOUGH = 1 / 8
 
 
 class Incumbent(NamedTuple):
-    """The best point, and what `Criterion.assess` made of it."""
+    """The best point so far. `Criterion` works out the fields that have defaults."""
 
     best: Point
+    radius: Array  # Its own.
+    bound: Array
     latest: Array  # The bound of the latest point, which the rounding of f does not blur.
     measured_error: Array  # How much f changes with the last digit of x.
     vanished: Array  # f has fallen so far that nothing is left of it but such changes.
-    bound: Array
-    rounding_error: Array  # Of f.
-    tolerance: Array  # The bound that success needs.
-    target: Array  # The bound to work for. It does not change when f is scaled down or shifted.
+    fall: Any = None  # Of f, in the whole solve. From an infeasible start it may be a rise.
+    rounding_error: Any = None  # Of f.
+    rounding_from_x: Any = None  # The part of that which a constant added to f would not change.
+    tolerance: Any = None  # The bound that success needs.
+    target: Any = None  # The bound to work for. It does not change if f is scaled down or shifted.
 
     @property
     def within_tolerance(self) -> Array:
         return self.bound + self.rounding_error <= self.tolerance
 
     @property
-    def met(self) -> Array:
-        return self.within_tolerance & (self.latest <= self.target)
+    def on_target(self) -> Array:
+        return self.latest <= self.target
 
     @property
     def resolution(self) -> Array:
@@ -61,7 +67,13 @@ class Incumbent(NamedTuple):
         return self._replace(best=self.best._replace(gap=gap), latest=latest, bound=bound)
 
 
-class Criterion(NamedTuple):
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["tol", "first", "initial", "slope", "steepness", "horizon"],
+    meta_fields=["lenient", "eps"],
+)
+@dataclasses.dataclass(frozen=True)
+class Criterion:
     """The accuracy asked for. It is `lenient` if a bound at the rounding error of f will do."""
 
     tol: Array
@@ -69,87 +81,66 @@ class Criterion(NamedTuple):
     eps: float
     first: Point  # Of this run.
     initial: Array  # f at the start of the whole solve.
-    slope: Array  # The size of the gradient near the first point.
+    slope: Array  # The size of the gradient near the first point...
+    steepness: Array  # ...and at it.
+    horizon: Array  # See `horizon`.
 
-    def _fall(self, fun: Array) -> Array:
-        """From an infeasible start, f may have to rise."""
-        return jnp.abs(self.initial - fun)
-
-    def _scale(self, best: Point) -> Array:
-        """How much f would change over the size of x, at its first slope."""
-        return norm(self.first.subgradient) * (1 + norm(best.x))
-
-    def rounding_from_x(self, best: Point, measured_error: Array) -> Array:
-        """The part of the rounding error that a constant added to f would not change."""
-        return jnp.maximum(measured_error - 2 * self.eps * jnp.abs(best.fun), 0)
-
-    def _tolerance(self, fun: Array, rounding_error: Array, vanished: Array) -> Array:
-        size, rounding = 1 + jnp.abs(fun), EXCUSED_ERRORS * rounding_error
-        if not self.lenient:
-            return self.tol * size
-        excused = where(vanished, rounding, jnp.minimum(rounding, self.tol**EXCUSED_DIGITS * size))
-        return jnp.maximum(self.tol * size, excused)
-
-    def assess(
-        self, best: Point, bound: Array, latest: Array, measured_error: Array, vanished: Array
-    ) -> Incumbent:
-        rounding_error = measured_error + self.eps * jnp.abs(best.fun)
-        tolerance = self._tolerance(best.fun, rounding_error, vanished)
-        attainable = SIGNIFICANT_ERRORS * jnp.maximum(
-            self.rounding_from_x(best, measured_error), 2 * self.eps * self._scale(best)
-        )
-        relative = jnp.maximum(self.tol * self._fall(best.fun), attainable)
-        return Incumbent(
-            best=best,
-            latest=latest,
-            measured_error=measured_error,
-            vanished=vanished,
-            bound=bound,
+    def _assessed(self, old: Incumbent) -> Incumbent:
+        """With the rounding errors, tolerance and target that follow from its other fields."""
+        size, measured = jnp.abs(old.best.fun), old.measured_error
+        rounding_error, from_x = measured + self.eps * size, measured - 2 * self.eps * size
+        from_x, size = jnp.maximum(from_x, 0), 1 + size
+        tolerance = self.tol * size
+        if self.lenient:
+            most = where(old.vanished, jnp.inf, self.tol**EXCUSED_DIGITS * size)
+            tolerance = jnp.maximum(tolerance, jnp.minimum(EXCUSED_ERRORS * rounding_error, most))
+        attainable = jnp.maximum(from_x, 2 * self.eps * self.steepness * old.radius)
+        fall = jnp.abs(self.initial - old.best.fun)
+        relative = jnp.maximum(self.tol * fall, SIGNIFICANT_ERRORS * attainable)
+        return old._replace(
+            fall=fall,
             rounding_error=rounding_error,
+            rounding_from_x=from_x,
             tolerance=tolerance,
             target=jnp.minimum(TARGET * tolerance, relative),
         )
 
     def first_incumbent(self) -> Incumbent:
-        first = self.first
-        return self.assess(
-            first, first.gap, first.gap, jnp.zeros_like(first.fun), jnp.asarray(False)
-        )
+        first, zero, no = self.first, scalar(0, self.tol), jnp.asarray(False)
+        return self._assessed(Incumbent(first, first.radius, first.gap, first.gap, zero, no))
 
-    def settled(self, incumbent: Incumbent) -> Array:
-        """Whether a solve that can get no further has succeeded all the same."""
-        best = incumbent.best
-        scale = jnp.abs(best.fun) + self._fall(best.fun) + self._scale(best)
-        enough = self.tol * scale + EXCUSED_ERRORS * incumbent.rounding_error
-        return incumbent.within_tolerance & (incumbent.bound <= enough)
+    def is_settled(self, incumbent: Incumbent) -> Array:
+        """Whether a bound within the tolerance will do, for a solve that can get no further."""
+        scale = jnp.abs(incumbent.best.fun) + incumbent.fall + self.steepness * incumbent.radius
+        return incumbent.bound <= self.tol * scale + EXCUSED_ERRORS * incumbent.rounding_error
 
     def unbounded(self, incumbent: Incumbent) -> Array:
-        return is_unbounded(incumbent.best, self.first.x)
+        return is_unbounded(incumbent.radius, incumbent.best.fun, self.horizon)
 
     def observe(self, box: Box, old: Incumbent, point: Point, heeded: Any = True) -> Incumbent:
         """Keeps the lower point, with the better of its own certificate and the new one."""
-        best, gap = old.best, point.gap_at(old.best)
+        best, gap, radius = old.best, point.gap_at(old.best), point.radius
         carried = best._replace(gap=jnp.maximum(gap, 0), subgradient=point.subgradient)
         # A negative gap shows that f is not convex between the two, so that nothing carries over.
-        valid = gap >= -old.resolution - _CONVEX_ENOUGH * old.target
-        point, carried = box.absorb(point), box.absorb(carried)
-        own, other = point.bound, carried.bound
+        valid = gap + old.resolution + _CONVEX_ENOUGH * old.target >= 0
+        point, carried = box.absorb(point, radius), box.absorb(carried, old.radius)
+        own, other = point.bound_within(radius), carried.bound_within(old.radius)
         lower = (point.fun < best.fun) | ((point.fun == best.fun) & (own <= old.bound))
         kept = select(heeded & valid & (other < old.bound), (carried, other), (best, old.bound))
-        best, bound = select(heeded & lower, (point, own), kept)
+        best, bound, radius = select(heeded & lower, (point, own, radius), (*kept, old.radius))
         latest = where(heeded, own, old.latest)
-        return self.assess(best, bound, latest, old.measured_error, old.vanished)
+        return self._assessed(old._replace(best=best, bound=bound, radius=radius, latest=latest))
 
     def with_rounding(self, inner: Inner, old: Incumbent) -> Incumbent:
         """Measured afresh. A change too large for rounding is a jump, which excuses nothing."""
-        best = old.best
+        best, size = old.best, jnp.abs(old.best.fun)
         change = measure_rounding(inner.model, inner.box, best.x, best.fun)
-        scale = jnp.abs(best.fun) + jnp.abs(self.initial) + self._scale(best)
+        scale = size + jnp.abs(self.initial) + self.steepness * old.radius
         change = where(change <= self.eps**0.5 * scale, change, 0)
         rounding, excused = EXCUSED_ERRORS * change, self.tol**EXCUSED_DIGITS
-        small = (jnp.abs(best.fun) <= rounding) & (rounding <= self.tol * self._fall(best.fun))
+        small = (size <= rounding) & (rounding <= self.tol * old.fall)
         vanished = _all_rounding(inner, best.x, small & (rounding > excused), excused)
-        return self.assess(best, old.bound, old.latest, change, vanished)
+        return self._assessed(old._replace(measured_error=change, vanished=vanished))
 
 
 def _all_rounding(inner: Inner, x: Array, seems_so: Array, excused: Array) -> Array:
@@ -159,16 +150,19 @@ def _all_rounding(inner: Inner, x: Array, seems_so: Array, excused: Array) -> Ar
         return seems_so
 
     def check(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        points = jnp.concatenate([x[None], last_digit_changed(model, inner.box, x, 2)])
+        points = last_digit_changed(model, inner.box, x, ROUNDING_PROBES)
         values = lax.map(lambda x: model.value_without(x, carry[0]), points)
-        return carry[0] + 1, values[0] <= excused + EXCUSED_ERRORS * jnp.ptp(values)
+        return carry[0] + 1, jnp.min(values) <= excused + EXCUSED_ERRORS * jnp.ptp(values)
 
     count = len(model.form.sites)
     return lax.while_loop(lambda c: c[1] & (c[0] < count), check, (jnp.int32(0), seems_so))[1]
 
 
-def is_unbounded(point: Point, x0: Array) -> Array:
-    """Whether descent has carried x, or f, so far that the start is lost in rounding."""
-    largest = float(jnp.finfo(point.x.dtype).max)
-    far = norm(point.x) / min(FAR, largest**LARGEST_X) > 1 + norm(x0)
-    return far | (point.fun < -(largest**LARGEST_F))
+def horizon(x0: Array) -> Array:
+    """The size of x at which this start is lost in rounding."""
+    return min(FAR, float(jnp.finfo(x0.dtype).max) ** LARGEST_X) * (1 + norm(x0))
+
+
+def is_unbounded(size: Array, fun: Array, horizon: Array) -> Array:
+    """Whether descent has carried x beyond the horizon, or f as far."""
+    return (size > horizon) | (fun < -(float(jnp.finfo(fun.dtype).max) ** LARGEST_F))

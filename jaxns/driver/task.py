@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxns._arrays import norm
 from jaxns._history import History
 from jaxns._status import Cause
-from jaxns.driver.stopping import Incumbent
+from jaxns.driver.stopping import Incumbent, horizon, is_unbounded
 from jaxns.inner.base import Box, Dual, Point, Warm
 from jaxns.inner.choice import Choice
 from jaxns.inner.solver import Inner
@@ -49,10 +49,8 @@ class Task(NamedTuple):
     lockstep: bool
     warm: Warm | None
 
-    def in_units(self, model: Model, units: Array) -> Model:
-        """As a function of x/units."""
-        off_ties = self.box.divided(units) if model.form.has_ties else None
-        return dataclasses.replace(model, units=units, off_ties=off_ties)
+    def is_unbounded(self, point: Point) -> Array:
+        return is_unbounded(norm(point.x), point.fun, horizon(self.x0))
 
 
 class Counts(NamedTuple):
@@ -83,9 +81,10 @@ class Outcome(NamedTuple):
         incumbent: Incumbent, status: Array, counts: Counts, inner: Inner, inner_state: Any
     ) -> Outcome:
         point, (duals, regular) = incumbent.certified, inner.duals(inner_state)
+        zeros = jnp.zeros(inner.model.form.rows, point.x.dtype)
         return Outcome(
             point=point,
-            units=jnp.ones_like(point.x),
+            units=point.x,  # For `finished` to fill in.
             bound=incumbent.bound + incumbent.rounding_error,
             tolerance=incumbent.tolerance,
             rounding_error=incumbent.rounding_error,
@@ -94,7 +93,7 @@ class Outcome(NamedTuple):
             counts=counts,
             duals=duals,
             regular=regular,
-            violations=jnp.zeros(inner.model.form.rows, point.x.dtype),
+            violations=zeros,
             gradient=inner_state.point.subgradient,
-            slopes=inner.row_slopes(inner_state) if inner.model.form.rows else point.x[:0],
+            slopes=inner.row_slopes(inner_state) if inner.model.form.rows else zeros,
         )

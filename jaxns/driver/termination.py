@@ -2,23 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns._arrays import select, where
+from jaxns._arrays import first_that_holds, select, where
 from jaxns._status import Status
 from jaxns.driver.stopping import Criterion
 from jaxns.inner.solver import Inner
 
 RUNNING = -1
-
-
-class Termination(NamedTuple):
-    state: Any
-    rechecking: Array  # The inner solver wants a second look, so the certificate was dropped.
-    ending: Array  # The run is over, or will be once its claim is confirmed.
 
 
 def first_status(criterion: Criterion, inner: Inner) -> Array:
@@ -31,31 +25,34 @@ def first_status(criterion: Criterion, inner: Inner) -> Array:
 
 def terminate(
     state: Any, inner: Inner, criterion: Criterion, stuck: Array, on_iterate: Any = True
-) -> Termination:
-    """Gives the state of an `Iteration` its status after an outer step.
+) -> tuple[Any, Array]:
+    """The state of an `Iteration` with its status after an outer step, and whether it is ending.
 
-    A small bound makes a claim. That is success if the inner solver stands by it and nothing lies
-    beyond the certificate's ball. If that is not yet known, the next step has to confirm it.
+    A small bound makes a claim, which is success once it has been confirmed. The last pass has
+    usually done that. Otherwise the next step does, and the run is ending unless that refutes it.
     """
     incumbent, check = state.incumbent, state.confirmation
-    claimed = (incumbent.met & on_iterate) | (stuck & criterion.settled(incumbent))
-    claimed &= ~check.active
-    turned, rechecking = inner.recheck(state.inner, incumbent.target + incumbent.rounding_error)
-    rechecking &= claimed
-    claimed, stuck = claimed & ~rechecking, stuck & ~rechecking
-
-    confirmed = check.active & ~check.refuted & ~check.unresolved
-    to_confirm, unbounded = claimed & ~check.covered, criterion.unbounded(incumbent)
-    status = where(stuck | check.unresolved, int(Status.STALLED), jnp.int32(RUNNING))
-    status = where(unbounded, int(Status.UNBOUNDED), status)
-    status = where(claimed | confirmed, int(Status.CONVERGED), status)
-    state = state._replace(
-        inner=select(rechecking, turned, state.inner),
-        incumbent=incumbent.without_certificate(rechecking),
-        confirmation=check.restarted(to_confirm),
-        status=where(to_confirm, RUNNING, status),
+    met = where(on_iterate, incumbent.on_target, False) | (stuck & criterion.is_settled(incumbent))
+    claimed = met & incumbent.within_tolerance & ~check.active
+    turned, doubted = inner.doubt(state.inner, incumbent.target + incumbent.rounding_error)
+    doubted = where(doubted, claimed, False)
+    to_confirm, unbounded = (
+        claimed & where(doubted, True, ~check.covered),
+        criterion.unbounded(incumbent),
     )
-    return Termination(state, rechecking, claimed | stuck | unbounded)
+    statuses = {
+        RUNNING: to_confirm,
+        Status.CONVERGED: claimed | (check.active & ~(check.refuted | check.unresolved)),
+        Status.UNBOUNDED: unbounded,
+        Status.STALLED: stuck | check.unresolved,
+    }
+    state = state._replace(
+        inner=select(doubted, turned, state.inner),
+        incumbent=incumbent.without_certificate(doubted),
+        confirmation=check.restarted(to_confirm, refuted=doubted),
+        status=first_that_holds(statuses, RUNNING),
+    )
+    return state, where(doubted, False, claimed | stuck | unbounded)
 
 
 def count_step(state: Any, counted: Array, max_steps: Array) -> Any:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns._arrays import norm, select, where
+from jaxns._arrays import clip, norm, select, where
 from jaxns._history import History, write
 from jaxns.driver import stages
 from jaxns.driver.confirmation import Confirmation, work_or_confirm
@@ -17,6 +17,7 @@ from jaxns.driver.stopping import Criterion, Incumbent
 from jaxns.driver.task import Counts, Outcome, Task
 from jaxns.driver.termination import count_step, first_status, terminate
 from jaxns.inner.base import ROUNDING_PROBES, Point, ProxProblem, prox_gap, unknown_duals
+from jaxns.inner.progress import Progress
 from jaxns.inner.prox import begin
 from jaxns.inner.solver import Inner
 from jaxns.kinks import Model, surplus
@@ -47,8 +48,7 @@ class State(NamedTuple):
     lam: Array  # The reciprocal of the ball's multiplier.
     changes: Array  # Of that multiplier, in this step.
     decided: Array
-    least_bound: Array  # When it last made progress.
-    idle: Array
+    progress: Progress  # Its error is the bound.
     nit: Array
     nfev: Array  # Outside the inner solver.
     status: Array
@@ -86,7 +86,6 @@ class TrustRegionIteration:
         if self.local is not None:
             model = self.local.at(first.x, solver.duals(inner)[0])[0]
         radius = 1 + norm(first.x) if given is None else jnp.asarray(given, first.x.dtype)
-        slope = norm(first.subgradient)
         state = State(
             inner=inner,
             incumbent=self.criterion.first_incumbent(),
@@ -95,11 +94,10 @@ class TrustRegionIteration:
             fun=first.fun,
             radius=radius,
             model=model,
-            lam=where(slope > 0, radius / slope, 1),
+            lam=stages.natural_lam(radius, self.criterion.steepness),
             changes=zero,
             decided=jnp.asarray(False),
-            least_bound=first.gap,
-            idle=zero,
+            progress=Progress.none(first.fun),
             nit=jnp.maximum(counts.nit, 0),
             nfev=counts.nfev + 1,
             status=first_status(self.criterion, solver),
@@ -107,6 +105,9 @@ class TrustRegionIteration:
         )
         state = self._log(state, jnp.full_like(radius, jnp.nan), counts.nit < 0)
         return count_step(state, zero, self.task.max_steps)
+
+    def is_decided(self, state: State) -> Array:
+        return state.decided | state.confirmation.refuted
 
     def inner_pass(self, state: State) -> State:
         """Works on (1.2), and moves the ball's multiplier towards the value at which ‖d‖ = Δ."""
@@ -117,10 +118,10 @@ class TrustRegionIteration:
         decided = sufficient | solver.is_exhausted(state.inner)
         decided |= state.changes >= _MAX_CHANGES
 
-        change = jnp.clip(state.radius / length, 1 / _MAX_CHANGE, _MAX_CHANGE)
+        change = clip(state.radius / length, 1 / _MAX_CHANGE, _MAX_CHANGE)
         solved = prox_gap(point, prox, solver.box) <= prox.floor(point.x)
         adjust = solved & ~check.active & ~sufficient
-        over = check.over(state.inner.progress, solver.budget(state.inner))
+        over = check.is_over(state.inner.progress, solver.budget(state.inner))
         return state._replace(
             lam=where(adjust, jnp.minimum(state.lam * change, _largest(change)), state.lam),
             inner=select(adjust, solver.restart(state.inner), state.inner),
@@ -136,27 +137,27 @@ class TrustRegionIteration:
 
         state, shortfall = self._take_step(old)
         state, point = self._remodel(state, old)
-        refuted = check.refuted & (point.fun < best.fun - old.incumbent.target)
+        # A lower point of Q refutes a claim only if it is one of f.
+        void = ~old.incumbent.within_tolerance
+        refuted = check.refuted & (void | (point.fun < best.fun - old.incumbent.target))
         counted = ~check.active | refuted
         incumbent = self.criterion.observe(self.task.box, old.incumbent, point, counted)
         incumbent = self.criterion.with_rounding(self._solver(self.task.model), incumbent)
 
-        tighter = incumbent.bound < _FALL * old.least_bound
         lower = best.fun - incumbent.best.fun > old.incumbent.resolution
-        idle = where(lower | tighter, 0, old.idle + 1)
+        progress = old.progress.after(incumbent.bound, lower, fall=_FALL)
+        progress = select(refuted, progress.afresh(), progress)
         state = state._replace(incumbent=incumbent, confirmation=check._replace(refuted=refuted))
-        state, rechecking, _ = terminate(
-            state, self._solver(old.model), self.criterion, idle >= _PATIENCE
-        )
+        stuck = progress.idle >= _PATIENCE
+        state, _ = terminate(state, self._solver(old.model), self.criterion, stuck)
         lam = old.lam * jnp.minimum(state.radius / old.radius, 1)
-        far_lam = stages.lam_for_move(best.x, point.x, best.fun - point.fun)
+        gain = where(check.active, best.fun - point.fun, 0)
         state = count_step(state, counted, self.task.max_steps)._replace(
             inner=self._solver(state.model).restart(state.inner),
-            lam=where(check.active, far_lam, lam),
+            lam=stages.lam_for_move(point.x - best.x, gain, lam),
             changes=0 * old.changes,
             decided=jnp.asarray(False),
-            least_bound=where(tighter | rechecking, state.incumbent.bound, old.least_bound),
-            idle=idle,
+            progress=progress,
         )
         return self._log(state, shortfall, counted)
 

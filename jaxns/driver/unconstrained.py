@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns._arrays import select, where
+from jaxns._arrays import scalar, where
 from jaxns._status import Status
 from jaxns.driver.polishing import settled_if
 from jaxns.driver.run import Run, Start
@@ -24,8 +24,7 @@ class Plan(NamedTuple):
 
 
 def first_plan(task: Task) -> Plan:
-    ones = jnp.ones_like(task.x0)
-    return Plan(task.x0, ones, ones[0])
+    return Plan(task.x0, jnp.ones_like(task.x0), scalar(0, task.x0))
 
 
 def prepare(task: Task, plan: Plan, counts: Counts) -> Start:
@@ -41,23 +40,9 @@ def prepare(task: Task, plan: Plan, counts: Counts) -> Start:
 
 
 def review(task: Task, plan: Plan, best: Run, start: Start, run: Run) -> tuple[Plan, Run, Array]:
-    found = _better_certified(best.outcome, run.outcome, start.first)
-    plan = Plan(found.point.x, found.units, start.initial)
-    return plan, run._replace(outcome=found), run.unfinished
+    return Plan(run.outcome.point.x, run.outcome.units, start.initial), run, run.unfinished
 
 
 def conclude(task: Task, plan: Plan, best: Run) -> Outcome:
     found = settled_if(best.outcome.status == Status.CONVERGED, task, task.model, best.outcome)
     return verify(task.model, task.box, found, task.x0, plan.initial)
-
-
-def _better_certified(old: Outcome, new: Outcome, first: Array) -> Outcome:
-    """A run that ends where the last one did may have a worse certificate than that had."""
-    gap = old.point.gap_at(new.point)
-    point = new.point._replace(
-        gap=jnp.maximum(gap, old.point.gap), subgradient=old.point.subgradient
-    )
-    bound = point.bound_in(old.units)
-    failed = (new.status == Status.STALLED) | (new.status == Status.TIME_LIMIT)
-    better = ~first & failed & (gap >= 0) & (bound < new.bound)
-    return select(better, new._replace(point=point, bound=bound, units=old.units), new)

@@ -7,14 +7,16 @@ sees slopes, curvature and kinks alike, and needs only subgradients.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxns._arrays import hashed_uniform, where
+from jaxns._arrays import clip, finite_sizes, hashed_uniform, where
 from jaxns.inner.base import Box, Point
 from jaxns.kinks import Model
+from jaxns.linalg.indexing import pick, take
 
 # The most by which each round may change a unit, in bits. They shrink so that an exponential,
 # which makes every guess overshoot, is bisected.
@@ -27,8 +29,6 @@ _ORDINARY = 10
 _IMPERCEPTIBLE = 27
 # A unit stays this many bits below the size whose square would overflow.
 _HEADROOM = 8
-# Among n slopes, cancellation makes some smaller by this power of n.
-_CANCELLATION = 0.75
 # A unit must show in the digits of x: it is at least x times this power of the rounding unit.
 _FINEST = 0.75
 # The gradients are taken between one and two times this share of a unit away.
@@ -38,106 +38,102 @@ _PROBE = 0.25
 class Scaling(NamedTuple):
     units: Array  # Powers of two, so that scaling rounds nothing.
     slopes: Array  # The size of the gradient's entries, in the user's units.
-    nan_share: Array  # Of the points tried at which f is finite, those where its gradient is NaN.
+    some_nan: Array  # The gradient was NaN at some point that was tried...
+    all_nan: Array  # ...or at all of them where f is finite.
     nfev: Array
-
-    @property
-    def no_gradient(self) -> Array:
-        return (self.nan_share == 1) & (self.nfev > 0)
 
 
 class _Round(NamedTuple):
     exponents: Array
-    errors: Array  # Of the last round, in bits, or NaN for a variable that had no effect.
+    errors: Array  # Of the last round, in bits.
     slopes: Array
     target: Array  # How much f should change over one unit, in bits.
-    tried: Array  # Points at which f was finite...
-    nans: Array  # ...and its gradient NaN.
+    some_nan: Array
+    all_nan: Array
     number: Array
     done: Array
 
 
-def _spread(bits: Array) -> Array:
-    return jnp.nanmax(bits) - jnp.nanmin(bits)
+def _bits(a: Array) -> Array:
+    return jnp.log(a) * (1 / math.log(2))
 
 
 def find_scaling(model: Model, box: Box, start: Point, guess: Array, thorough: Array) -> Scaling:
     """Unless it is `thorough`, the units are all 1 if none would be far from that."""
     x, size = start.x, jnp.abs(start.fun)
     share, widest = math.log2(x.size), jnp.finfo(x.dtype).maxexp // 2 - _HEADROOM
-    room = jnp.inf if box.lower is None else jnp.maximum(_exponents(box.upper - box.lower), 0)
-    low, high = jnp.log2(size) - _IMPERCEPTIBLE - share, jnp.log2(1 + size) - share
+    low, high = _bits(size) - (_IMPERCEPTIBLE + share), _bits(1 + size) - share
     # A unit that the slope at x rules out need not be tried.
-    finest = jnp.clip(_exponents(jnp.abs(x) * model.form.eps**_FINEST), -widest, 0)
-    steepness = where(jnp.isfinite(start.subgradient), jnp.abs(start.subgradient), 0)
-    coarsest = jnp.maximum(jnp.floor(high + share) + _ORDINARY - _exponents(steepness), finest)
+    finest = clip(_bits(jnp.abs(x) * model.form.eps**_FINEST), -widest, 0)
+    steepness, steepest = finite_sizes(start.subgradient), high + (share + _ORDINARY)
+    coarsest = jnp.maximum(steepest - _bits(steepness), finest)
+    signs = model.row_signs(2) if model.form.rows else None
+
+    def gradient(probe: tuple[Array, Any]) -> tuple[Array, Array]:
+        return (
+            model.sensitivities(*probe)
+            if model.form.rows
+            else model.value_and_subgradient(probe[0])
+        )
+
+    sides = np.array([[2 * _PROBE], [-2 * _PROBE]], x.dtype)
 
     def refine(old: _Round) -> _Round:
-        first, units = old.number == 0, _power_of_two(old.exponents)
-        u = hashed_uniform(x.shape, old.number, x.dtype)
-        steps = jnp.stack([units, -units]) * (u + jnp.sign(u)) * _PROBE
-        steps = where(box.blocks(x, steps), -steps / 2, steps)
-        values, gradients = lax.map(
-            model.sensitivities if model.form.rows else model.value_and_subgradient,
-            box.clip(x + steps),
-        )
-        inside = jnp.isfinite(values)[:, None]
-        slopes = jnp.max(where(inside & jnp.isfinite(gradients), jnp.abs(gradients), 0), axis=0)
-        slopes = where(jnp.any(inside), slopes, old.slopes)
-        slopes = where(first, jnp.maximum(slopes, old.slopes), slopes)
-        effects = where(slopes > 0, _exponents(slopes) + old.exponents, jnp.nan)
+        first, u = old.number == 0, hashed_uniform(x.shape, old.number, x.dtype, least=0.5)
+        steps = sides * (jnp.exp2(old.exponents) * u)
+        if box.lower is not None:
+            steps = where(box.blocks(x, steps), -steps / 2, steps)
+        values, gradients = model.map(gradient, (box.clip(x + steps), signs))
+        inside, is_nan = jnp.isfinite(values), jnp.any(jnp.isnan(gradients), axis=1)
+        slopes = jnp.max(where(inside[:, None], finite_sizes(gradients), 0), axis=0)
+        slopes = where(first | ~jnp.any(inside), jnp.maximum(slopes, old.slopes), slopes)
+        effects, has_effect = _bits(slopes) + old.exponents, slopes > 0
 
-        largest = jnp.nanmax(effects)
-        target = where(first, jnp.clip(largest, low, high), old.target)
-        errors = jnp.minimum(target - effects, room - old.exponents)
-        errors -= jnp.clip(errors, 0, _CANCELLATION * share)
-        limit = jnp.asarray(_LIMITS, x.dtype)[old.number]
-        moves = jnp.clip(jnp.round(jnp.nan_to_num(errors) / 2), -limit, limit)
+        largest, least = jnp.max(effects), jnp.min(where(has_effect, effects, jnp.inf))
+        target = where(first, clip(largest, low, high), old.target)
+        errors = where(has_effect, target - effects, 0)
+        limit, number = pick(np.array(_LIMITS, x.dtype), old.number), old.number + 1
+        exponents = clip(old.exponents + clip(errors / 2, -limit, limit), finest, widest)
 
-        ordinary = first & ~thorough & (largest >= low) & (largest < high + share + _ORDINARY - 2)
-        ordinary &= _spread(effects) <= max(_ORDINARY, share + _CLOSE)
+        ordinary = first & ~thorough & (largest >= low) & (largest < steepest - 2)
+        ordinary &= largest - least <= max(_ORDINARY, share + _CLOSE)
         return _Round(
-            exponents=where(ordinary, 0, jnp.clip(old.exponents + moves, finest, widest)),
-            errors=errors,
+            exponents=where(ordinary, 0, exponents),
+            errors=where(ordinary, 0, errors),
             slopes=slopes,
             target=target,
-            tried=old.tried + jnp.sum(inside, dtype=x.dtype),
-            nans=old.nans + jnp.sum(jnp.any(inside & jnp.isnan(gradients), axis=1), dtype=x.dtype),
-            number=old.number + 1,
-            done=ordinary | ~jnp.any(jnp.abs(errors) > _CLOSE) | (old.number + 1 == len(_LIMITS)),
+            some_nan=old.some_nan | jnp.any(inside & is_nan),
+            all_nan=old.all_nan & jnp.all(is_nan | ~inside),
+            number=number,
+            done=ordinary | (jnp.max(jnp.abs(errors)) <= _CLOSE) | (number == len(_LIMITS)),
         )
 
-    zeros, zero = jnp.zeros_like(x), jnp.zeros_like(size)
-    blank = _Round(
-        exponents=jnp.minimum(_exponents(guess), coarsest),
-        errors=zeros,
+    is_finite = jnp.isfinite(size)
+    is_nan = is_finite & jnp.any(jnp.isnan(start.subgradient))
+    first = _Round(
+        exponents=jnp.minimum(_bits(guess), coarsest),
+        errors=jnp.full_like(x, jnp.inf),
         slopes=steepness,
-        target=zero,
-        tried=zero + 1,
-        nans=zero + jnp.any(jnp.isnan(start.subgradient)),
+        target=low,
+        some_nan=is_nan,
+        all_nan=is_nan,
         number=jnp.int32(0),
-        done=~jnp.isfinite(size),
+        done=~is_finite,
     )
-    found = lax.while_loop(lambda r: ~r.done, refine, blank)
-    # Where f levels off, no unit is large enough. Such a variable is taken to be like the others.
-    known = where(found.errors <= _ORDINARY / 2 + _CLOSE, found.exponents, jnp.nan)
-    typical = jnp.nan_to_num(jnp.nanmean(known))
-    exponents = where(jnp.isnan(known), typical, known)
-    ordinary = (_spread(exponents) <= _ORDINARY / 2) & (jnp.abs(typical) <= _ORDINARY / 2 + share)
-    exponents = where(ordinary & ~thorough, 0, jnp.round(exponents))
-    units = _power_of_two(exponents)
-    return Scaling(units, found.slopes, found.nans / found.tried, 2 * found.number)
+    found = lax.while_loop(lambda r: ~r.done, refine, first)
+    units = _powers_of_two(_completed(found), widest)
+    return Scaling(units, found.slopes, found.some_nan, found.all_nan, 2 * found.number)
 
 
-def _exponents(a: Array) -> Array:
-    """The whole part of log₂|a|, many times faster."""
-    info = jnp.finfo(a.dtype)
-    bits = lax.bitcast_convert_type(jnp.abs(a), f"int{info.bits}")
-    return ((bits >> info.nmant) - (info.maxexp - 1)).astype(a.dtype)
+def _completed(found: _Round) -> Array:
+    """Where f levels off, no unit is large enough. Such a variable gets a typical one."""
+    known = (found.errors <= _ORDINARY / 2 + _CLOSE) & (found.slopes > 0)
+    count = jnp.maximum(jnp.sum(known, dtype=found.errors.dtype), 1)
+    typical = jnp.sum(where(known, found.exponents, 0)) / count
+    return where(known, found.exponents, typical)
 
 
-def _power_of_two(exponents: Array) -> Array:
-    """Exactly, which `exp2` need not be."""
-    info = jnp.finfo(exponents.dtype)
-    bits = (exponents.astype(f"int{info.bits}") + info.maxexp - 1) << info.nmant
-    return lax.bitcast_convert_type(bits, exponents.dtype)
+def _powers_of_two(exponents: Array, widest: int) -> Array:
+    """The nearest, exactly, which `exp2` need not give."""
+    table = np.ldexp(1.0, np.arange(-widest, widest + 1)).astype(exponents.dtype)
+    return take(table, clip(exponents + (widest + 0.5), 0, 2 * widest))

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxns._arrays import hashed_uniform, select, where
+from jaxns._arrays import hashed_uniform, scalar, select, where
 from jaxns._status import Cause, Status
 from jaxns._tolerances import CANCELLATION, MODEL_ERRORS, NEARBY
 from jaxns.driver.task import Outcome
@@ -27,13 +30,27 @@ def _neighbours(box: Box, x: Array, units: Array, eps: float) -> list[Array]:
     return [box.clip(x + sign * step) for step in steps for sign in (1, -1)]
 
 
-def _values(model: Model, places: Array, count: Array) -> Array:
+def _values(model: Model, places: list[Array], count: Array) -> list[Array]:
     """f at the first `count` places. The last value is repeated for the others."""
 
-    def evaluate(i: Array, values: Array) -> Array:
-        return where(jnp.arange(len(places)) >= i, model.source_value(places[i]), values)
+    def evaluate(i: Array, values: list[Array]) -> list[Array]:
+        new = model.source_value(lax.select_n(i, *places))
+        return [*(where(i <= k, new, old) for k, old in enumerate(values[:-1])), new]
 
-    return lax.fori_loop(0, count, evaluate, jnp.zeros_like(places[:, 0]))
+    return lax.fori_loop(np.int32(0), count, evaluate, [scalar(0, places[0])] * len(places))
+
+
+def _against_neighbours(
+    found: Outcome, fun: Array, places: Array, nearby: Array, eps: float
+) -> tuple[Array, Array]:
+    """Whether f falls from a success, and whether it contradicts a failure's certificate."""
+    point, success = found.point, found.status == Status.CONVERGED
+    rounding = MODEL_ERRORS * (found.rounding_error + eps * jnp.abs(fun))
+    falls = success & jnp.any(nearby < fun - found.tolerance - rounding)
+    promised = fun - point.gap + (places - point.x) @ point.subgradient
+    doubted = ~success & jnp.any(nearby < promised - rounding - eps**CANCELLATION * jnp.abs(nearby))
+    # With so small a bound, the solve itself did not believe it.
+    return falls, doubted | ((found.status == Status.STALLED) & (found.bound <= found.tolerance))
 
 
 def verify(model: Model, box: Box, found: Outcome, x0: Array, initial: Array) -> Outcome:
@@ -42,49 +59,59 @@ def verify(model: Model, box: Box, found: Outcome, x0: Array, initial: Array) ->
     `initial` is the model's value at x0. Where f has a derivative that is not known to be right,
     a success must also be no lower at two neighbours, and any other certificate must hold at four.
     """
-    form, point = model.form, found.point
+    form, point, status = model.form, found.point, found.status
     if form.source == form.main and not form.has_unmodelled_kink:
         return found
-    success = found.status == Status.CONVERGED
-    neighbours = (
-        _neighbours(box, point.x, found.units, form.eps) if form.has_unmodelled_kink else []
-    )
-    places = jnp.stack([x0, point.x, *neighbours])
-    moved, claims = jnp.any(jnp.abs(point.x - x0) > 0), jnp.isfinite(point.gap)
-    count = where(success, min(len(places), 4), where(claims, len(places), 1 + moved))
-    values = _values(model, places, count := count.astype(jnp.int32))
-    start, fun, nearby = values[0], values[1], values[2:]
+    places, count = [x0, point.x], where(jnp.any(jnp.abs(point.x - x0) > 0), 2, np.int32(1))
+    if not form.has_unmodelled_kink:
+        start, fun = _values(model, places, count)
+        return _against_source(found, x0, initial, start, fun, form.eps, count)
 
-    rounding = MODEL_ERRORS * (found.rounding_error + form.eps * jnp.abs(fun))
+    neighbours = _neighbours(box, point.x, found.units, form.eps)
+    count = where(status == Status.CONVERGED, 4, where(jnp.isfinite(point.gap), 6, count))
+    start, fun, *nearby = _values(model, places + neighbours, count)
+    falls, doubted = _against_neighbours(
+        found, fun, jnp.stack(neighbours), jnp.stack(nearby), form.eps
+    )
+    found = found._replace(cause=where(falls, int(Cause.WRONG_DERIVATIVE), found.cause))
+    return _against_source(found, x0, initial, start, fun, form.eps, count, falls | doubted)
+
+
+def _against_source(
+    found: Outcome,
+    x0: Array,
+    initial: Array,
+    start: Array,
+    fun: Array,
+    eps: float,
+    count: Any,
+    is_void: Any = False,
+) -> Outcome:
+    """`start` and `fun` are f's own values at x0 and at the answer, after `count` evaluations."""
+    point, status, tolerance = found.point, found.status, found.tolerance
+    size, first_size, is_finite = jnp.abs(fun), jnp.abs(start), jnp.isfinite(start)
+    rounding = MODEL_ERRORS * (found.rounding_error + eps * size)
     excess = jnp.maximum(jnp.abs(fun - point.fun) - rounding, 0)
     # Rounding is not measured at the start, so there the two need agree only roughly.
-    allowed = found.tolerance + form.eps**NEARBY * jnp.abs(start)
-    agrees = jnp.abs(start - initial) <= allowed + rounding
-    agrees &= excess <= found.tolerance + form.eps**CANCELLATION * (jnp.abs(start) + jnp.abs(fun))
-    wrong_model = jnp.isfinite(start) & ~agrees & (found.status != Status.UNBOUNDED)
-    wrong_model &= (found.status != Status.NONFINITE) | ~jnp.isfinite(initial)
-    wrong_model &= jnp.all(jnp.isfinite(x0))
-    falls = success & jnp.any(nearby < fun - found.tolerance - rounding)
-    promised = fun - point.gap + (places[2:] - point.x) @ point.subgradient
-    slack = rounding + form.eps**CANCELLATION * jnp.abs(nearby)
-    doubted = ~success & jnp.any(nearby < promised - slack)
-    if form.has_unmodelled_kink:  # With so small a bound, the solve itself did not believe it.
-        doubted |= (found.status == Status.STALLED) & (found.bound <= found.tolerance)
+    agrees = jnp.abs(start - initial) <= tolerance + eps**NEARBY * first_size + rounding
+    agrees &= excess <= tolerance + eps**CANCELLATION * (first_size + size)
+    wrong_model = is_finite & ~agrees & (status != Status.UNBOUNDED) & jnp.all(jnp.isfinite(x0))
+    wrong_model &= (status != Status.NONFINITE) | ~jnp.isfinite(initial)
+    is_valid = where(is_void, False, is_finite & ~wrong_model)
 
-    void = wrong_model | falls | doubted | ~jnp.isfinite(start)
     # The model may prefer a point where f is higher than at the start, if only by rounding.
-    back = ~((fun <= start) & jnp.isfinite(start))
-    extra = excess + where(back, jnp.abs(jnp.vdot(point.subgradient, point.x - x0)), 0)
-    extra = where(void | jnp.isnan(extra), jnp.inf, extra)
-    x, fun = select(back, (x0, start), (point.x, fun))
-    unproved = wrong_model | (success & (extra > 0) & ~(found.bound + extra <= found.tolerance))
-    status = where(unproved, int(Status.STALLED), found.status)
-    cause = where(falls, int(Cause.WRONG_DERIVATIVE), found.cause)
+    is_lower = (fun <= start) & is_finite
+    x, fun = select(is_lower, (point.x, fun), (x0, start))
+    extra = excess + where(is_lower, 0, jnp.abs(jnp.vdot(point.subgradient, point.x - x0)))
+    extra = where(is_valid & (extra >= 0), extra, jnp.inf)
+    bound = found.bound + extra
+    unproved = wrong_model | ((status == Status.CONVERGED) & (extra > 0) & ~(bound <= tolerance))
+    status = where(unproved, int(Status.STALLED), status)
     return found._replace(
         point=point._replace(x=x, fun=fun, gap=point.gap + extra),
-        bound=found.bound + extra,
-        status=where(jnp.isfinite(start), status, int(Status.NONFINITE)),
-        cause=where(wrong_model, int(Cause.WRONG_MODEL), cause),
+        bound=bound,
+        status=where(is_finite, status, int(Status.NONFINITE)),
+        cause=where(wrong_model, int(Cause.WRONG_MODEL), found.cause),
         counts=found.counts._replace(nfev=found.counts.nfev + count),
-        regular=found.regular & ~void,
+        regular=found.regular & is_valid,
     )

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxns import inner, methods
+from jaxns._arrays import where
 from jaxns._compat import quick_jit, standard_semantics
 from jaxns._history import blank_history
 from jaxns._internals import is_outermost
@@ -113,8 +114,8 @@ def _task(plan: Plan, inputs: Inputs, batch: Batch) -> Task:
         model=Model.of(plan.form, inputs.numbers),
         box=box,
         solver=inner.Choice(plan.optimiser, plan.sharded, batch.many),
-        x0=jnp.where(jnp.isfinite(x0), box.clip(x0), x0),
-        tol=jnp.where(valid, tol, jnp.nan),
+        x0=box.clip_finite(x0),
+        tol=where(valid, tol, jnp.nan),
         lenient=inputs.tol is None,
         lam=inputs.lam,
         max_steps=inputs.max_steps,

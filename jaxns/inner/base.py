@@ -5,17 +5,16 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns._arrays import hashed_uniform, norm, where
+from jaxns._arrays import clip, hashed_uniform, norm, where
 from jaxns.kinks import Form, Limit, Model, rows_of
 
 # The median of three probes ignores one that crosses a jump or leaves the domain of f.
 ROUNDING_PROBES = 3
-# Added to the size of each random entry of a perturbation, so that none is left on its tie.
-_CLEARANCE = 0.5
+# Each random entry of a perturbation is at least this share of its size, and so leaves its tie.
+_CLEARANCE = 1 / 3
 
 
 class Point(NamedTuple):
@@ -27,9 +26,17 @@ class Point(NamedTuple):
     subgradient: Array
 
     @property
+    def radius(self) -> Array:
+        """Of the ball that `bound` covers."""
+        return 1 + norm(self.x)
+
+    @property
     def bound(self) -> Array:
         """How far `fun` can be above the least value of f within 1 + ‖x‖ of x."""
-        bound = self.gap + norm(self.subgradient) * (1 + norm(self.x))
+        return self.bound_within(self.radius)
+
+    def bound_within(self, radius: Array) -> Array:
+        bound = self.gap + norm(self.subgradient) * radius
         return where(jnp.isnan(bound), jnp.inf, bound)
 
     def bound_in(self, units: Array) -> Array:
@@ -47,7 +54,11 @@ class Box(NamedTuple):
     upper: Any = None
 
     def clip(self, x: Array) -> Array:
-        return x if self.lower is None else jnp.clip(x, self.lower, self.upper)
+        return x if self.lower is None else clip(x, self.lower, self.upper)
+
+    def clip_finite(self, x: Array) -> Array:
+        """A start that is not finite must be seen to be so."""
+        return x if self.lower is None else where(jnp.isfinite(x), self.clip(x), x)
 
     def divided(self, units: Array) -> Box:
         """The box of x/units. A bound that underflows is rounded inwards."""
@@ -69,8 +80,13 @@ class Box(NamedTuple):
 
     def perturb(self, x: Array, size: Any, seed: Any = 0) -> Array:
         """A point of the box near x, off any tie or boundary that x is on."""
-        u = hashed_uniform(x.shape, seed, x.dtype)
-        step = size * (1 + jnp.abs(x)) * (u + _CLEARANCE * jnp.sign(u)) / (1 + _CLEARANCE)
+        step = size * (1 + jnp.abs(x)) * hashed_uniform(x.shape, seed, x.dtype, _CLEARANCE)
+        return self.moved(x, step)
+
+    def moved(self, x: Array, step: Array) -> Array:
+        """x + step within the box, but the other way in the entries that a bound blocks."""
+        if self.lower is None:
+            return x + step
         return self.clip(x + where(self.blocks(x, step), -step, step))
 
     def absorb(self, point: Point, reach: Array | None = None) -> Point:
@@ -79,7 +95,7 @@ class Box(NamedTuple):
             return point
         x, v = point.x, point.subgradient
         room = where(v > 0, x - self.lower, self.upper - x)
-        near = room * x.size**0.5 <= (1 + norm(x) if reach is None else reach)
+        near = room * x.size**0.5 <= (point.radius if reach is None else reach)
         cost = jnp.sum(where(near & (room > 0), room * jnp.abs(v), 0))
         return point._replace(gap=point.gap + cost, subgradient=where(near, 0, v))
 
@@ -100,6 +116,10 @@ class ProxProblem(NamedTuple):
         """With ridge·‖· − z‖²/2 added."""
         lam = 1 / (1 / self.lam + ridge)
         return self._replace(centre=z + (self.centre - z) * (lam / self.lam), lam=lam)
+
+    def change(self, z: Array, y: Array) -> Array:
+        """Of the proximal term, from z to y."""
+        return jnp.vdot(y - z, y + z - 2 * self.centre) / (2 * self.lam)
 
     def floor(self, z: Array) -> Array:
         """The gap that is small enough at z."""
@@ -148,8 +168,7 @@ class Budget(NamedTuple):
     """How many passes a prox may take, and how λ should follow what it did take."""
 
     cheap: Any  # Up to this many passes, λ may grow by `growth`.
-    costly: Any  # Beyond this many, λ should shrink.
-    limit: Any
+    limit: Any  # A prox is given up after so many, and λ then shrinks.
     patience: Any  # Passes without any gain before giving up.
     growth: Any
     first: Any  # The first λ lets a gradient step move x by this many times its size.
@@ -159,32 +178,38 @@ class Budget(NamedTuple):
 
 def last_digit_changed(model: Model, box: Box, x: Array, count: int) -> Array:
     """So many points that differ from x by rounding."""
-    return box.clip(x + 2 * model.form.eps * x * hashed_uniform((count, x.size), 1, x.dtype))
+    return box.clip(x + x * (2 * model.form.eps * hashed_uniform((count, x.size), 1, x.dtype)))
 
 
 def measure_rounding(model: Model, box: Box, x: Array, fun: Array) -> Array:
     """How much f changes when x changes in its last digit."""
     change = jnp.abs(
-        jax.lax.map(model.value, last_digit_changed(model, box, x, ROUNDING_PROBES)) - fun
+        model.map(model.value, last_digit_changed(model, box, x, ROUNDING_PROBES)) - fun
     )
     a, b, c = where(jnp.isfinite(change), change, 0)
-    return jnp.maximum(jnp.minimum(a, b), jnp.minimum(jnp.maximum(a, b), c))
+    return clip(c, jnp.minimum(a, b), jnp.maximum(a, b))
 
 
 def residual(point: Point, prox: ProxProblem, box: Box) -> tuple[Array, Array]:
-    """The projected gradient of the prox objective, and the part of the prox gap that it causes.
+    """The norm of the prox objective's projected gradient, and the part of the gap that it causes.
 
-    Without bounds these are r = v + (z − x)/λ and λ‖r‖²/2.
+    Without bounds that gradient is r = v + (z − x)/λ, and the part is λ‖r‖²/2.
     """
     z, lam = point.x, prox.lam
     r = point.subgradient + (z - prox.centre) / lam
     if box.lower is None:
-        return r, lam / 2 * jnp.vdot(r, r)
-    projected = jnp.clip(r, (z - box.upper) / lam, (z - box.lower) / lam)
-    return projected, lam * jnp.vdot(projected, r - projected / 2)
+        squared = jnp.vdot(r, r)
+        return jnp.sqrt(squared), lam / 2 * squared
+    projected = clip(r, (z - box.upper) / lam, (z - box.lower) / lam)
+    return norm(projected), lam * jnp.vdot(projected, r - projected / 2)
 
 
 def prox_gap(point: Point, prox: ProxProblem, box: Box) -> Array:
     """A bound on F^α − F, which is ε + (λ/2)‖v + (z − x)/λ‖² when there are no bounds."""
-    gap = point.gap + residual(point, prox, box)[1]
+    return gap_with(point, residual(point, prox, box)[1])
+
+
+def gap_with(point: Point, unsolved: Array) -> Array:
+    """`prox_gap`, given the part that the residual causes."""
+    gap = point.gap + unsolved
     return where(jnp.isnan(gap), jnp.inf, gap)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jaxns._arrays import norm, select, where
+from jaxns._arrays import clip, norm, select, where
 from jaxns._tolerances import CANCELLATION
 from jaxns.inner.base import Box, Budget, Point, ProxProblem, prox_gap
 from jaxns.inner.phases import State
@@ -29,7 +29,7 @@ _FARTHEST = 4.0
 # Null steps multiply when λ is too large, so it starts low and grows with care.
 _FIRST, _GROWTH = 1.0, 10.0
 # The passes that a prox may take, as a base and a share for each variable: it needs a cut for each.
-_CHEAP, _COSTLY, _LIMIT = (5, 0.25), (20, 1), (60, 4)
+_CHEAP, _LIMIT = (20, 1), (60, 4)
 # Cuts are kept beyond two for each variable, so that a small problem forgets none too soon.
 _SPARE_CUTS = 16
 # Rounding units that keep the dual's matrix definite, and that a cut must gain to get weight.
@@ -72,7 +72,7 @@ def _solve_dual(cuts: Cuts, errors: Array, z: Array, prox: ProxProblem, box: Box
     gram = lam * slopes @ slopes.T
 
     def move(free: Array) -> Array:
-        return free if box.lower is None else jnp.clip(free, box.lower - z, box.upper - z)
+        return free if box.lower is None else clip(free, box.lower - z, box.upper - z)
 
     def step(old: _Dual) -> _Dual:
         w, free, support = old.weights, old.free, old.support
@@ -147,8 +147,8 @@ def _make_room(cuts: Cuts) -> tuple[Cuts, Array]:
 
 def budget(variables: int) -> Budget:
     size = min(variables, _MAX_CUTS)
-    cheap, costly, limit = (int(base + each * size) for base, each in (_CHEAP, _COSTLY, _LIMIT))
-    return Budget(cheap, costly, limit, patience=costly, growth=_GROWTH, first=_FIRST)
+    cheap, limit = (base + each * size for base, each in (_CHEAP, _LIMIT))
+    return Budget(cheap, limit, patience=cheap, growth=_GROWTH, first=_FIRST)
 
 
 def _row_slopes(model: Model, x: Array) -> Array:
@@ -204,7 +204,7 @@ def advance(model: Model, box: Box, state: State, prox: ProxProblem) -> State:
         where(sound, _row_slopes(model, y), 0),
     )
     cuts = Cuts(*(column.at[freed].set(entry) for column, entry in zip(cuts, fresh, strict=True)))
-    fall = fun - value - jnp.vdot(y - z, y + z - 2 * prox.centre) / (2 * prox.lam)
+    fall = fun - value - prox.change(z, y)
     moved = cuts._replace(
         errors=(cuts.errors + error(value - fun, cuts.slopes, y - z)).at[freed].set(0),
         distances=(cuts.distances + norm(y - z)).at[freed].set(0),
@@ -234,7 +234,7 @@ def advance(model: Model, box: Box, state: State, prox: ProxProblem) -> State:
     )
 
 
-def recheck(model: Model, state: State, tolerance: Array) -> tuple[State, Array]:
+def doubt(model: Model, state: State, tolerance: Array) -> tuple[State, Array]:
     """Distant cuts can agree by chance on a nonconvex function, so only near ones certify.
 
     It gives the state with such a certificate, and whether that is worse than the one it had.

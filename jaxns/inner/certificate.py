@@ -7,14 +7,14 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxns._arrays import hashed_uniform, select, where
+from jaxns._arrays import branch, hashed_uniform, scalar, select, where
 from jaxns._tolerances import NEARBY
 from jaxns.inner.base import Point
 from jaxns.kinks import Limit, Linearisation, Model, Site, surplus
@@ -58,15 +58,16 @@ class Certified(NamedTuple):
 
     point: Point
     at: Linearisation
+    weights: list[Array]  # The sizes of the adjoints.
     gaps: list[Array]  # The shares of ε.
     true_slopes: list[Array]  # Meaningful where a kink is concave.
-    is_concave: Array  # Some kink is.
+    is_concave: Any  # Some kink is. It is False if the model can have none.
     on_concave_kink: Array
 
 
-def total(like: Array, terms: Sequence[Array | None]) -> Array:
+def total(like: Any, terms: Sequence[Array | None]) -> Array:
     given = [term.astype(like.dtype) for term in terms if term is not None]
-    return functools.reduce(jnp.add, given or [jnp.zeros((), like.dtype)])
+    return functools.reduce(jnp.add, given or [scalar(0, like)])
 
 
 def certify(
@@ -75,8 +76,10 @@ def certify(
     """`side` numbers the direction from which z is taken to approach its concave kinks."""
     at, sites, no = model.linearise(z, slopes), model.form.sites, jnp.asarray(False)
     chex.assert_trees_all_equal_shapes(slopes, at.arguments)
+    weights = [jnp.abs(w) if model.form.may_be_concave else w for w in at.adjoints]
     parts = list(zip(sites, at.arguments, slopes, at.adjoints, strict=True))
-    gaps = [weighted(jnp.abs(w), site.rule.excess(a, s)) for site, a, s, w in parts]
+    excesses = [site.rule.excess(a, s) for site, a, s, _ in parts]
+    gaps = list(map(weighted, weights, excesses))
 
     def with_concave() -> tuple[list[Array], list[Array], Array]:
         found = [
@@ -86,15 +89,14 @@ def certify(
         penalties, true_slopes, on_kink = zip(*found, strict=True)
         return list(map(jnp.add, gaps, penalties)), list(true_slopes), _any(on_kink)
 
-    is_concave, true_slopes, on_kink = _any([jnp.any(w < 0) for w in at.adjoints]), slopes, no
-    if sites:
-        gaps, true_slopes, on_kink = lax.cond(is_concave, with_concave, lambda: (gaps, slopes, no))
+    is_concave = model.form.may_be_concave and _any([jnp.any(w < 0) for w in at.adjoints])
+    gaps, true_slopes, on_kink = branch(is_concave, with_concave, lambda: (gaps, slopes, no))
     point = Point(z, at.fun, total(z, gaps), at.gradient)
-    return Certified(point, at, gaps, true_slopes, is_concave, on_kink)
+    return Certified(point, at, weights, gaps, true_slopes, is_concave, on_kink)
 
 
 def _any(flags: Sequence[Array]) -> Array:
-    return functools.reduce(jnp.logical_or, flags or [jnp.asarray(False)])
+    return functools.reduce(jnp.logical_or, flags)
 
 
 def refine(model: Model, point: Point, slopes: list[Array], back: Array, remainder: Array) -> Point:
@@ -104,7 +106,7 @@ def refine(model: Model, point: Point, slopes: list[Array], back: Array, remaind
     is extrapolated from z − `back`: if Newton's step started there, it cancels the rounding in v.
     """
     step = back + remainder
-    v, dv = jax.jvp(lambda z: jax.grad(model.lagrangian)(z, slopes), (point.x - back,), (step,))
+    v, dv = jax.jvp(lambda z: model.stationarity(z, slopes)[0], (point.x - back,), (step,))
     refined = point._replace(gap=point.gap + jnp.abs(jnp.vdot(dv, step)), subgradient=v + dv)
     return select(jnp.isfinite(refined.gap), refined, point)
 

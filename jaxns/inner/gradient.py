@@ -103,12 +103,14 @@ class Gradient:
         )
         memory = where(unfinished, jnp.minimum(memory * factor.astype(z.dtype), 1), memory)
         decrement = jnp.maximum(-jnp.vdot(start.gradient, best.z - z), 0)
-        slopes = [reading.slope for reading in problem.value(best.z)[1]]
+        arguments = problem.value(best.z)[1]
+        slopes = problem.slopes(arguments, [0] * len(arguments))
         progressing = start.value - best.value > rounding_error
         search = Search(
             remainder=jnp.zeros_like(z),
             gradient_norm=norm(start.gradient),
             decrement=decrement,
+            full=jnp.asarray(True),
             negligible=jnp.asarray(False),
             progressing=progressing,
             stationary=jnp.all(best.z == z) & (done.overshoots == 0),

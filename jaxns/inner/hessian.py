@@ -61,7 +61,7 @@ def jacobian(model: Model, route: Route) -> Any:
     def rows(z: Array) -> Array:
         return ravel_pytree(model.nodes(z, route.rows))[0].astype(z.dtype)
 
-    z = jnp.zeros(model.form.size, model.form.main.inputs[0].dtype)
+    z = jnp.zeros(model.form.size, model.form.dtype)
     if route.factorisation != "dense":
         return Rows.of(jax.jacrev(rows)(z))
     return jax.jacfwd(rows)(z).T.ravel()  # Flat, so that XLA keeps its long rows contiguous.

@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import Operator, where
+from jaxns._arrays import Operator, scalar, where
 from jaxns.inner import routes
 from jaxns.inner.hessian import Hessian, jacobian, matrix, scaling
 from jaxns.kinks import Model
@@ -42,11 +40,6 @@ class Memory(NamedTuple):
     allowance: Array  # Products left before conjugate gradients give way to the factorisation.
 
 
-@functools.partial(
-    jax.tree_util.register_dataclass,
-    data_fields=["model", "rows"],
-    meta_fields=["route", "allowance", "credit"],
-)
 @dataclasses.dataclass(frozen=True)
 class Solver:
     model: Model
@@ -83,7 +76,7 @@ class Solver:
         return colours + (1 if route.separable else self.model.form.count(route.rows))
 
     def init(self, z: Array) -> Memory:
-        return Memory(jnp.zeros((), z.dtype), jnp.int32(self.allowance))
+        return Memory(scalar(0, z), jnp.int32(self.allowance))
 
     def matrix(self, hessian: Hessian) -> Matrix:
         late = self.route.rows and self.rows is None

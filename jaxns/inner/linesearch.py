@@ -8,19 +8,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import select, where
+from jaxns._arrays import clip, scalar, select, where
 
 # A step ends the search once the slope has flattened to this fraction. A nearly exact search
 # is what lets each Newton step pick up new kinks.
 _FLAT = 0.1
-# After a few trials much less will do: in lock step, a whole batch waits for its longest search.
-_PICKY_TRIALS, _FLAT_ENOUGH = 2, 0.8
 _ARMIJO = 1e-4
 _MAX_TRIALS = 16
 # Far from the minimum of a quartic or an exponential, Newton's step is short by a small factor.
 MAX_LENGTH = 8.0
-# Until a minimum is bracketed, each trial is at least this many times the last.
-_LEAST_GROWTH = 1.5
+# Until a minimum is bracketed, each trial is this many times the last.
+_GROWTH = 2.0
 # A trial stays this share of its bracket from either end, so that the bracket always shrinks.
 _SAFEGUARD = 0.02
 # It may come this near the start, since a step that sees no kink can be far too long.
@@ -50,12 +48,12 @@ def _interpolate(low: Sample, high: Sample, rounding_error: Array) -> Array:
     span, rise = high.length - low.length, high.slope - low.slope
     secant = -low.slope / rise
     crossing = (high.slope - (high.value - low.value) / span) / rise  # Where the tangents meet.
-    crossing = where(rise * span > _RESOLVED * rounding_error, jnp.clip(crossing, 0, 1), 0.5)
+    crossing = where(rise * span > _RESOLVED * rounding_error, clip(crossing, 0, 1), 0.5)
     start, end = jnp.maximum(2 * crossing - 1, 0), jnp.minimum(2 * crossing, 1)
     fraction = start + (end - start) * secant
     fraction = where((high.slope > 0) & jnp.isfinite(fraction + high.value), fraction, _BACKTRACK)
     least = where(low.length == 0, _SHORTEST, _SAFEGUARD)
-    return low.length + span * jnp.clip(fraction, least, 1 - _SAFEGUARD)
+    return low.length + span * clip(fraction, least, 1 - _SAFEGUARD)
 
 
 def line_search(
@@ -64,36 +62,32 @@ def line_search(
     slope: Array,
     rounding_error: Array,
     skip: Array,
-    picky: bool = True,
 ) -> tuple[Array, Array, Array]:
     """A step length for `line` (a value and a slope), whether it is flat there, and the trials.
 
     Values are trusted only to within `rounding_error`; below that the slopes decide. `skip` takes
-    the full step unseen. A `picky` search never settles for less, and so fails at a true kink.
+    the full step unseen. At a true kink no length is flat.
     """
+
+    flat = -_FLAT * slope
 
     def trial(old: _Search) -> _Search:
         new = Sample(old.length, *line(old.length))
         lower = new.value <= value + _ARMIJO * new.length * slope + rounding_error
         lower &= jnp.isfinite(new.slope) & jnp.isfinite(new.value)
         descending = lower & (new.slope < 0)
-        flat = where(picky | (old.trials < _PICKY_TRIALS), _FLAT, _FLAT_ENOUGH)
-        found = lower & (jnp.abs(new.slope) <= -flat * slope)
+        found = lower & (jnp.abs(new.slope) <= flat)
         found |= descending & (new.length >= MAX_LENGTH)
         low, high = select(descending, new, old.low), select(descending, old.high, new)
-        further = jnp.clip(
-            new.length * slope / (slope - jnp.maximum(new.slope, 0.5 * slope)),
-            _LEAST_GROWTH * new.length,
-            MAX_LENGTH,
-        )
-        length = where(jnp.isinf(high.length), further, _interpolate(low, high, rounding_error))
+        further = jnp.minimum(_GROWTH * new.length, MAX_LENGTH)
+        length = where(high.length == jnp.inf, further, _interpolate(low, high, rounding_error))
         return _Search(low, high, where(found, new.length, length), old.trials + 1, found)
 
-    zero = jnp.zeros_like(value)
+    zero = scalar(0, value)
     first = _Search(
         Sample(zero, value, slope),
-        Sample(zero + jnp.inf, value, zero),
-        zero + 1,
+        Sample(scalar(jnp.inf, value), value, zero),
+        scalar(1, value),
         jnp.int32(0),
         skip,
     )

@@ -12,9 +12,7 @@ from __future__ import annotations
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxns._arrays import branch, where
@@ -22,102 +20,82 @@ from jaxns.inner import interior, linear, semismooth
 from jaxns.inner.base import Box, ProxProblem
 from jaxns.inner.certificate import certify
 from jaxns.inner.gradient import Gradient
-from jaxns.inner.phases import Phase, State
-from jaxns.inner.subproblem import Step, Subproblem, System
+from jaxns.inner.phases import State
+from jaxns.inner.subproblem import Subproblem, System
 from jaxns.kinks import Model
 
 # How many times a step is solved again after pinning the entries that it pushes out of the box.
 _MAX_PINNINGS = 4
 
 
-class Direction(NamedTuple):
-    z: Array
+class _Solution(NamedTuple):
+    """Of Newton's equations."""
+
+    z: Array  # The direction.
     memory: Any
     products: Array
     path: Any  # What an interior step does to the cones.
 
 
 class _Pinning(NamedTuple):
-    direction: Direction
+    solution: _Solution
     pinned: Array
     rounds: Array
     again: Array
 
 
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Newton:
     model: Model
     box: Box
     solver: linear.Solver
-    optimiser: Gradient | None = dataclasses.field(default=None, metadata={"static": True})
-    exact: Any = np.False_  # Semismooth steps go on to rounding.
+    optimiser: Gradient | None = None
+    exact: bool = False  # Semismooth steps go on to rounding.
 
-    def advance(self, state: State, prox: ProxProblem) -> tuple[State, Array]:
+    def advance(self, state: State, prox: ProxProblem) -> tuple[State, Array | None]:
         """The state after one pass, and the `Event` that may end its phase."""
-        model, box = self.model, self.box
-        is_interior = state.path is not None and state.phase <= Phase.INTERIOR
-        problem = Subproblem(model, box, semismooth.smoothings(state), prox)
-        forcing = semismooth.forcing(model.form, state, prox)
+        model, box, z = self.model, self.box, state.point.x
+        problem = Subproblem(model, box, semismooth.smoothings(model.form, state), prox)
         start: Any = None if state.path is None else interior.start(model, box, state, prox)
+        is_interior = start is not None and start.is_interior
 
         if self.optimiser is None:
-            z = state.point.x if start is None else start.point.x
-            # The solve and the polish then share one trace, so both must give it the same types.
-            direction, step = model.form.traced(Newton._step)(
-                self, _typed(problem), z, state.memory, forcing, start
+            cones = None if start is None else interior.Equations(model, box, start)
+            system = problem.linearise(z) if cones is None else cones.linearise(problem)
+            d = self._direction(problem, system, cones, state)
+            step = branch(
+                is_interior,
+                lambda: interior.step(problem, start, d.z, d.path),
+                lambda: semismooth.step(problem, system, d.z, self.exact),
             )
         else:
-            step, memory = self.optimiser.step(problem, state.point.x, state.memory)
-            direction = Direction(step.z, memory, jnp.int32(0), None)
+            step, memory = self.optimiser.step(problem.first_order, z, state.memory)
+            d = _Solution(step.z, memory, jnp.int32(0), None)
 
         step = semismooth.off_singularity(problem, step, state.nfev)
         found = certify(model, step.z, step.slopes, state.kinks, state.sides.number)
-        nfev = state.nfev + direction.products + step.nfev + 1
-        state = state._replace(memory=direction.memory, nfev=nfev, distance=step.distance)
+        nfev = state.nfev + d.products + step.nfev + 1
+        state = state._replace(memory=d.memory, nfev=nfev, distance=step.distance)
         return branch(
             is_interior,
-            lambda: interior.review(problem, state, start, direction.path, step, found),
+            lambda: interior.review(problem, state, start, d.path, step, found),
             lambda: semismooth.review(problem, state, step, found),
         )
 
-    def _step(
-        self,
-        problem: Subproblem,
-        z: Array,
-        memory: linear.Memory,
-        forcing: Array,
-        start: Any,
-    ) -> tuple[Direction, Step]:
-        """`problem` has the semismooth weights, which an interior step replaces by the cones'."""
-        cones = None if start is None else interior.Equations(self.model, self.box, start)
-        is_interior = start is not None and start.is_interior
-        system = (problem if cones is None else cones.weighted(problem)).linearise(z)
-        direction = self._direction(problem, system, cones, memory, forcing)
-        return direction, branch(
-            is_interior,
-            lambda: interior.step(problem, start, direction.z, direction.path),
-            lambda: semismooth.step(problem, system, direction.z, self.exact),
-        )
-
     def _direction(
-        self,
-        problem: Subproblem,
-        system: System,
-        cones: Any,
-        memory: linear.Memory,
-        forcing: Array,
-    ) -> Direction:
+        self, problem: Subproblem, system: System, cones: Any, state: State
+    ) -> _Solution:
         """A semismooth step holds still the entries that would leave the box."""
         box, solver, z, ridge = self.box, self.solver, system.z, 1 / problem.prox.lam
         is_interior = cones is not None and cones.start.is_interior
+        memory, forcing = state.memory, semismooth.forcing(self.model.form, problem.prox)
         standstill = None if cones is None else cones.standstill()
 
-        def solve(pinned: Array | None) -> Direction:
+        def solve(pinned: Array | None) -> _Solution:
             hessian = system.hessian.pin(pinned, where(is_interior, 1, ridge))
-            b = hessian.free(-system.gradient)
+            b = hessian.free(system.downhill)
 
-            def factorised() -> Direction:
+            def factorised() -> _Solution:
                 factors = solver.factorise(hessian, memory.shift, ridge, convex=is_interior)
                 d, products, path = branch(
                     is_interior,
@@ -125,10 +103,10 @@ class Newton:
                     lambda: (*solver.solve(hessian, factors, b, forcing), standstill),
                 )
                 shifted = memory._replace(shift=factors.shift)
-                return Direction(d, shifted, products + solver.products, path)
+                return _Solution(d, shifted, products + solver.products, path)
 
-            def iterative() -> Direction:
-                return Direction(*solver.iterate(hessian, b, memory, ridge, forcing), standstill)
+            def iterative() -> _Solution:
+                return _Solution(*solver.iterate(hessian, b, memory, ridge, forcing), standstill)
 
             return branch(solver.factorises(memory), factorised, iterative)
 
@@ -139,20 +117,12 @@ class Newton:
             new = solve(old.pinned)
             blocked = where(is_interior, False, box.blocks(z, new.z))
             new = new._replace(
-                z=where(blocked, 0, new.z), products=old.direction.products + new.products
+                z=where(blocked, 0, new.z), products=old.solution.products + new.products
             )
             more = jnp.any(blocked) & (old.rounds + 1 < _MAX_PINNINGS)
             return _Pinning(new, old.pinned | blocked, old.rounds + 1, more)
 
-        pinned = where(is_interior, box.lower == box.upper, box.blocks(z, -system.gradient))
-        none = Direction(jnp.zeros_like(z), memory, jnp.int32(0), standstill)
+        pinned = where(is_interior, box.lower == box.upper, box.blocks(z, system.downhill))
+        none = _Solution(jnp.zeros_like(z), memory, jnp.int32(0), standstill)
         first = _Pinning(none, pinned, jnp.int32(0), jnp.asarray(True))
-        return lax.while_loop(lambda pinning: pinning.again, again, first).direction
-
-
-def _typed(problem: Subproblem) -> Subproblem:
-    """With arrays for all the numbers that a step reads of the prox, and without the others."""
-    prox, dtype = problem.prox, problem.prox.centre.dtype
-    names = "lam", "least", "most", "relative", "rounding_error"
-    floats = {name: jnp.asarray(getattr(prox, name), dtype) for name in names}
-    return problem._replace(prox=ProxProblem(prox.centre, far=jnp.bool_(prox.far), **floats))
+        return lax.while_loop(lambda pinning: pinning.again, again, first).solution

@@ -1,19 +1,16 @@
-"""The phases of the inner solver, the events that end each, and its one count of idle passes."""
+"""The phases of the inner solver, and the events that end each."""
 
 from __future__ import annotations
 
 import enum
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxns._arrays import select, transition, where
+from jaxns._arrays import select, transition
 from jaxns.inner.base import Point
 from jaxns.inner.certificate import Kinks, Sides
-
-# A pass has made progress if it takes the gap below this share of the least so far.
-_FALL = 0.8
+from jaxns.inner.progress import Progress
 
 
 class Phase(enum.IntEnum):
@@ -54,22 +51,8 @@ TRANSITIONS = {
 }
 
 
-class Progress(NamedTuple):
-    """The work spent on one prox."""
-
-    passes: Array
-    idle: Array  # Passes in a row without progress, in this phase.
-    least_gap: Array  # In this phase.
-
-    @staticmethod
-    def none(like: Array) -> Progress:
-        return Progress(jnp.int32(0), jnp.int32(0), jnp.full((), jnp.inf, like.dtype))
-
-    def after(self, gap: Array, headway: Array, blocked: Any = False) -> Progress:
-        """One more pass. `headway` is a gain that the gap need not show."""
-        gained = gap < _FALL * self.least_gap
-        idle = where(where(blocked, False, gained | headway), 0, self.idle + 1)
-        return Progress(self.passes + 1, idle, where(gained, gap, self.least_gap))
+def takes_interior_step(phase: Array) -> Array:
+    return phase <= Phase.INTERIOR
 
 
 class State(NamedTuple):
@@ -77,7 +60,7 @@ class State(NamedTuple):
 
     point: Point
     phase: Array
-    progress: Progress
+    progress: Progress  # On this prox. Its error is the gap, and a new phase starts it afresh.
     distance: Array  # How far off the last pass put the prox, or infinity if that is unknown.
     nfev: Array
     kinks: list[Kinks]  # Interior steps keep them up to date too.
@@ -90,7 +73,5 @@ class State(NamedTuple):
     def after(self, event: Array) -> State:
         """In the phase that follows."""
         phase = transition(TRANSITIONS, self.phase, event)
-        afresh = Progress.none(self.distance)._replace(passes=self.progress.passes)
-        return self._replace(
-            phase=phase, progress=select(phase == self.phase, self.progress, afresh)
-        )
+        progress = select(phase == self.phase, self.progress, self.progress.afresh())
+        return self._replace(phase=phase, progress=progress)

@@ -10,10 +10,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxns._arrays import select, where
+from jaxns._arrays import scalar, select, where
 from jaxns._tolerances import CANCELLATION
 from jaxns.inner import active, linear
 from jaxns.inner.base import Box, Dual, Point, ProxProblem
@@ -26,7 +25,7 @@ from jaxns.kinks import Form
 
 # It ends at an error of one rounding unit, or of this.
 _ENOUGH = 1e-15
-# It gives up after so many passes in all, or in a row that neither halve the error nor lower f.
+# It gives up after so many passes in all, or in a row that do not halve the error.
 MAX_PASSES, _PATIENCE = 300, 60
 # It waits less once the error counts as exact, though in float32 a kink too many may still be
 # active. No kink lies as near as the second figure by chance, so there it hardly waits.
@@ -61,13 +60,10 @@ class _Pace(NamedTuple):
 
 
 class _Loop(NamedTuple):
-    state: State
+    state: State  # Its progress is measured by the error, and not by the gap.
     pace: _Pace
     best: Polished
     least: Array  # Its error.
-    lowest: Array  # The least f so far.
-    passes: Array
-    idle: Array
 
 
 def _resumed(dual: Dual, span: Array, eps: float) -> Kinks:
@@ -118,9 +114,9 @@ def find_active_set(
 ) -> Polished:
     """From near the minimiser of the prox objective, with up to so many passes."""
     model, eps = solver.model, solver.model.form.eps
-    inner = Inner(model, box, Newton(model, box, solver, exact=np.True_))
+    inner = Inner(model, box, Newton(model, box, solver, exact=True))
     terms = terms._replace(gradient=terms.gradient + terms.x / prox.lam)
-    zero, unknown = jnp.int32(0), jnp.full((), jnp.inf, z.dtype)
+    zero, unknown = jnp.int32(0), scalar(jnp.inf, z)
     kinks = [_resumed(*part, eps) for part in zip(duals, terms.spans, strict=True)]
     state = inner.init(Point(z, unknown, unknown, z), kinks)
 
@@ -128,7 +124,7 @@ def find_active_set(
         # Along a flat direction, the gradient's rounding then moves z by half its digits.
         near = prox.with_ridge(old.state.point.x, terms.ridge(eps**0.5))
         new = inner.advance(old.state, near._replace(far=True))
-        z, fun, _, v = new.point
+        z, _, _, v = new.point
         slopes = [k.slope for k in new.kinks]
         r = v + (z - prox.centre) / prox.lam
         unsolved, unsettled = active.errors(model, box, terms, z, r, slopes)
@@ -136,24 +132,22 @@ def find_active_set(
         error = jnp.maximum(unsolved, unsettled)
         found = Polished(new.point, _duals(new.kinks), error <= eps**CANCELLATION, new.nfev)
         best, least = select(error < old.least, (found, error), (old.best, old.least))
-        gained = (error < old.least / 2) | (fun < old.lowest - prox.rounding_error)
+        progress = old.state.progress.after(error, False, fall=0.5)
         return _Loop(
-            state=new._replace(kinks=kinks),
+            state=new._replace(kinks=kinks, progress=progress),
             pace=pace,
             best=best,
             least=least,
-            lowest=jnp.minimum(fun, old.lowest),
-            passes=old.passes + 1,
-            idle=where(gained, 0, old.idle + 1),
         )
 
     def running(loop: _Loop) -> Array:
         patience = where(loop.best.exact, _PATIENCE_IF_EXACT, _PATIENCE)
         patience = where(loop.least <= _CLOSE, _PATIENCE_IF_CLOSE, patience)
-        return (loop.least > max(eps, _ENOUGH)) & (loop.passes < passes) & (loop.idle < patience)
+        steps, idle, _ = loop.state.progress
+        return (loop.least > max(eps, _ENOUGH)) & (steps < passes) & (idle < patience)
 
     nothing = Polished(state.point, _duals(kinks), jnp.asarray(False), zero)
-    pace = _Pace(unknown, jnp.full_like(unknown, _NARROWEST * eps))
-    first = _Loop(state, pace, nothing, unknown, unknown, zero, zero)
+    pace = _Pace(unknown, scalar(_NARROWEST * eps, z))
+    first = _Loop(state, pace, nothing, unknown)
     done = lax.while_loop(running, step, first)
-    return done.best._replace(nfev=done.state.nfev + done.passes)
+    return done.best._replace(nfev=done.state.nfev + done.state.progress.steps)

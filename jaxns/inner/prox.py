@@ -7,10 +7,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import select, where
+from jaxns._arrays import scalar, select, where
 from jaxns._tolerances import CANCELLATION
 from jaxns.inner.base import Point, ProxProblem, measure_rounding, prox_gap
-from jaxns.inner.phases import Progress, State
+from jaxns.inner.phases import State
 from jaxns.inner.solver import Inner
 from jaxns.kinks import Model
 
@@ -21,15 +21,14 @@ _COLD_START = 5
 def first_point(model: Model, x0: Array) -> Point:
     """x0 as a point that is not yet certified."""
     fun, slope = model.value_and_subgradient(x0)
-    return Point(x0, fun, jnp.full_like(fun, jnp.inf), slope)
+    return Point(x0, fun, scalar(jnp.inf, fun), slope)
 
 
 def begin(inner: Inner, first: Point) -> State:
     """On the edge of a `where`, the gradient of the branch taken need not be a subgradient."""
     form = inner.model.form
     start = inner.box.perturb(first.x, form.eps**0.5) if form.has_unmodelled_kink else first.x
-    v = where(jnp.isfinite(first.subgradient), first.subgradient, 0)
-    return inner.init(first._replace(x=start, subgradient=v))
+    return inner.init(first._replace(x=start))
 
 
 class Prox(NamedTuple):
@@ -46,7 +45,8 @@ def solve_prox(inner: Inner, x: Array, lam: Array, tol: Array | None) -> Prox:
     """The prox of x to within `tol`, or as far as rounding allows."""
     eps = inner.model.form.eps
     first = first_point(inner.model, x)
-    state = begin(inner, first)
+    v = where(jnp.isfinite(first.subgradient), first.subgradient, 0)
+    state = begin(inner, first._replace(subgradient=v))
 
     def wanted(point: Point) -> Array:
         away = point.x - x
@@ -64,9 +64,8 @@ def solve_prox(inner: Inner, x: Array, lam: Array, tol: Array | None) -> Prox:
         state = inner.advance(old.state, prox)
         new = Prox(state, prox_gap(state.point, prox, inner.box))
         best = select(new.gap <= old.best.gap, new, old.best)
-        turned, again = inner.recheck(state, prox.least + eps * jnp.abs(state.point.fun))
-        afresh = Progress.none(x)._replace(passes=state.progress.passes)
-        restart = _Loop(turned._replace(progress=afresh), Prox(state, first.gap))
+        turned, again = inner.doubt(state, prox.least + eps * jnp.abs(state.point.fun))
+        restart = _Loop(turned._replace(progress=state.progress.afresh()), Prox(state, first.gap))
         return select(is_over(_Loop(state, best)) & again, restart, _Loop(state, best))
 
     def is_over(loop: _Loop) -> Array:

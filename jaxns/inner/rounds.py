@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxns._arrays import norm, where
-from jaxns.inner.base import Point, residual
+from jaxns._arrays import where
+from jaxns.inner.base import Point
 from jaxns.inner.certificate import Certified, Kinks, surcharge, total, weighted
 from jaxns.inner.subproblem import Step, Subproblem
 from jaxns.kinks import Form, Limit, Site
@@ -35,9 +35,9 @@ class KinkErrors(NamedTuple):
     """What a certificate says of one site."""
 
     gap: Array  # Its share of ε.
-    surcharge: Array | None  # The part of that which is due to a constraint's cap.
+    surcharge: Any  # The part of that which is due to a constraint's cap.
     own_gap: Array  # Without that part, nor what is due to the kinks that feed a constraint.
-    bias: Array  # What keeping it nonnegative adds to the smoothed f.
+    bias: Array | None  # What keeping it nonnegative adds to the smoothed f.
     dual_gain: Array  # From moving its multipliers to its slopes.
 
 
@@ -45,19 +45,18 @@ def kink_errors(
     form: Form, kinks: list[Kinks], slopes: list[Array], found: Certified
 ) -> list[KinkErrors]:
     at = found.at
-    return list(map(_errors, form.sites, kinks, slopes, at.arguments, at.adjoints, found.gaps))
+    return list(map(_errors, form.sites, kinks, slopes, at.arguments, found.weights, found.gaps))
 
 
-def _errors(site: Site, kinks: Kinks, s: Array, a: Array, adjoint: Array, gap: Array) -> KinkErrors:
-    rule, weight, move, own_gap = site.rule, jnp.abs(adjoint), s - kinks.multiplier, gap
+def _errors(site: Site, kinks: Kinks, s: Array, a: Array, weight: Array, gap: Array) -> KinkErrors:
+    rule, move, own_gap = site.rule, s - kinks.multiplier, gap
     if isinstance(rule, Limit):  # The smoothed row misses its limit by μ times its slope's move.
         own_gap = weighted(weight, kinks.width * (1 + jnp.abs(s)) * jnp.abs(move))
-    is_biased, zero = site.keep_nonnegative, jnp.zeros((), s.dtype)
     return KinkErrors(
         gap=gap,
         own_gap=own_gap,
         surcharge=surcharge(site, a, s, weight),
-        bias=weighted(weight, kinks.width * rule.floor(s)) if is_biased else zero,
+        bias=weighted(weight, kinks.width * rule.floor(s)) if site.keep_nonnegative else None,
         dual_gain=weighted(weight, kinks.width * rule.total(move**2)) / 2,
     )
 
@@ -67,7 +66,6 @@ class Review(NamedTuple):
 
     solved: Array
     error: Array  # The kink error.
-    settled: Array  # Only the residual is still too large.
     narrowing: Array  # The factor by which μ narrows.
     widening: Array
 
@@ -76,39 +74,39 @@ def judge(
     problem: Subproblem,
     step: Step,
     point: Point,
+    residual: tuple[Array, Array],
     errors: list[KinkErrors],
     steps: Array,
     last_error: Array,
 ) -> Review:
     """After so many `steps` of this round. The last round ended with `last_error`."""
     sites, prox, floor = problem.model.form.sites, problem.prox, problem.prox.floor(point.x)
-    search, bias = step.search, total(point.x, [e.bias for e in errors])
-    error = point.gap - total(point.x, [e.surcharge for e in errors]) + bias
-    biased_gap = point.gap + bias
-    of_rows = [e.gap for s, e in zip(sites, errors, strict=True) if isinstance(s.rule, Limit)]
-    dual_gain = total(point.x, [e.dual_gain for e in errors])
-    dual_gain = jnp.maximum(dual_gain, point.gap - total(point.x, of_rows))
+    search, (slope, primal_gain) = step.search, residual
+    error = biased_gap = total(point.x, [point.gap, *(e.bias for e in errors)])
+    dual_gain, smooth_gap = total(point.x, [e.dual_gain for e in errors]), point.gap
+    for site, e in zip(sites, errors, strict=True):
+        if isinstance(site.rule, Limit):
+            error, smooth_gap = error - e.surcharge, smooth_gap - e.gap
+    dual_gain = jnp.maximum(dual_gain, smooth_gap)
 
     # Only a full step says how much is left: a short one was stopped by kinks it did not see.
-    r, primal_gain = residual(point, prox, problem.box)
-    predicted = search.decrement * jnp.minimum(norm(r) / search.gradient_norm, 1) ** 2
-    primal_gain = where(step.full, jnp.minimum(predicted, primal_gain), primal_gain)
+    predicted = search.decrement * jnp.minimum(slope / search.gradient_norm, 1) ** 2
+    primal_gain = where(search.full, jnp.minimum(predicted, primal_gain), primal_gain)
     settled = biased_gap <= _SETTLED * prox.least
-    # Smoothing a nested kink moves the gradient of what it feeds, which no step can mend.
-    mismatched = norm(r) > _MISMATCH * search.gradient_norm
-    mismatched &= (search.decrement <= floor) & any(site.nested for site in sites)
-    solved = search.stationary | mismatched | (~settled & (primal_gain <= _SOLVED * dual_gain))
-
+    solved = search.stationary | (~settled & (primal_gain <= _SOLVED * dual_gain))
     slow = solved & (error * _EXPECTED_FALL > last_error) & (biased_gap > floor)
+    if any(site.nested for site in sites):
+        # Smoothing such a kink moves the gradient of what it feeds, which no step can mend.
+        mismatched = (slope > _MISMATCH * search.gradient_norm) & (search.decrement <= floor)
+        solved, slow = solved | mismatched, slow | mismatched
     factor = where(steps <= _EASY, _NARROW_EASY, _NARROW_HARD)
-    struggling = ((lax.rem(steps, np.int32(_STRUGGLE)) == 0) & step.short) | (step.length == 0)
+    struggling = (lax.rem(steps, np.int32(_STRUGGLE)) == 0) & step.short
     if prox.most_residual is not None:  # The rounding of a kink's argument stays in r, over μ.
-        struggling |= settled & search.negligible & (norm(r) > prox.most_residual)
+        struggling |= settled & search.negligible & (slope > prox.most_residual)
     return Review(
         solved=solved,
         error=error,
-        settled=settled,
-        narrowing=where(slow | mismatched, factor, 1),
+        narrowing=where(slow, factor, 1.0),
         widening=~solved & struggling,
     )
 
@@ -122,10 +120,10 @@ def next_kinks(
     review: Review,
 ) -> list[Kinks]:
     blamed = _blamed(form, errors, review.error)
-    next_site = functools.partial(_next_site, review=review)
-    return list(
-        map(next_site, form.sites, old, slopes, found.true_slopes, found.at.adjoints, blamed)
-    )
+    kinks = list(map(functools.partial(_next_site, review), form.sites, old, slopes, blamed))
+    if not form.may_be_concave:
+        return kinks
+    return list(map(_linearised, form.sites, kinks, found.true_slopes, found.at.adjoints))
 
 
 def _blamed(form: Form, errors: list[KinkErrors], error: Array) -> list[Any]:
@@ -133,31 +131,29 @@ def _blamed(form: Form, errors: list[KinkErrors], error: Array) -> list[Any]:
 
     A constraint's own share is known, so the kinks inside constraints answer only for the rest.
     """
-    shares = [(e.own_gap + e.bias) / error for e in errors]
+    if len(errors) == 1 and not form.rows:
+        return [True]
+    shares = [total(error, [e.own_gap, e.bias]) / error for e in errors]
     own = [~(len(errors) * share < _BLAME) for share in shares]
-    inside = sum(own[i] for i in form.in_limits) + (sum(shares) < _BLAME) > 0
+    inside = form.in_limits and sum(own[i] for i in form.in_limits) + (sum(shares) < _BLAME) > 0
     return [
-        inside if i in form.in_limits else site.nested | own[i] for i, site in enumerate(form.sites)
+        inside if i in form.in_limits else site.nested or own[i]
+        for i, site in enumerate(form.sites)
     ]
 
 
-def _next_site(
-    site: Site,
-    old: Kinks,
-    slope: Array,
-    true_slope: Array,
-    adjoint: Array,
-    blamed: Array,
-    review: Review,
-) -> Kinks:
-    width = old.width / where(blamed, review.narrowing, 1).astype(site.dtype)
+def _next_site(review: Review, site: Site, old: Kinks, slope: Array, blamed: Any) -> Kinks:
+    width = old.width / where(blamed, review.narrowing, 1.0)
     width = where(review.widening, jnp.minimum(_WIDEN * width, _WIDEST * old.scale), width)
-    u, concave = where(review.solved, slope, old.multiplier), adjoint < 0
-    linearised = site.rule.spread(concave) & jnp.isfinite(true_slope)
-    return Kinks(
-        multiplier=where(linearised, true_slope, u),
+    return old._replace(
+        multiplier=where(review.solved, slope, old.multiplier),
         slope=slope,
         width=jnp.maximum(width, jnp.finfo(site.dtype).tiny ** 0.5),
-        scale=old.scale,
-        concave=concave,
     )
+
+
+def _linearised(site: Site, kinks: Kinks, true_slope: Array, adjoint: Array) -> Kinks:
+    """A concave kink is not smoothed: it keeps its true slope."""
+    concave = adjoint < 0
+    known = site.rule.spread(concave) & jnp.isfinite(true_slope)
+    return kinks._replace(multiplier=where(known, true_slope, kinks.multiplier), concave=concave)

@@ -61,7 +61,8 @@ def _solve(
     def scales_at(y: Array, before: Array) -> Array:
         """One for each block of equations. The last ones' rounding passes into their unknowns."""
         sizes = jnp.abs(y) + floor + (eps**0.5 * before).at[:size].set(0)
-        terms = unravel(sizes_of_terms(product, sizes, y) + jnp.abs(b))
+        own = jnp.abs(y).at[:size].set(0)  # D is the identity less a projection, which may cancel.
+        terms = unravel(sizes_of_terms(product, sizes, y) + jnp.abs(b) + own)
         means = jax.tree.map(lambda a: jnp.full_like(a, rms(a.ravel())), terms)
         return ravel_pytree(means)[0] + jnp.finfo(b).tiny ** 0.5
 

@@ -13,21 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxns._arrays import first_that_holds, hashed_uniform, norm, rms, select, where
+from jaxns._arrays import clip, first_that_holds, hashed_uniform, norm, rms, scalar, select, where
 from jaxns._tolerances import KINK_ULPS, LEAST_ENTRY, STEP_ULPS, VALUE_ULPS
 from jaxns.inner import rounds
-from jaxns.inner.base import Box, Point, ProxProblem, prox_gap
-from jaxns.inner.certificate import Certified, certify, refine
+from jaxns.inner.base import Box, Point, ProxProblem, gap_with, prox_gap, residual
+from jaxns.inner.certificate import Certified, Kinks, certify, refine
 from jaxns.inner.linesearch import MAX_LENGTH, line_search
 from jaxns.inner.phases import Event, Phase, State
 from jaxns.inner.subproblem import FULL, Search, Step, Subproblem, System
-from jaxns.kinks import SMALL, Form, Model, Smoothing
+from jaxns.kinks import SMALL, Form, Model, Site, Smoothing
 
 # Conjugate gradients stop at this relative residual: the active kinks change before more would pay.
 _FORCING = 0.05
-# Once they have settled, one long run gains more than several short ones. So it does where the
-# stiff rows of constraints would otherwise be all that is solved for.
-_FORCING_AT_THE_END = 0.003
+# They go further where the stiff rows of constraints would otherwise be all that is solved for, and
+# where the step is to show how far off the minimiser is.
+_THOROUGH = 0.003
 # A step that may not reach a bound stops this share of the way before it.
 _SHORT_OF_BOUND = 0.01
 # A step shorter than this ran into inactive kinks, and the next starts to heed them this much.
@@ -48,25 +48,29 @@ class Round(NamedTuple):
     steps: Array
     last_error: Array  # The kink error when the last round ended.
     damping: Array
-    forcing: Array  # The relative residual at which the next solve may stop.
 
     @staticmethod
     def first(like: Array) -> Round:
-        error, damping, forcing = (jnp.full((), a, like.dtype) for a in (jnp.inf, 0, _FORCING))
-        return Round(jnp.int32(0), error, damping, forcing)
+        return Round(jnp.int32(0), scalar(jnp.inf, like), scalar(0, like))
 
 
-def smoothings(state: State) -> list[Smoothing]:
-    stiffnesses = (where(kinks.concave, 0, 1 / kinks.width) for kinks in state.kinks)
-    return [
-        Smoothing(kinks.multiplier, k, jnp.broadcast_to(state.round.damping, k.shape))
-        for kinks, k in zip(state.kinks, stiffnesses, strict=True)
-    ]
+def smoothings(form: Form, state: State) -> list[Smoothing]:
+    def smoothing(site: Site, kinks: Kinks) -> Smoothing:
+        is_linear = form.may_be_concave and kinks.concave
+        width, stiffness = (where(is_linear, 0, a) for a in (kinks.width, 1 / kinks.width))
+        each = width, stiffness, state.round.damping
+        # A loop in f slices the settings of its sites.
+        shape = site.count_shape if site.nested else ()
+        return Smoothing(
+            kinks.multiplier, *(a if a.ndim else lax.broadcast(a, shape) for a in each)
+        )
+
+    return list(map(smoothing, form.sites, state.kinks))
 
 
-def forcing(form: Form, state: State, prox: ProxProblem) -> Array:
-    usual = state.round.forcing
-    return where(bool(form.rows) or prox.far, jnp.full_like(usual, _FORCING_AT_THE_END), usual)
+def forcing(form: Form, prox: ProxProblem) -> Any:
+    """The relative residual at which a solve may stop."""
+    return where(bool(form.rows) or prox.far, _THOROUGH, _FORCING)
 
 
 def _take(box: Box, z: Array, move: Array) -> tuple[Array, Array]:
@@ -88,18 +92,16 @@ def _within_domain(problem: Subproblem, z: Array, d: Array) -> Subproblem:
     return problem._replace(box=box.short_of(z, share))
 
 
-def _is_rounding(system: System, d: Array, slope: Array, eps: float, exact: Array) -> Array:
+def _is_rounding(system: System, d: Array, slope: Array, eps: float, exact: bool) -> Array:
     """Whether the step is no more than rounding explains."""
     z = system.z
     size = jnp.abs(z) + LEAST_ENTRY * rms(z)
-
-    def undoes_rounding() -> Array:
-        """However long it is, the step gains only what the rounding of stiff kinks lost."""
-        noise = eps * (z / 4 + size * hashed_uniform(z.shape, 0, z.dtype))
-        return -slope <= KINK_ULPS**2 * jnp.vdot(noise, system.hessian.product(noise))
-
     tiny = jnp.all(jnp.abs(d) <= STEP_ULPS * eps * size)
-    return tiny | lax.cond(exact, undoes_rounding, lambda: jnp.asarray(False))
+    if not exact:
+        return tiny
+    # However long it is, the step may gain only what the rounding of stiff kinks lost.
+    noise = eps * (z / 4 + size * hashed_uniform(z.shape, 0, z.dtype))
+    return tiny | (-slope <= KINK_ULPS**2 * jnp.vdot(noise, system.hessian.product(noise)))
 
 
 def _search(
@@ -110,44 +112,42 @@ def _search(
     def line(length: Array) -> tuple[Array, Array]:
         there = problem.box.clip(z + length * d)
         heading = where(problem.box.blocks(there, d), 0, d)
-        return jax.jvp(lambda z: problem.value(z)[0], (there,), (heading,))
+        return jax.jvp(lambda z: problem.first_order.value(z)[0], (there,), (heading,))
 
-    return line_search(line, value, slope, error, skip, problem.model.form.has_unmodelled_kink)
+    return line_search(line, value, slope, error, skip)
 
 
-def step(problem: Subproblem, system: System, d: Array, exact: Array) -> Step:
+def step(problem: Subproblem, system: System, d: Array, exact: bool) -> Step:
     """Searches along d. A step too small to show in f is taken unseen."""
     form, prox, z, value = problem.model.form, problem.prox, system.z, system.value
-    gradient = where(problem.box.blocks(z, -system.gradient), 0, system.gradient)
+    gradient = where(problem.box.blocks(z, system.downhill), 0, system.gradient)
     slope, problem = jnp.vdot(gradient, d), _within_domain(problem, z, d)
-    descends = jnp.isfinite(value) & (slope < 0) & jnp.isfinite(slope)
-    error = VALUE_ULPS * form.eps * jnp.abs(value) + prox.rounding_error
+    decrement, size, last_place = -slope, norm(d), form.eps * jnp.abs(value)
+    is_finite, is_sound = jnp.isfinite(value), jnp.isfinite(slope)
+    descends = is_finite & is_sound & (slope < 0)
+    error = VALUE_ULPS * last_place + prox.rounding_error
     stationary = _is_rounding(system, d, slope, form.eps, exact)
-    negligible = -slope <= form.eps * jnp.abs(value) + form.eps**0.5 * prox.least
-    negligible &= norm(d) <= form.eps**0.5 * norm(z)
-    skip = stationary | ~descends | (negligible & ~prox.far)
-    length, flat, trials = form.traced(_search)(problem, z, d, value, slope, error, skip)
+    negligible = decrement <= last_place + form.eps**0.5 * prox.least
+    negligible &= size <= form.eps**0.5 * norm(z)
+    skip = stationary | ~descends | where(prox.far, False, negligible)
+    length, flat, trials = _search(problem, z, d, value, slope, error, skip)
 
-    length, d = where(descends, length, 0), where(descends, d, 0)
-    new, remainder = _take(problem.box, z, length * d)
+    length = where(descends, length, 0)
+    new, remainder = _take(problem.box, z, where(descends, length * d, 0))
     # The slopes follow the linearised arguments, which spares them the rounding of z + step.
-    changes = system.tangents(new - z + remainder)[1]
-    parts = zip(form.sites, problem.smoothings, system.arguments, changes, strict=True)
-    slopes = [
-        site.rule.project(s.multiplier, a, site.rule.spread(s.stiffness), da).slope
-        for site, s, a, da in parts
-    ]
+    slopes = problem.slopes(system.arguments, system.tangents(new - z + remainder)[1])
     search = Search(
         remainder=remainder,
-        gradient_norm=where(jnp.isfinite(value), norm(gradient), jnp.nan),
-        decrement=-slope,
-        negligible=negligible & (jnp.abs(length - 1) < FULL),
-        progressing=-length * slope > error,
+        gradient_norm=where(is_finite, norm(gradient), jnp.nan),
+        decrement=decrement,
+        full=(full := jnp.abs(length - 1) < FULL),
+        negligible=negligible & full,
+        progressing=length * decrement > error,
         stationary=stationary,
-        blocked=~flat | ~jnp.isfinite(slope),
+        blocked=~(flat & is_sound),
     )
-    known = (length < MAX_LENGTH) & jnp.isfinite(slope)
-    distance = where(known, jnp.maximum(length, 1) * norm(d), jnp.inf)
+    known = (length < MAX_LENGTH) & is_sound
+    distance = where(known, jnp.maximum(length, 1) * where(descends, size, 0), jnp.inf)
     return Step(new, slopes, length, distance, trials + 2, search)
 
 
@@ -170,34 +170,37 @@ def _refined(model: Model, state: State, step: Step, point: Point) -> Point:
     return lax.cond(lost, lambda: refine(model, point, step.slopes, back, remainder), lambda: point)
 
 
-def _if_vanishing(problem: Subproblem, state: State, point: Point) -> Point:
+def _if_vanishing(
+    problem: Subproblem, state: State, point: Point, gap: Array
+) -> tuple[Point, Array]:
     """Where f is a sum of kinks that all but vanish, central slopes give v = 0 exactly."""
     model, prox = problem.model, problem.prox
-    if model.form.size <= SMALL:  # Only a long x makes the rounding in v too much for the bound.
-        return point
 
-    def better() -> Point:
+    def better() -> tuple[Point, Array]:
         centres = [site.rule.centre(site.shape, site.dtype) for site in model.form.sites]
         central = certify(model, point.x, centres, state.kinks, state.sides.number).point
-        own, other = (prox_gap(p, prox, problem.box) for p in (point, central))
-        as_good = other <= jnp.maximum(own, _VANISHING * prox.floor(point.x))
-        return select((central.bound < point.bound) & as_good, central, point)
+        other = prox_gap(central, prox, problem.box)
+        as_good = other <= jnp.maximum(gap, _VANISHING * prox.floor(point.x))
+        return select((central.bound < point.bound) & as_good, (central, other), (point, gap))
 
-    return lax.cond(jnp.abs(point.fun) <= _VANISHING * prox.least, better, lambda: point)
+    return lax.cond(jnp.abs(point.fun) <= _VANISHING * prox.least, better, lambda: (point, gap))
 
 
 def _next_damping(damping: Array, step: Step) -> Array:
     """Rises while steps fall short, and vanishes within a few full steps."""
     relaxed = where(damping > _FIRST_DAMPING / 2, damping / _LESS_DAMPING, 0)
-    raised = jnp.clip(_MORE_DAMPING * damping, _FIRST_DAMPING, 1)
+    raised = clip(_MORE_DAMPING * damping, _FIRST_DAMPING, 1)
     return where(step.length < _BLOCKED_STEP, raised, where(step.short, damping, relaxed))
 
 
-def _event(problem: Subproblem, state: State, gap: Array, blocked: Any) -> Array:
+def _event(problem: Subproblem, state: State, gap: Array, blocked: Any) -> Array | None:
+    """None if the model has only one phase."""
     prox, point, (passes, idle, _) = problem.prox, state.point, state.progress
-    if state.path is None:
+    if state.bundle is not None:
         stuck = (idle >= _IDLE_IF_BLOCKED) | (passes >= _PASSES_IF_BLOCKED)
-        return first_that_holds({Event.BLOCKED: where(blocked, stuck, False)}, Event.NOTHING)
+        return first_that_holds({Event.BLOCKED: blocked & stuck}, Event.NOTHING)
+    if state.path is None:
+        return None
     near = jnp.maximum(prox.rounding_error, problem.model.form.eps**0.5 * jnp.abs(point.fun))
     unsolved = (gap > prox.floor(point.x)) & (point.gap > near)
     events = {
@@ -208,29 +211,29 @@ def _event(problem: Subproblem, state: State, gap: Array, blocked: Any) -> Array
     return first_that_holds(events, Event.NOTHING)
 
 
-def review(problem: Subproblem, state: State, step: Step, found: Certified) -> tuple[State, Array]:
+def review(problem: Subproblem, state: State, step: Step, found: Certified) -> tuple[State, Any]:
     """Takes the step, and moves the multipliers if that ends the round."""
     model, prox, old, search = problem.model, problem.prox, state.round, step.search
-    point = _refined(model, state, step, found.point)
+    point, steps = _refined(model, state, step, found.point), old.steps + 1
     errors = rounds.kink_errors(model.form, state.kinks, step.slopes, found)
-    round_ = rounds.judge(problem, step, point, errors, old.steps + 1, old.last_error)
-    point = _if_vanishing(problem, state, point)
+    unsolved = residual(point, prox, problem.box)
+    round_ = rounds.judge(problem, step, point, unsolved, errors, steps, old.last_error)
+    gap = gap_with(point, unsolved[1])
+    if model.form.size > SMALL:  # Only a long x makes the rounding in v too much for the bound.
+        point, gap = _if_vanishing(problem, state, point, gap)
     point = select(jnp.isfinite(point.fun), point, state.point)
 
-    gap = prox_gap(point, prox, problem.box)
     headway = search.progressing & (search.decrement > prox.least)
     blocked = state.bundle is not None and where(prox.far, False, search.blocked)
-    forcing = where(round_.settled & ~step.short, _FORCING_AT_THE_END, jnp.full_like(gap, _FORCING))
     state = state._replace(
         point=point,
         progress=state.progress.after(gap, headway, blocked),
         kinks=rounds.next_kinks(model.form, state.kinks, step.slopes, found, errors, round_),
         sides=state.sides._replace(on_kink=found.on_concave_kink),
         round=Round(
-            steps=where(round_.solved, 0, old.steps + 1),
+            steps=where(round_.solved, 0, steps),
             last_error=where(round_.solved, round_.error, old.last_error),
             damping=_next_damping(old.damping, step),
-            forcing=forcing,
         ),
     )
     return state, _event(problem, state, gap, blocked)

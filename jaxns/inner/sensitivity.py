@@ -62,7 +62,7 @@ class _Stiff:
     @property
     def diagonal(self) -> Array:
         return (
-            self.stiffness * self.rule.project(self.slope, self.argument, self.stiffness).diagonal
+            self.stiffness * self.rule.project(self.slope, self.argument, self.stiffness).diagonal()
         )
 
     def times(self, move: Array) -> Array:

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import branch, select, where
+from jaxns._arrays import branch, clip, scalar, select, where
 from jaxns.inner import bundle, interior, semismooth
 from jaxns.inner.base import Box, Budget, Dual, Point, ProxProblem, Warm, unknown_duals
 from jaxns.inner.certificate import Kinks, Sides, certify
 from jaxns.inner.newton import Newton
-from jaxns.inner.phases import Phase, Progress, State
+from jaxns.inner.phases import Phase, State, takes_interior_step
+from jaxns.inner.progress import Progress
 from jaxns.kinks import Model, Site
 
 # A point this share of its size away gives a scale to the kinks that x sits on.
@@ -22,20 +23,29 @@ _NEARBY = 0.3
 # A warm start's μ lies between these shares of its scale: with good multipliers, narrow is quick.
 _WARM = 1e-5, 1e-4
 # Semismooth steps hardly mind a large λ, so λ starts high and grows fast.
-_SEMISMOOTH = Budget(cheap=25, costly=60, limit=100, patience=6, growth=1000.0, first=100.0)
+_SEMISMOOTH = Budget(cheap=60, limit=100, patience=6, growth=1000.0, first=100.0)
 # Interior steps mind a change of centre far more than a large λ, so λ is large from the start.
 # Its prox is then the minimiser itself, on which each outer step gains four digits.
-_INTERIOR = Budget(
-    cheap=200, costly=200, limit=300, patience=8, growth=1e6, first=1e40, fall=1e-4, regime=1
-)
+_INTERIOR = Budget(cheap=200, limit=300, patience=8, growth=1e6, first=1e40, fall=1e-4, regime=1)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Either:
+    """One of two records. Only the fields that are read are chosen, and traced."""
+
+    condition: Any
+    yes: Any
+    no: Any
+
+    def __getattr__(self, name: str) -> Any:
+        return where(self.condition, getattr(self.yes, name), getattr(self.no, name))
 
 
 def _first_kinks(site: Site, a: Array) -> Kinks:
     """With a μ at which a good part of them are active: half their mean width."""
     widths = site.rule.width(a)
     usable = widths < float(jnp.finfo(a.dtype).max) ** 0.5
-    count = jnp.maximum(jnp.sum(usable), 1).astype(a.dtype)
-    scale = jnp.sum(where(usable, widths, 0)) / (2 * count)
+    scale = jnp.sum(where(usable, widths, 0)) / (2 * jnp.sum(usable, dtype=a.dtype))
     scale, centre = where(scale > 0, scale, 1), site.rule.centre(site.shape, site.dtype)
     return Kinks(centre, centre, scale, scale, jnp.zeros(site.count_shape, bool))
 
@@ -43,7 +53,7 @@ def _first_kinks(site: Site, a: Array) -> Kinks:
 def _warmed(site: Site, cold: Kinks, u: Array, width: Array) -> Kinks:
     u = where(jnp.isfinite(u), u, cold.slope).astype(site.dtype)
     u = site.rule.project(cold.slope, u - cold.slope, jnp.ones((), site.dtype)).slope
-    width = jnp.clip(width.astype(site.dtype), *(share * cold.scale for share in _WARM))
+    width = clip(width.astype(site.dtype), *(share * cold.scale for share in _WARM))
     return cold._replace(multiplier=u, slope=u, width=where(jnp.isnan(width), cold.width, width))
 
 
@@ -61,7 +71,7 @@ class Inner:
         return self.has_bundle and (self.newton is None or state.phase == Phase.BUNDLE)
 
     def _in_interior(self, state: State) -> Any:
-        return self.has_interior and state.phase <= Phase.INTERIOR
+        return self.has_interior and takes_interior_step(state.phase)
 
     def init(self, start: Point, kinks: list[Kinks] | None = None) -> State:
         """The state at a point that need not be certified. `kinks` replace the cold ones."""
@@ -70,7 +80,7 @@ class Inner:
             point=start,
             phase=jnp.int32(Phase.SEMISMOOTH),
             progress=Progress.none(x),
-            distance=jnp.full((), jnp.inf, x.dtype),
+            distance=scalar(jnp.inf, x),
             nfev=jnp.int32(0),
             kinks=[],
             sides=Sides.first(start.fun),
@@ -118,7 +128,7 @@ class Inner:
         def newton() -> State:
             assert self.newton is not None
             new, event = self.newton.advance(state, prox)
-            new = new.after(event) if self.has_interior or self.has_bundle else new
+            new = new if event is None else new.after(event)
             if not self.has_bundle:
                 return new
             begin = lambda: bundle.init(self.model, new.point.x)[1]  # noqa: E731
@@ -147,8 +157,9 @@ class Inner:
 
     def budget(self, state: State) -> Budget:
         """How many passes a prox may take in this phase."""
-        newton = select(self._in_interior(state), _INTERIOR, _SEMISMOOTH)
-        return select(self._in_bundle(state), bundle.budget(self.model.form.size), newton)
+        newton = _Either(self._in_interior(state), _INTERIOR, _SEMISMOOTH)
+        either = _Either(self._in_bundle(state), bundle.budget(self.model.form.size), newton)
+        return cast(Budget, either)
 
     def is_exhausted(self, state: State, allowance: int = 1) -> Array:
         """Whether to give up on the prox. Idle interior steps hand over to semismooth ones."""
@@ -156,16 +167,16 @@ class Inner:
         is_idle = where(self._in_interior(state), False, idle >= budget.patience)
         return (passes >= allowance * budget.limit) | is_idle
 
-    def recheck(self, state: State, tolerance: Array) -> tuple[State, Array]:
-        """The state for a second look at a small gap, and whether a nonconvex f needs one."""
-        in_bundle, again = self._in_bundle(state), jnp.asarray(False)
+    def doubt(self, state: State, tolerance: Array) -> tuple[State, Any]:
+        """Whether a small gap proves too little on a nonconvex f, and a state that asks more."""
+        in_bundle, again = self._in_bundle(state), cast(Any, False)
         turned = by_cuts = state
-        if self.newton is not None:
+        if self.newton is not None and self.model.form.may_be_concave:
             sides, again = state.sides.turned(state.point.fun, tolerance)
             point = state.point._replace(gap=state.point.gap + jnp.inf)
             turned = state._replace(point=point, sides=sides)
         if self.has_bundle:
-            by_cuts, anew = bundle.recheck(self.model, state, tolerance)
+            by_cuts, anew = bundle.doubt(self.model, state, tolerance)
             again = where(in_bundle, anew, again)
         return select(again, select(in_bundle, by_cuts, turned), state), again
 
@@ -174,7 +185,10 @@ class Inner:
 
         An interior point leaves both slacks and multipliers off zero, each on its own scale.
         """
-        regular, inside = ~jnp.asarray(self._in_bundle(state)), self._in_interior(state)
+        regular, inside = (
+            jnp.asarray(where(self._in_bundle(state), False, True)),
+            self._in_interior(state),
+        )
         if self.newton is None:
             return unknown_duals(self.model.form), regular
         found = [

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns._arrays import Operator
+from jaxns._arrays import Operator, scalar
 from jaxns.inner.base import Box, ProxProblem
 from jaxns.inner.hessian import Hessian
-from jaxns.kinks import FREE, Held, Model, Reading
+from jaxns.kinks import FREE, Held, Model
 
 # A step counts as full if its length is within this of 1.
 FULL = 0.1
@@ -24,6 +24,7 @@ class System(NamedTuple):
     z: Array
     value: Array
     gradient: Array
+    downhill: Array  # Its negative.
     hessian: Hessian
     arguments: list[Array]  # The kinks'.
     tangents: Callable[[Array], tuple[Array, list[Array]]]  # Of the gradient and the arguments.
@@ -36,25 +37,38 @@ class Subproblem(NamedTuple):
     box: Box
     smoothings: list[Any]
     prox: ProxProblem
-    barrier: Callable[[Array, list[Reading]], Array] | None = None  # Interior steps' further terms.
+    barrier: Callable[[Array, list[Array]], Array] | None = None  # Interior steps' further terms.
 
-    def value(self, z: Array, held: Held = FREE) -> tuple[Array, list[Reading]]:
-        value, readings = self.model.smoothed(z, self.smoothings, held)
+    def value(self, z: Array, held: Held = FREE) -> tuple[Array, list[Array]]:
+        value, arguments = self.model.smoothed(z, self.smoothings, held)
         away = z - self.prox.centre
         value += jnp.vdot(away, away) / (2 * self.prox.lam)
-        return value if self.barrier is None else value + self.barrier(z, readings), readings
+        return value if self.barrier is None else value + self.barrier(z, arguments), arguments
+
+    @property
+    def first_order(self) -> Subproblem:
+        """The same, for uses that need no second derivative."""
+        return self._replace(smoothings=[s._replace(damping=None) for s in self.smoothings])
+
+    def slopes(self, arguments: list[Array], changes: list[Any]) -> list[Array]:
+        """The smoothed kinks', at the arguments plus changes that may be too small to add."""
+        parts = zip(self.model.form.sites, self.smoothings, arguments, changes, strict=True)
+        return [
+            site.rule.project(s.multiplier, a, site.rule.spread(s.stiffness), da).slope
+            for site, s, a, da in parts
+        ]
 
     def hessian(self, z: Array, product: Operator) -> Hessian:
         return Hessian(product, lambda z, held: self.value(z, held)[0], z)
 
     def linearise(self, z: Array) -> System:
         def derivatives(z: Array) -> tuple[tuple[Array, list[Array]], Array]:
-            (value, readings), gradient = jax.value_and_grad(self.value, has_aux=True)(z)
-            return (gradient, [reading.argument for reading in readings]), value
+            (value, arguments), gradient = jax.value_and_grad(self.value, has_aux=True)(z)
+            return (gradient, arguments), value
 
         (gradient, arguments), tangents, value = jax.linearize(derivatives, z, has_aux=True)
         hessian = self.hessian(z, lambda p: tangents(p)[0])
-        return System(z, value, gradient, hessian, arguments, tangents)
+        return System(z, value, gradient, -gradient, hessian, arguments, tangents)
 
 
 class Search(NamedTuple):
@@ -63,6 +77,7 @@ class Search(NamedTuple):
     remainder: Array  # The part of the step that rounding z lost.
     gradient_norm: Array  # Before the step.
     decrement: Array  # The decrease that the step aimed for.
+    full: Array  # Its length was about 1.
     negligible: Array  # The whole step is too small to show in f.
     progressing: Array  # The decrease is beyond rounding.
     stationary: Array  # There is nothing left to gain but rounding.
@@ -70,8 +85,8 @@ class Search(NamedTuple):
 
     @staticmethod
     def none(z: Array) -> Search:
-        zero, no = jnp.zeros((), z.dtype), jnp.asarray(False)
-        return Search(jnp.zeros_like(z), zero, zero, no, no, no, no)
+        zero, no = scalar(0, z), jnp.asarray(False)
+        return Search(jnp.zeros_like(z), zero, zero, no, no, no, no, no)
 
 
 class Step(NamedTuple):
@@ -81,10 +96,6 @@ class Step(NamedTuple):
     distance: Array  # To the minimum of the step's model; infinite if that is not known.
     nfev: Array
     search: Search
-
-    @property
-    def full(self) -> Array:
-        return jnp.abs(self.length - 1) < FULL
 
     @property
     def short(self) -> Array:

@@ -13,35 +13,32 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import hashed_uniform, rms, select, where
+from jaxns._arrays import finite_sizes, hashed_uniform, rms, where
 from jaxns._tolerances import LEAST_ENTRY
 from jaxns.kinks import Model
 
 # Enough that about one sum in a million seems twenty times smaller than its terms.
 PROBES = 5
-# The probes are taken together if no value has more entries than this.
-_AT_ONCE = 2**14
 
 T = TypeVar("T")
 
 
-def sizes_of_terms(linear: Callable[[Any], T], sizes: Any, values: Any, at_once: bool = False) -> T:
+def sizes_of_terms(linear: Callable[[Any], T], sizes: Any, values: Any, each: Any = lax.map) -> T:
     """For each entry of a linear function, roughly the root of the sum of its squared terms.
 
     Terms of one sign round as their sum does, so the function is also taken at the `values`.
     """
     leaves, tree = jax.tree.flatten(sizes)
 
-    def probe(seed: Array) -> T:
-        draws = (hashed_uniform(a.shape, seed + PROBES * i, a.dtype) for i, a in enumerate(leaves))
-        moves = [a * (u + jnp.sign(u)) / 1.5 for a, u in zip(leaves, draws, strict=True)]
-        return linear(select(seed == 0, values, jax.tree.unflatten(tree, moves)))
+    def probes(seed: int, size: Array, value: Array) -> Array:
+        draws = hashed_uniform((PROBES - 1, *size.shape), seed, size.dtype, least=0.5) / 0.75
+        return jnp.concatenate([value[None], size * draws])
 
     def size(images: Array) -> Array:
-        return jnp.max(where(jnp.isfinite(images), jnp.abs(images), 0), axis=0)
+        return jnp.max(finite_sizes(images), axis=0)
 
-    seeds = jnp.arange(PROBES, dtype=jnp.int32)
-    return jax.tree.map(size, jax.vmap(probe)(seeds) if at_once else lax.map(probe, seeds))
+    moves = map(probes, range(len(leaves)), leaves, jax.tree.leaves(values))
+    return jax.tree.map(size, each(linear, jax.tree.unflatten(tree, moves)))
 
 
 def _for_each_kink(model: Model, sizes: list[Array]) -> list[Array]:
@@ -71,7 +68,7 @@ class Terms(NamedTuple):
 
         moves = size, [abs(s) + LEAST_ENTRY for s in slopes], size + rms(size)
         gradient, *sizes = sizes_of_terms(
-            change, moves, (x, [0 * s for s in slopes], 0 * x), model.form.largest <= _AT_ONCE
+            change, moves, (x, [0 * s for s in slopes], 0 * x), model.map
         )
         arguments, spans = (_for_each_kink(model, own) for own in sizes)
         # Any size will do for an argument that x does not move.

@@ -7,7 +7,7 @@
 from jaxns.kinks.diagnosis import Diagnosis, Finding, diagnose
 from jaxns.kinks.evaluation.model import Linearisation, Model, Traced
 from jaxns.kinks.evaluation.penalty import Weights, joined, rows_of
-from jaxns.kinks.evaluation.smoothing import Either, Quadratic, Reading, Smoothing, projected
+from jaxns.kinks.evaluation.smoothing import Either, Quadratic, Smoothing, projected
 from jaxns.kinks.form import SMALL, Form, analyse
 from jaxns.kinks.interpret import FREE, Held, Site
 from jaxns.kinks.reading.trace import kink
@@ -27,7 +27,6 @@ __all__ = [
     "Linearisation",
     "Model",
     "Quadratic",
-    "Reading",
     "Rule",
     "Site",
     "Smoothing",

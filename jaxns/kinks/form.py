@@ -25,7 +25,7 @@ from jaxns.kinks.rewriting.rewrite import rewrite
 from jaxns.kinks.rewriting.tall import with_columns
 from jaxns.kinks.rules.limits import Limit
 from jaxns.kinks.structure import linearity, squares
-from jaxns.kinks.structure.convexity import looks_convex
+from jaxns.kinks.structure.convexity import looks_convex, may_be_concave
 from jaxns.kinks.structure.hessian import Structure, structures
 from jaxns.kinks.structure.pins import pinning
 from jaxns.kinks.structure.work import Work, work
@@ -47,6 +47,7 @@ class Form:
     has_unmodelled_kink: bool  # A kink may be left that no rule has claimed.
     mode: Mode
     looks_convex: bool
+    may_be_concave: bool  # A kink may have a negative weight.
 
     @property
     def subgradients_only(self) -> bool:
@@ -99,6 +100,11 @@ class Form:
     @property
     def size(self) -> int:
         return self.main.inputs[0].size
+
+    @property
+    def dtype(self) -> Any:
+        """Of x."""
+        return self.main.inputs[0].dtype
 
     @functools.cached_property
     def structures(self) -> list[Structure]:
@@ -189,6 +195,7 @@ class _Marked:
     has_unmodelled_kink: bool
     mode: Mode
     looks_convex: bool
+    may_be_concave: bool  # A kink may have a negative weight.
 
 
 @functools.lru_cache(maxsize=128)
@@ -212,7 +219,8 @@ def _mark(source: Program, mode: Mode | None, index_type: Any) -> _Marked:
     large = source.inputs[0].size > SMALL
     indices = index_inputs(Program(both.inputs, both.outputs[:1])) if large else []
     numbers = np.array(list(literals.values()), float)
-    return _Marked(both, numbers, indices, has_unmodelled_kink, mode, looks_convex(plain))
+    bends = looks_convex(plain), may_be_concave(program)
+    return _Marked(both, numbers, indices, has_unmodelled_kink, mode, *bends)
 
 
 @functools.lru_cache(maxsize=128)
@@ -234,9 +242,8 @@ def _form(marked: _Marked, indices: tuple[tuple[int, Known], ...]) -> Form:
     main, source = (
         Program((x, *data), part) for part in (program.outputs[:1], program.outputs[1:])
     )
-    return _shared(
-        Form(setup, main, source, marked.has_unmodelled_kink, marked.mode, marked.looks_convex)
-    )
+    bends = marked.looks_convex, marked.may_be_concave
+    return _shared(Form(setup, main, source, marked.has_unmodelled_kink, marked.mode, *bends))
 
 
 def _free_literals(program: Program) -> tuple[Program, dict[Node, float | None]]:

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
-from jaxns._arrays import Operator
+from jaxns._arrays import Operator, where
 from jaxns.linalg import costs
 from jaxns.linalg.matrix import Matrix, by_groups
 
@@ -39,12 +38,23 @@ def gram(a: Array, weights: Array) -> Array:
     return jnp.block([[corner, bottom[:, :half].T], [bottom]])
 
 
+def substitute(lower: Array, b: Array) -> Array:
+    """(LLᵀ)⁻¹b."""
+    x = lax.expand_dims(b, [1])
+    for back in (False, True):
+        x = lax.linalg.triangular_solve(lower, x, left_side=True, lower=True, transpose_a=back)
+    return lax.squeeze(x, [1])
+
+
 def dense(matrix: Array) -> Matrix:
     def factor(extra: Array) -> tuple[Array, Array]:
-        lower = lax.linalg.cholesky(matrix + jnp.diag(extra), symmetrize_input=False)
-        return lower, jnp.all(jnp.diag(lower) > 0)
+        rows, columns = (lax.broadcasted_iota(jnp.int32, matrix.shape, axis) for axis in (0, 1))
+        raised = where(rows == columns, matrix + extra, matrix)
+        lower = lax.linalg.cholesky(raised, symmetrize_input=False)
+        return lower, lower[-1, -1] > 0  # A failure leaves NaN from there on.
 
-    return Matrix(jnp.diag(matrix), factor, lambda lower, b: cho_solve((lower, True), b))
+    diagonal = lax.slice(matrix.ravel(), [0], [matrix.size], [len(matrix) + 1])
+    return Matrix(diagonal, factor, substitute)
 
 
 def seconds(size: int) -> float:

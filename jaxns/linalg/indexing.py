@@ -14,12 +14,12 @@ def _column(index: Index) -> Index:
 
 
 def pick(table: np.ndarray, i: Array) -> Array:
-    """`table[i]`, for a table of indices."""
-    table = np.asarray(table, np.int32)
+    """`table[i]`. A table of indices is narrowed to 32 bits."""
+    table = table.astype(np.int32) if table.dtype.kind == "i" else table
     return lax.dynamic_index_in_dim(table, i, keepdims=False, allow_negative_indices=False)
 
 
-def take(a: Array, index: Index, axis: int = 0) -> Array:
+def take(a: Index, index: Index, axis: int = 0) -> Array:
     """`np.take`, for indices that are in range."""
     sizes = [1 if i == axis else size for i, size in enumerate(a.shape)]
     others = tuple(i for i in range(a.ndim) if i != axis)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import Operator, blank, hashed_uniform, norm, where
+from jaxns._arrays import Operator, blank, hashed_uniform, norm, scalar, where
 
 # Enough to find each row's norm within a factor of two.
 PROBES = 8
@@ -93,7 +93,9 @@ def conjugate_gradients(
     first, zeros, rounding = jnp.vdot(b, b), jnp.zeros_like(b), jnp.finfo(b.dtype).eps ** 1.7
     basis = None if ridge is None else jnp.zeros((budget, b.size), b.dtype)
     aux = blank(product, b)[1] if has_aux else None
-    start = _Krylov(zeros, aux, b, zeros, 1 + zeros[0], zeros[0], basis, jnp.int32(0), first > 0)
+    start = _Krylov(
+        zeros, aux, b, zeros, scalar(1, b), scalar(0, b), basis, jnp.int32(0), first > 0
+    )
     done = lax.while_loop(lambda k: k.running, step, start)
     return Solved(done.x, done.steps, done.residual, done.aux)
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import Operator, blank, select, where
+from jaxns._arrays import Operator, blank, scalar, select, where
 
 # Entries of intermediate results held at once while multiplying by many vectors.
 _CHUNK = 2**20
@@ -42,8 +42,8 @@ class Factors(NamedTuple):
 class _Attempt(NamedTuple):
     factors: Any
     positive: Array
-    shift: Array
-    units: Array  # The margin, in units in the last place.
+    last: tuple[Array, Array]  # The shift, and the margin in units in the last place.
+    next: tuple[Array, Array]
     tries: Array
 
 
@@ -57,21 +57,21 @@ def invert(matrix: Matrix, previous: Array, ridge: Array, semidefinite: Any = Fa
     factor = jax.jit(matrix.factor)  # Traced once, for both its shapes and the loop.
 
     def attempt(old: _Attempt) -> _Attempt:
-        shift = jnp.maximum(8 * old.shift, jnp.maximum(least, -2 * jnp.min(matrix.diagonal)))
-        more = select(semidefinite, (old.shift, 16 * old.units), (shift, old.units))
-        shift, units = select(old.tries == 0, (old.shift, old.units), more)
+        shift, units = old.next
         factors, positive = factor(units * last_place + shift)
-        return _Attempt(factors, positive, shift, units, old.tries + 1)
+        more = select(semidefinite, (shift, 16 * units), (jnp.maximum(8 * shift, least), units))
+        return _Attempt(factors, positive, old.next, more, old.tries + 1)
 
-    zero, relaxed = jnp.zeros_like(least), where(previous > 8 * least, previous / 16, 0)
-    shift, units = select(semidefinite, (zero, zero + 1), (relaxed, zero + _MARGIN))
+    zero, relaxed = scalar(0, least), where(previous > 8 * least, previous / 16, 0)
+    first = select(semidefinite, (zero, zero + 1), (relaxed, zero + _MARGIN))
     most = where(semidefinite, _MAX_MARGINS, _MAX_SHIFTS)
-    first = _Attempt(blank(factor, last_place)[0], jnp.asarray(False), shift, units, jnp.int32(0))
-    done = lax.while_loop(lambda a: ~a.positive & (a.tries < most), attempt, first)
+    none = _Attempt(blank(factor, last_place)[0], jnp.asarray(False), first, first, jnp.int32(0))
+    done = lax.while_loop(lambda a: ~a.positive & (a.tries < most), attempt, none)
+    shift, units = done.last
     return Factors(
         inverse=functools.partial(matrix.solve, done.factors),
-        shift=where(done.positive, done.shift, 0),
-        margin=done.units * last_place,
+        shift=where(done.positive, shift, 0),
+        margin=units * last_place,
         positive=done.positive,
     )
 

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
 from jaxns._arrays import Operator, norm, where
 from jaxns.linalg import costs, dense
@@ -98,7 +97,7 @@ def woodbury(base: Matrix, is_diagonal: bool, rows: Rows, weights: Array, free: 
 
     def solve(factors: tuple[Any, Array], b: Array) -> Array:
         y = root(c @ base.solve(factors[0], free(b)))
-        y = transposed(cho_solve((factors[1], True), y))
+        y = transposed(dense.substitute(factors[1], y))
         return base.solve(factors[0], b - free(y @ c))
 
     return Matrix(base.diagonal + diagonal, factor, solve)

@@ -17,11 +17,6 @@ from jax import Array
 
 from jaxns._arrays import where
 
-# With ‖g‖² within this factor of the rounding error of F, values no longer tell steps apart.
-_UNRESOLVED = 100.0
-# The gradients then stand in for them, if the two agree to this many such errors.
-_AGREEMENT = 4
-
 
 class Sample(NamedTuple):
     """The envelope at x: F^α = fun + ‖g‖²/2, which but for rounding is at most `gap` above F."""
@@ -45,12 +40,8 @@ class Trial(NamedTuple):
 
 
 def rise(here: Sample, there: Sample) -> Array:
-    """F^α(there) − F^α(here), from the gradients where rounding hides it from the values."""
-    change = there.fun - here.fun + jnp.vdot(there.g - here.g, there.g + here.g) / 2
-    trapezoid = jnp.vdot(here.g + there.g, there.x - here.x) / 2
-    hidden = jnp.vdot(here.g, here.g) < _UNRESOLVED * here.rounding_error
-    hidden &= jnp.abs(change - trapezoid) < _AGREEMENT * here.rounding_error
-    return where(hidden, trapezoid, change)
+    """F^α(there) − F^α(here)."""
+    return there.fun - here.fun + jnp.vdot(there.g - here.g, there.g + here.g) / 2
 
 
 def quotient(a: Array, b: Array) -> Array:

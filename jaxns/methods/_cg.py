@@ -5,12 +5,13 @@ from __future__ import annotations
 import abc
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jaxns._arrays import norm, select, where
+from jaxns._arrays import norm, scalar, select, where
 from jaxns.methods._base import EnvelopeMethod, Sample, Trial, quotient, rise
 
 
@@ -33,7 +34,8 @@ class State(NamedTuple):
     trial: Trial
     d: Array
     length: Array  # α
-    earlier: Array  # The last M values of F^α, less the current one; NaN before the first.
+    earlier: Any  # The last M values of F^α, less the current one; 0 before the first.
+    known: Array  # How many of them there are.
     eps: Array  # ε_k
 
 
@@ -70,18 +72,22 @@ class ConjugateGradient(EnvelopeMethod):
         return state._replace(trial=Trial(x, self.ceiling(state), self.eps_ratio * state.eps))
 
     def start(self, here: Sample) -> State:
-        earlier = jnp.full(self.window, jnp.nan, here.x.dtype).at[0].set(0)
-        eps, one = self.eps0 * jnp.vdot(here.g, here.g), jnp.ones_like(here.fun)
-        return self._propose(State(here, Trial(here.x, one, one), -here.g, one, earlier, eps))
+        earlier, one = np.zeros(self.window, here.x.dtype), scalar(1, here.fun)
+        eps, trial = self.eps0 * jnp.vdot(here.g, here.g), Trial(here.x, one, one)
+        return self._propose(State(here, trial, -here.g, one, earlier, one, eps))
 
     def update(self, state: State, there: Sample) -> tuple[State, Array]:
         here, change = state.here, rise(state.here, there)
         accepted = change <= state.trial.ceiling
+        earlier = state.earlier - change * (
+            np.arange(self.window, dtype=change.dtype) < state.known
+        )
         moved = state._replace(
             here=there,
             d=self.direction(Secant(state.d, there.x - here.x, here.g, there.g, -change)),
-            length=jnp.ones_like(state.length),
-            earlier=jnp.roll(state.earlier - change, 1).at[0].set(0),
+            length=scalar(1, state.length),
+            earlier=lax.pad(earlier, scalar(0, earlier), [(1, -1, 0)]),
+            known=jnp.minimum(state.known + 1, self.window),
             eps=state.trial.accuracy,
         )
         shortened = state._replace(length=self.backtrack * state.length)
@@ -111,7 +117,7 @@ class NonmonotoneCG(ConjugateGradient):
         return self.memory
 
     def ceiling(self, state: State) -> Array:
-        reference = jnp.maximum(0, jnp.nanmean(state.earlier))
+        reference = jnp.maximum(0, jnp.sum(state.earlier) / state.known)
         return reference + self.sigma * state.length * jnp.vdot(state.here.g, state.d)
 
 
@@ -132,10 +138,10 @@ class ScgMbfgs(NonmonotoneCG):
         d, s, g, y = last.d, last.s, last.g_new, last.y
         t = quotient(6 * last.fall + 3 * jnp.vdot(g + last.g, s), jnp.vdot(s, s))  # (31)
         w = y + jnp.maximum(t, 0) * s  # (30)
-        size = norm(d) * norm(w)
+        size, gw = norm(d) * norm(w), jnp.vdot(g, w)
         vartheta = quotient(jnp.vdot(d, g), size)  # (37)
-        theta = 2 - vartheta * quotient(jnp.vdot(g, w), jnp.vdot(g, g))  # (35)
-        beta = quotient(jnp.vdot(g, w), size + jnp.abs(jnp.vdot(d, y)))  # (36)
+        theta = 2 - vartheta * quotient(gw, jnp.vdot(g, g))  # (35)
+        beta = quotient(gw, size + jnp.abs(jnp.vdot(d, y)))  # (36)
         return -theta * g + beta * d - vartheta * w  # (34)
 
 

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxns.inner.phases import Event, Phase, Progress, State
+from jaxns.inner.phases import Event, Phase, State
+from jaxns.inner.progress import Progress
 
 CHANGES = {
     "FIT STEPPED": "CENTRE",

@@ -307,7 +307,10 @@ def check(seed):
         same(slope, gradient, "gradient", 30)
         if seed % 5 == 0 and form.eps < 1e-10:
             narrow = [
-                Smoothing(s.rule.centre(s.shape, s.dtype), jnp.full(s.count_shape, 1e13))
+                Smoothing(
+                    s.rule.centre(s.shape, s.dtype),
+                    *(jnp.full(s.count_shape, a) for a in (1e-13, 1e13)),
+                )
                 for s in form.sites
             ]
             same(model.smoothed(x, narrow)[0], value, "smoothed value", 1e5)

@@ -85,14 +85,14 @@ def test_kinks_from_a_python_loop_share_a_site():
 
 
 def test_kinks_inside_a_loop_keep_their_curvature():
-    smoothings = [Smoothing(jnp.zeros(8), jnp.full(8, 2.0))]
+    smoothings = [Smoothing(*(jnp.full(8, a) for a in (0.0, 0.5, 2.0, 0.0)))]
     model = model_of(ONE_NORM["scan"])
     gradient = jax.grad(lambda r: model.smoothed(r, smoothings)[0])
     np.testing.assert_allclose(jax.linearize(gradient, jnp.zeros(8))[1](jnp.ones(8)), 2)
 
 
 def test_smoothed_abs_is_the_huber_function():
-    smoothing = Smoothing(jnp.zeros(8), jnp.full(8, 2.0))
+    smoothing = Smoothing(jnp.zeros(8), jnp.full(8, 0.5), jnp.full(8, 2.0))
     r = POINTS[0] / 2
     huber = np.where(np.abs(r) < 0.5, r**2, np.abs(r) - 0.25).sum()
     assert model_of(ONE_NORM["abs"]).smoothed(jnp.asarray(r), [smoothing])[0] == pytest.approx(

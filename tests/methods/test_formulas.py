@@ -79,8 +79,8 @@ def test_the_reference_value_of_38_is_never_below_f():
     method = methods.ScgMbfgs(memory=3)
     state = method.start(sample(wavy, STARTS[0]))
     slope = 0.85 * state.here.g @ state.d
-    for earlier, above_f in (([0, 4, 2], 2), ([0, -4, -2], 0), ([0, 3, np.nan], 1.5)):
-        ceiling = method.ceiling(state._replace(earlier=jnp.array(earlier, float)))
+    for earlier, known, above_f in (([0, 4, 2], 3, 2), ([0, -4, -2], 3, 0), ([0, 3, 0], 2, 1.5)):
+        ceiling = method.ceiling(state._replace(earlier=jnp.array(earlier, float), known=known))
         assert float(ceiling - slope) == pytest.approx(above_f)
 
 

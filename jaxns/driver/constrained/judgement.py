@@ -14,7 +14,6 @@ from jaxns._tolerances import CANCELLATION, EXCUSED_DIGITS, EXCUSED_ERRORS
 from jaxns.driver import polishing, proofs
 from jaxns.driver.constrained.machine import Feasibility, Machine, Verdict
 from jaxns.driver.run import Run
-from jaxns.driver.stopping import is_unbounded
 from jaxns.driver.task import Outcome, Task
 from jaxns.inner.base import measure_rounding
 from jaxns.inner.polish import MAX_PASSES
@@ -83,19 +82,6 @@ def _if_infeasible(
     return found._replace(slopes=slopes, gradient=gradient), proved
 
 
-def _if_unbounded(
-    task: Task, found: Outcome, witness: Array, suspected: Array
-) -> tuple[Outcome, Array]:
-    """At the feasible end of a ray from the witness on which f falls, and whether it exists."""
-    x = found.point.x
-    end, proved = lax.cond(
-        suspected,
-        lambda: proofs.ray(task.model, task.box, found, witness),
-        lambda: (x, jnp.asarray(False)),
-    )
-    return found._replace(point=found.point._replace(x=where(proved, end, x))), proved
-
-
 def judge(
     task: Task, run: Run, machine: Machine, earlier: Array, witness: Array
 ) -> tuple[Outcome, Judgement]:
@@ -103,8 +89,27 @@ def judge(
     found, weights, finding = run.outcome, run.outcome.weights, machine.is_finding
     assert weights is not None
     model, converged = task.model.weighted(weights), found.status == Status.CONVERGED
-    ran_off = ~converged & ~finding & is_unbounded(found.point, task.x0)
-    found, violated = polishing.without_noise(task, model, _polished(task, model, found, finding))
+    ran_off = ~converged & ~finding & task.is_unbounded(found.point)
+    at_start = task.model.parts(run.x0).violations
+    began_feasible = jnp.all(at_start <= model.form.eps**CANCELLATION * weights.scales)
+    witness = where(began_feasible, run.x0, witness)
+    on_ray = ran_off & (began_feasible | (machine.feasibility == Feasibility.FOUND))
+
+    # The end of a ray from a feasible point must be feasible to rounding, and an answer to `tol`.
+    found, base, share = (
+        _polished(task, model, found, finding),
+        where(on_ray, witness, 0),
+        where(on_ray, 0, task.tol),
+    )
+    cleaned = proofs.cleaned(task.model, task.box, found.point.x, found.units, base, share)
+    unbounded = on_ray & ~jnp.any(cleaned.violated)
+    unbounded = lax.cond(
+        unbounded,
+        lambda: proofs.keeps_falling(task.model, witness, cleaned.x, found.point.fun),
+        lambda: unbounded,
+    )
+    found = found._replace(point=found.point._replace(x=where(unbounded, cleaned.x, found.point.x)))
+    found, violated = polishing.moved_to(model, found, cleaned)
     x, bound, tolerance = found.point.x, found.bound, found.tolerance
     fun, _, violations = task.model.parts(x)
     penalty, size = cap(x.dtype) * jnp.vdot(weights.prices, violations), 1 + jnp.abs(fun)
@@ -117,13 +122,8 @@ def judge(
     close = exact & near & ~finding
     solved = close & converged & (bound <= _excused_bound(task, weights, x, fun))
 
-    at_start = task.model.parts(run.x0).violations
-    began_feasible = jnp.all(at_start <= model.form.eps**CANCELLATION * weights.scales)
     ended_feasible = close | (finding & feasible)
-    witness = where(ended_feasible, x, where(began_feasible, run.x0, witness))
-    has_witness = began_feasible | (machine.feasibility == Feasibility.FOUND)
     found, infeasible = _if_infeasible(task, model, found, finding & ~within)
-    found, unbounded = _if_unbounded(task, found, witness, ran_off & has_witness)
 
     broken = found.status == Status.NONFINITE
     statuses = {
@@ -148,5 +148,5 @@ def judge(
         violated=violated,
         near=near,
         saw_feasible=began_feasible | ended_feasible,
-        witness=witness,
+        witness=where(ended_feasible, x, witness),
     )

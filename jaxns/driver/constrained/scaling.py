@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import rms, where
+from jaxns._arrays import rms, scalar, where
 from jaxns.driver.proofs import ROW_PROBES, row_changes
 from jaxns.driver.units import Scaling, find_scaling
 from jaxns.inner.base import Box, Point
@@ -30,9 +30,11 @@ def equilibrate(model: Model, box: Box, x: Array, guess: Array, thorough: Array)
     def refine(i: Array, old: tuple[Scales, Array]) -> tuple[Scales, Array]:
         last, slopes = old
         alone, ones = i == 0, jnp.ones_like(last.rows)
-        both = model.weighted(Weights(ones[0], last.slope * ones, where(alone, 1, last.rows)))
-        fun, gradient = both.sensitivities(x)
-        start = Point(x, fun, jnp.full_like(fun, jnp.inf), gradient)
+        both = model.weighted(
+            Weights(scalar(1, ones), last.slope * ones, where(alone, 1, last.rows))
+        )
+        fun, gradient = both.sensitivities(x, model.row_signs())
+        start = Point(x, fun, scalar(jnp.inf, fun), gradient)
         scaling = find_scaling(both, box, start, guess, thorough)
         slopes = where(alone, scaling.slopes, slopes)
         slope = rms(slopes * scaling.units)
@@ -41,6 +43,6 @@ def equilibrate(model: Model, box: Box, x: Array, guess: Array, thorough: Array)
         usable = (slope > 0) & jnp.isfinite(slope)
         return Scales(start, scaling, where(usable, slope, 1), where(rows > 0, rows, 1)), slopes
 
-    zero, rows = jnp.zeros_like(x[0]), jnp.zeros(model.form.rows, x.dtype)
-    nothing = Scales(Point(x, zero, zero, x), Scaling(x, x, zero, jnp.int32(0)), zero, rows)
+    zero, no, rows = scalar(0, x), jnp.asarray(False), jnp.zeros(model.form.rows, x.dtype)
+    nothing = Scales(Point(x, zero, zero, x), Scaling(x, x, no, no, jnp.int32(0)), zero, rows)
     return lax.fori_loop(0, 2, refine, (nothing, x))[0]

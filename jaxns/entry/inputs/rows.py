@@ -116,25 +116,31 @@ def penalised(
     """The model of the penalty function. Its first array is the weight of f."""
     dtype = layout.flat.dtype
 
-    def trace(constant: set[_Side]) -> tuple[Form, list[Any], Rows]:
+    def trace(constant: set[_Side | None]) -> tuple[Form, list[Any], Rows]:
         shapes: list[tuple[int, ...]] = []
         starts: dict[_Side, int] = {}
 
         def function(x: Array, weight: Array, *arrays: Array) -> Array:
-            nothing = 0 * x[0]  # What ignores x is worked out once, before there are any weights.
-            total, start = weight * (f(x, *arrays).astype(dtype) + nothing), 0
+            def tied(value: Array, part: _Side | None) -> Array:
+                """What ignores x would be worked out once, before there are any weights."""
+                return value + 0 * x[0] if part in constant else value
+
+            total, start = weight * tied(f(x, *arrays).astype(dtype), None), 0
             values = [c.fun(layout.unravel(x)).astype(dtype) for c in constraints]
             shapes[:] = [value.shape for value in values]
             for side in _sides(constraints, [value.size for value in values]):
-                own = [values[i] + nothing if side in constant else values[i] for i in side.members]
+                own = [tied(values[i], side) for i in side.members]
                 rows = _penalty(side.kind, start, [constraints[i] for i in side.members], own)
                 starts[side], start, total = start, start + rows.size, total + jnp.sum(rows)
             return total
 
         form, numbers = analyse(function, layout.flat, np.ones((), dtype), *arrays)
         seen = {site.rule.start for site in form.sites if isinstance(site.rule, Limit)}
-        if missing := {side for side, start in starts.items() if start not in seen}:
-            return trace(missing)
+        missing: set[_Side | None] = {side for side, start in starts.items() if start not in seen}
+        if form.setup.outputs[:1] != form.setup.inputs[len(numbers[0]) :][:1]:
+            missing.add(None)
+        if missing - constant:
+            return trace(constant | missing)
         return form, numbers, Rows(tree, tuple(shapes), tuple(starts))
 
     return trace(set())

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns._arrays import where
+from jaxns._arrays import clip, where
 from jaxns.inner.base import Box
 from jaxns.inner.interior.cone import Diagonal, Iterate, Orthant, shortfalls
 
@@ -22,18 +22,21 @@ class BoxCone(Orthant):
     """The slacks are x's distances from its bounds. An open side has a slack of 1 and no more."""
 
     box: Box
+    closed: tuple[Array, ...]  # For each side, the entries that have a slack.
 
-    def _closed(self) -> tuple[Array, ...]:
-        return tuple(jnp.isfinite(side) & (self.box.lower < self.box.upper) for side in self.box)
+    @staticmethod
+    def of(box: Box) -> BoxCone:
+        has_room = box.lower < box.upper
+        return BoxCone(box, tuple(jnp.isfinite(side) & has_room for side in box))
 
     def _masked(self, parts: Any, filler: float = 0) -> tuple[Array, ...]:
-        return tuple(where(on, a, filler) for on, a in zip(self._closed(), parts, strict=True))
+        return tuple(where(on, a, filler) for on, a in zip(self.closed, parts, strict=True))
 
     def inside(self, x: Array, margin: Array) -> Array:
         """The nearest point that is `margin` from the bounds, or else well away from them."""
         lower, upper = self.box
         margin = jnp.minimum(margin, _MOST_MARGIN * (upper - lower))
-        return jnp.clip(x, lower + margin, upper - margin)
+        return clip(x, lower + margin, upper - margin)
 
     def start(self, a: Array, tau: Array) -> Iterate:
         slacks = self._masked((a - self.box.lower, self.box.upper - a), 1)
@@ -54,7 +57,7 @@ class BoxCone(Orthant):
 
     @property
     def degree(self) -> Any:
-        return sum(jax.tree.map(jnp.int32, self._closed()))
+        return sum(jax.tree.map(jnp.int32, self.closed))
 
     def speed(self, here: tuple[Array, ...], step: tuple[Array, ...]) -> Array:
         return super().speed(self._masked(here, 1), step)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import norm, where
+from jaxns._arrays import norm, scalar, where
 from jaxns.inner import linear
 from jaxns.inner.base import Box, ProxProblem
 from jaxns.inner.hessian import Hessian
@@ -18,7 +18,7 @@ from jaxns.inner.interior.elimination import Elimination
 from jaxns.inner.interior.path import Cones, Direction, Start
 from jaxns.inner.phases import Phase
 from jaxns.inner.subproblem import Subproblem, System
-from jaxns.kinks import Either, Model, Quadratic, Reading
+from jaxns.kinks import Either, Model, Quadratic
 
 # A solve may leave this share of the gradient, or what would add this share to the gap.
 _FORCING = 0.1
@@ -49,13 +49,13 @@ class Equations:
         self._eliminated = Elimination(model, z, self._cones.all, blocks, start.path.regularisation)
         slopes, tilts = self._cones.slopes([b.point for b in blocks]), self._eliminated.tilts
         self._slopes = [slope + tilts[i] if i in tilts else slope for i, slope in enumerate(slopes)]
-        pull = jax.linearize(
-            functools.partial(jax.grad(model.lagrangian), z), self._slopes[:sites]
-        )[1]
+        pull = jax.linearize(lambda slopes: model.stationarity(z, slopes)[0], self._slopes[:sites])[
+            1
+        ]
         # How the gradient follows the slopes.
         self._pull = lambda turns: sum(turns[sites:], pull(turns[:sites]))
 
-    def weighted(self, problem: Subproblem) -> Subproblem:
+    def linearise(self, problem: Subproblem) -> System:
         """With the cones' slopes and curvatures in place of the smoothings, if they are in use."""
         start, sites, used = self.start, len(problem.smoothings), self.start.is_interior
         local = list(map(Quadratic, self._slopes, self._eliminated.curvatures))
@@ -65,18 +65,19 @@ class Equations:
         }
         bounds = [(where(used, s, 0), where(used, w.diagonal, 0)) for s, w in local[sites:]]
 
-        def barrier(x: Array, readings: list[Reading]) -> Array:
+        def barrier(x: Array, arguments: list[Array]) -> Array:
             away = x - start.point.x
             terms = [jnp.vdot(slope + weight * away / 2, away) for slope, weight in bounds]
             # The curvature of an argument goes with its true slope.
-            terms += [-jnp.vdot(tilt, readings[i].argument) for i, tilt in tilts.items()]
+            terms += [-jnp.vdot(tilt, arguments[i]) for i, tilt in tilts.items()]
             return functools.reduce(jnp.add, terms).astype(x.dtype)
 
         either = [Either(used, *both) for both in zip(local, problem.smoothings, strict=False)]
-        return problem._replace(smoothings=either, barrier=barrier if bounds or tilts else None)
+        problem = problem._replace(smoothings=either, barrier=barrier if bounds or tilts else None)
+        return problem.linearise(start.point.x)
 
     def standstill(self) -> Direction:
-        blocks, zero = self.start.path.blocks, jnp.zeros_like(self.start.path.gap)
+        blocks, zero = self.start.path.blocks, scalar(0, self.start.path.gap)
         return Direction(
             cones=[jax.tree.map(jnp.zeros_like, block.point) for block in blocks],
             growth={i: jnp.zeros_like(blocks[i].weights) for i in self._model.form.in_limits},

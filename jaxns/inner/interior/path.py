@@ -10,12 +10,13 @@ from jax import Array
 
 from jaxns._arrays import where
 from jaxns.inner.base import Box, Point
+from jaxns.inner.certificate import total
 from jaxns.inner.interior.bounds import BoxCone
 from jaxns.inner.interior.cone import Block, Cone, Iterate, lined_up
 from jaxns.inner.interior.limits import LimitCone
 from jaxns.inner.interior.polyhedral import IntervalCone, SimplexCone
 from jaxns.inner.interior.second_order import BallCone
-from jaxns.inner.phases import Phase
+from jaxns.inner.phases import takes_interior_step
 from jaxns.kinks import Form, Limit, Model, Site
 from jaxns.kinks.rules.basic import Ball, Interval
 from jaxns.kinks.rules.ranking import Top
@@ -68,7 +69,7 @@ class Start(NamedTuple):
 
     @property
     def is_interior(self) -> Array:
-        return self.phase <= Phase.INTERIOR
+        return takes_interior_step(self.phase)
 
     @property
     def is_stiff(self) -> Array:
@@ -89,21 +90,20 @@ class Cones:
     """There is one for each site, and then one for the bounds, if any."""
 
     def __init__(self, model: Model, box: Box) -> None:
-        self.bounds = None if box.lower is None else BoxCone(box)
+        self.bounds = None if box.lower is None else BoxCone.of(box)
         self.all = [cone for cone in (*_cones(model.form), self.bounds) if cone]
-        self._dtype = model.form.main.inputs[0].dtype
-
-    def _total(self, terms: list[Array]) -> Array:
-        return functools.reduce(jnp.add, (jnp.sum(term).astype(self._dtype) for term in terms))
+        self._form = model.form
 
     def gap(self, blocks: list[Block]) -> Array:
         parts = zip(self.all, blocks, strict=True)
-        return self._total([block.weights * cone.gap(block.point) for cone, block in parts])
+        return total(
+            self._form, [jnp.vdot(block.weights, cone.gap(block.point)) for cone, block in parts]
+        )
 
     def degree(self, weights: list[Array]) -> Array:
         """The number of products that the gap sums."""
         parts = zip(self.all, weights, strict=True)
-        return self._total([(w > 0) * jnp.asarray(cone.degree, w.dtype) for cone, w in parts])
+        return total(self._form, [jnp.sum((w > 0) * cone.degree) for cone, w in parts])
 
     def centred(self, arguments: list[Array], weights: list[Array], tau: Array) -> list[Block]:
         """A point with central slopes, whose products are about τ or more."""
@@ -133,4 +133,4 @@ class Cones:
             for cone, block, step in zip(self.all, blocks, steps, strict=True)
         ]
         fastest = jnp.maximum(functools.reduce(jnp.maximum, speeds), _TO_BOUNDARY)
-        return (_TO_BOUNDARY / fastest).astype(self._dtype)
+        return (_TO_BOUNDARY / fastest).astype(self._form.dtype)

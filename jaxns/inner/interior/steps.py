@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import blank, first_that_holds, norm, rms, select, where
+from jaxns._arrays import blank, clip, first_that_holds, norm, rms, scalar, select, where
 from jaxns.inner.base import Box, Point, ProxProblem, residual
 from jaxns.inner.certificate import Certified, Kinks, surcharge, total, weighted
 from jaxns.inner.interior.cone import FIRST_WIDTH, Block, Cone
@@ -44,7 +44,7 @@ _NARROWEST = 1e-4
 
 def blank_path(model: Model, box: Box) -> Path:
     form, cones = model.form, Cones(model, box)
-    z = jnp.zeros(form.size, form.main.inputs[0].dtype)
+    z = jnp.zeros(form.size, form.dtype)
     bounds, zero = [] if cones.bounds is None else [z], jnp.zeros((), z.dtype)
     arguments = [jnp.zeros(site.shape, site.dtype) for site in form.sites] + bounds
     weights = [jnp.zeros(site.count_shape, site.dtype) for site in form.sites] + bounds
@@ -66,7 +66,7 @@ def _scale(form: Form, site: Site, cone: Cone, block: Block, size: Array) -> Arr
     """Of a site's first slacks. A gap that suits the rows of constraints overstates it."""
     found = weighted(block.weights, cone.width(block.point))
     if form.rows and not isinstance(site.rule, Limit):
-        found = jnp.clip(FIRST_WIDTH * size, _NARROW * found, found)
+        found = clip(FIRST_WIDTH * size, _NARROW * found, found)
     return where(found > 0, found / block.weights.sum(), 1)
 
 
@@ -126,15 +126,13 @@ def step(problem: Subproblem, start: Start, d: Array, direction: Direction) -> S
 
     def backtrack(old: _Backtracking) -> _Backtracking:
         x, slopes = moved(share := _BACKTRACK * old.share)
-        at, weights = model.linearise(x, slopes), [block.weights for block in blocks]
-        relief = total(z, list(map(surcharge, form.sites, at.arguments, slopes, weights)))
-        pull = jnp.vdot(x - z, x + z - 2 * prox.centre) / (2 * prox.lam)
-        return _Backtracking(x, slopes, share, old.tries + 1, ~(at.fun - relief + pull <= allowed))
+        (value, arguments), weights = model.with_arguments(x), [block.weights for block in blocks]
+        relief = total(z, list(map(surcharge, form.sites, arguments, slopes, weights)))
+        pull = prox.change(z, x)
+        return _Backtracking(x, slopes, share, old.tries + 1, ~(value - relief + pull <= allowed))
 
     unknown = [jnp.zeros(site.shape, site.dtype) for site in form.sites]
-    first = _Backtracking(
-        z, unknown, jnp.full_like(fun, 1 / _BACKTRACK), jnp.int32(0), jnp.asarray(True)
-    )
+    first = _Backtracking(z, unknown, scalar(1 / _BACKTRACK, fun), jnp.int32(0), jnp.asarray(True))
     done = lax.while_loop(lambda b: b.too_high & (b.tries < _MAX_BACKTRACKS), backtrack, first)
     search, length = Search.none(z)._replace(blocked=done.too_high), done.share * direction.length
     distance = where(start.phase < Phase.INTERIOR, jnp.inf, norm(d))
@@ -149,16 +147,16 @@ def review(
     cones = Cones(model, box)
     blocks = _blocks_at(cones.moved(old.blocks, d, step.length), point.x, found.at)
     # With so large a λ, the prox's gap would say nothing. This bound holds within 1 + ‖z‖ of z.
-    bound = point.gap + norm(residual(point, prox, box)[0]) * (1 + norm(point.x))
+    bound = point.gap + residual(point, prox, box)[0] * point.radius
     path = Path(blocks, cones.gap(blocks), old.first_gap, d.regularisation)
     left = path.left(point)
-    narrowing = jnp.clip(jnp.sqrt(left), _NARROWEST, 1)
+    narrowing = clip(jnp.sqrt(left), _NARROWEST, 1)
     kinks = [
         Kinks(s, s, scale * narrowing.astype(s.dtype), scale, last.concave)
         for last, s, scale in zip(state.kinks, step.slopes, start.scales, strict=True)
     ]
 
-    convex = ~found.is_concave & ~step.search.blocked & (bound + path.gap < _HUGE)
+    convex = where(found.is_concave, False, ~step.search.blocked & (bound + path.gap < _HUGE))
     convex &= d.positive | start.is_stiff
     point, kinks = select(convex, (point, kinks), (state.point, state.kinks))
     headway = (step.length > _SHORT_STEP) & (path.gap < (1 - _SHORT_STEP / 2) * old.gap)

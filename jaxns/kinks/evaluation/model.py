@@ -15,10 +15,8 @@ from jaxns._arrays import change, hashed_uniform, where
 from jaxns.kinks.evaluation import penalty
 from jaxns.kinks.evaluation.penalty import Weights
 from jaxns.kinks.evaluation.smoothing import (
-    Reading,
     keep_kink,
     smooth,
-    with_moving_slope,
     with_slope,
 )
 from jaxns.kinks.form import Form
@@ -26,11 +24,13 @@ from jaxns.kinks.graph import Program
 from jaxns.kinks.interpret import FREE, Held, KinkFn, Site, run, sites, true_value
 from jaxns.kinks.reading.modes import Mode
 from jaxns.kinks.reading.trace import read
-from jaxns.kinks.rules.limits import Limit
+from jaxns.kinks.rules.limits import Limit, cap
 from jaxns.kinks.structure import squares
 
 # Rounding units that take a point off a tie.
 _OFF_TIE = 4
+# A model is small if no value has more entries than this.
+_AT_ONCE = 2**14
 
 T = TypeVar("T")
 
@@ -54,7 +54,7 @@ class Parts(NamedTuple):
 
 def _with_own_slope(site: Site, a: Array, _: None) -> tuple[Array, None]:
     slope = site.rule.slope(lax.stop_gradient(a))
-    return with_slope(site, a, (where(jnp.isnan(slope), 0, slope), None))[0], None
+    return with_slope(site, a, where(jnp.isnan(slope), 0, slope))[0], None
 
 
 @functools.partial(
@@ -119,6 +119,11 @@ class Model:
         """x in the user's units."""
         return x if self.units is None else self.units * x
 
+    def in_units(self, units: Array, region: Region) -> Model:
+        """As a function of x/units, which lies in the region."""
+        off_ties = region if self.form.has_ties else None
+        return dataclasses.replace(self, units=units, off_ties=off_ties)
+
     def weighted(self, weights: Weights) -> Model:
         """The penalty function with these weights. That of f is its first datum."""
         return dataclasses.replace(self, data=[weights.objective, *self.data[1:]], weights=weights)
@@ -176,30 +181,43 @@ class Model:
         used = [s * (w != 0) if isinstance(site.rule, Limit) else None for site, s, w in parts]
         return penalty.joined(self.form.sites, used)
 
-    def arguments(self, x: Array, offsets: Mapping[int, Array] = {}) -> list[Array]:
-        """With `offsets` added to the values of the sites at their positions."""
+    def with_arguments(
+        self, x: Array, offsets: Mapping[int, Array] = {}
+    ) -> tuple[Array, list[Array]]:
+        """f and the sites' arguments, with `offsets` added to the values at their positions."""
 
         def record(site: Site, a: Array, offset: Array | None) -> tuple[Array, Array]:
             return site.value(a) if offset is None else site.value(a) + offset, a
 
-        return self._run(x, record, list(map(offsets.get, range(len(self.form.sites)))))[1]
+        return self._run(x, record, list(map(offsets.get, range(len(self.form.sites)))))
+
+    def arguments(self, x: Array, offsets: Mapping[int, Array] = {}) -> list[Array]:
+        return self.with_arguments(x, offsets)[1]
 
     @_shared
     def value_and_subgradient(self, x: Array) -> tuple[Array, Array]:
         return self._at(x, *self._first_order(x, _with_own_slope))
 
     @_shared
-    def sensitivities(self, x: Array) -> tuple[Array, Array]:
-        """`value_and_subgradient`, with a slope of about ±1 in every row, slack or not."""
+    def sensitivities(self, x: Array, slopes: Array) -> tuple[Array, Array]:
+        """`value_and_subgradient` without the cap, with these slopes in all rows, slack or not."""
 
-        def ordinary(site: Site, a: Array, _: None) -> tuple[Array, None]:
+        def kink(site: Site, a: Array, _: None) -> tuple[Array, None]:
             if not isinstance(site.rule, Limit):
                 return _with_own_slope(site, a, None)
-            seed = lax.bitcast_convert_type(jnp.sum(x).astype(jnp.float32), jnp.uint32)
-            u = hashed_uniform(a.shape, seed + site.rule.start, a.dtype)
-            return site.rule.violation(lax.stop_gradient(a)) + (u + jnp.sign(u)) * change(a), None
+            high = cap(a.dtype)
+            return with_slope(site, a, high * penalty.rows_of(site, slopes))[0] / high, None
 
-        return self._first_order(x, ordinary)
+        return self._first_order(x, kink)
+
+    def row_signs(self, *count: int) -> Array:
+        """Random slopes of about ±1 for `sensitivities`, so that no two rows are sure to cancel."""
+        return 2 * hashed_uniform((*count, self.form.rows), 4, self.form.dtype, least=0.5)
+
+    def map(self, function: Callable[[Any], T], probes: Any) -> T:
+        """`function`, which runs the model, of each. A small model takes them all at once."""
+        at_once = self.form.largest <= _AT_ONCE and not self.form.subgradients_only
+        return jax.vmap(function)(probes) if at_once else lax.map(function, probes)
 
     def _first_order(self, x: Array, kink: KinkFn) -> tuple[Array, Array]:
         def value(x: Array) -> Array:
@@ -219,8 +237,8 @@ class Model:
 
     def smoothed(
         self, x: Array, smoothings: Sequence[Any], held: Held = FREE
-    ) -> tuple[Array, list[Reading]]:
-        """f with every kink smoothed."""
+    ) -> tuple[Array, list[Array]]:
+        """f with every kink smoothed, and the sites' arguments."""
         return self._run(x, smooth, smoothings, held)
 
     def nodes(self, x: Array, positions: Sequence[int]) -> dict[int, Array]:
@@ -235,17 +253,26 @@ class Model:
         return self.placed(self.placed(pull(list(curvatures.values()))[0]))
 
     def lagrangian(self, x: Array, slopes: Sequence[Array]) -> Array:
-        """f, differentiated with `slopes` at the kinks."""
-        return self._run(x, with_slope, [(s, None) for s in slopes])[0]
+        """f, differentiated with `slopes` at the kinks, in x or in its data and to any order."""
+
+        def kink(site: Site, a: Array, slope: Array) -> tuple[Array, Array]:
+            return with_slope(site._replace(nested=True), a, slope)
+
+        return self._run(x, kink, slopes)[0]
 
     def stationarity(self, x: Array, slopes: Sequence[Array]) -> tuple[Array, list[Array]]:
-        """The Lagrangian's gradient and the sites' arguments, to be differentiated along a path."""
-        return jax.grad(lambda x: self._run(x, with_moving_slope, slopes), has_aux=True)(x)
+        """The Lagrangian's gradient in x, and the sites' arguments."""
+        return jax.grad(lambda x: self._run(x, with_slope, slopes), has_aux=True)(x)
 
     @_shared
     def linearise(self, x: Array, slopes: Sequence[Array]) -> Linearisation:
+        def kink(site: Site, a: Array, setting: tuple[Array, Array]) -> tuple[Array, Array]:
+            """The gradient in the offset is the adjoint."""
+            slope, offset = setting
+            return with_slope(site, a, slope)[0] + offset, a
+
         def value(x: Array, offsets: list[Array]) -> tuple[Array, list[Array]]:
-            return self._run(x, with_slope, list(zip(slopes, offsets, strict=True)))
+            return self._run(x, kink, list(zip(slopes, offsets, strict=True)))
 
         offsets = [jnp.zeros(site.count_shape, site.dtype) for site in self.form.sites]
         (fun, arguments), grads = jax.value_and_grad(value, (0, 1), has_aux=True)(x, offsets)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from jaxns._arrays import change, select, where
 from jaxns.kinks.interpret import Site
@@ -16,19 +17,16 @@ from jaxns.kinks.rules.basic import Rule
 
 
 class Smoothing(NamedTuple):
-    """How one site is smoothed: around which multipliers, and with which 1/μ for each kink.
+    """How one site is smoothed: around which multipliers, and with which μ and 1/μ.
 
-    A stiffness of zero leaves the linear function that has the multiplier as its slope. `damping`
-    changes only second derivatives; see `Rule.project`.
+    With zero for both, a kink is the linear function that has the multiplier as its slope.
+    `damping` changes only second derivatives (see `Rule.project`). Without it there are none.
     """
 
     multiplier: Array
+    width: Array
     stiffness: Array
     damping: Array | None = None
-
-    @property
-    def width(self) -> Array:
-        return where(self.stiffness > 0, 1 / self.stiffness, 0)
 
 
 class Quadratic(NamedTuple):
@@ -46,16 +44,18 @@ class Either(NamedTuple):
     smoothing: Smoothing
 
 
-class Reading(NamedTuple):
-    """A site's arguments, and the slopes that it took."""
-
-    argument: Array
-    slope: Array
-
-
 def _sloped(site: Site, value: Array, a: Array, slope: Array) -> Array:
     """`value`, whose derivative in `a` is `slope`."""
     return value + site.rule.total(slope * change(a))
+
+
+def _passed_on(site: Site, value: Array, a: Array, slope: Array) -> Array:
+    """The value beside a first derivative. Only a nested site's enters a second one."""
+    return _sloped(site, value, a, slope) if site.nested else value
+
+
+def _rise(site: Site, slope: Array, da: Any) -> Array:
+    return site.rule.total(slope * (0 if isinstance(da, SymbolicZero) else da))
 
 
 def _curved_turn(rule: Rule, u: Array, a: Array, stiffness: Array, move: Array) -> Array:
@@ -87,59 +87,53 @@ def projected(rule: Rule, multiplier: Array, a: Array, stiffness: Array) -> Arra
 
 
 def _value_and_slope(site: Site, a: Array, smoothing: Any) -> tuple[Array, Array]:
-    """The slope is s = Proj_C(u + a/μ), differentiable with the active set held fixed."""
+    """The slope is s = Proj_C(u + a/μ), differentiable in `a` with the active set held fixed."""
     if isinstance(smoothing, Either):
         flag, *options = smoothing
         sides = [functools.partial(_value_and_slope, site, a, s) for s in options]
         # A kink of one entry is quicker to compute both ways than to branch on.
         return lax.cond(flag, *sides) if site.rule.ndim else select(flag, *(s() for s in sides))
-    rule, (fixed, frozen) = site.rule, lax.stop_gradient((a, smoothing))
+    rule, fixed = site.rule, lax.stop_gradient(a)
     if isinstance(smoothing, Quadratic):
-        curvature, move = frozen.curvature, change(a)
+        (slope, curvature), move = smoothing, change(a)
         turn = curvature.diagonal * move if site.cut else curvature.times(move)
-        return _sloped(site, site.value(fixed), a, frozen.slope), smoothing.slope + turn
-    u, stiffness, width = frozen.multiplier, rule.spread(frozen.stiffness), frozen.width
-    damping = None if frozen.damping is None else rule.spread(frozen.damping)
+        return site.value(fixed), slope + turn
+    u, width, stiffness, damping = smoothing
+    stiffness, damping = rule.spread(stiffness), None if damping is None else rule.spread(damping)
     projection = rule.project(u, fixed, stiffness, damping=damping)
-    move = stiffness * change(a) + (smoothing.multiplier - u)
-    turn = projection.diagonal * move if site.cut else projection.derivative(move)
-    if damping is None and not (site.cut or rule.polyhedral):  # It may be differentiated again.
-        turn = _curved_turn(rule, u, fixed, stiffness, move)
     # If a mask drops a kink whose argument is NaN, it must not reach the gradient.
-    s, turn = (where(jnp.isnan(projection.slope), 0, part) for part in (projection.slope, turn))
+    masked = jnp.isnan(projection.slope)
+    s = where(masked, 0, projection.slope)
     value = -rule.excess(fixed, s) if site.bare else rule.total(s * fixed)
     value -= width / 2 * rule.total((s - u) ** 2)
     if site.keep_nonnegative:
         size, info = jnp.abs(value), jnp.finfo(a.dtype)
         rounding = 4 * info.eps * (width + where(size < info.max**0.5, size, 0))
         value += width * rule.floor(u) + rounding
-    # The mean slope gives the value its second derivative, which what it feeds may then need.
-    return _sloped(site, value, a, s + turn / 2 if damping is None and site.nested else s), s + turn
+    if damping is None:
+        return value, s
+    move = stiffness * change(a)
+    turn = projection.diagonal() * move if site.cut else projection.derivative(move)
+    return value, s + where(masked, 0, turn)
 
 
-_smoothed = jax.custom_jvp(_value_and_slope, nondiff_argnums=(0,))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _smoothed(site: Site, a: Array, smoothing: Any) -> Array:
+    value, slope = _value_and_slope(site, a, smoothing)
+    return _sloped(site, value, a, lax.stop_gradient(slope))
 
 
-@_smoothed.defjvp
+@functools.partial(_smoothed.defjvp, symbolic_zeros=True)
 def _(site: Site, primals: Any, tangents: Any) -> Any:
     """The slope belongs to the gradient: only a second derivative moves it."""
     value, slope = _value_and_slope(site, *primals)
-    return (value, slope), (site.rule.total(slope * tangents[0]), jnp.zeros_like(slope))
+    fixed = lax.stop_gradient(slope) if site.nested else slope
+    return _passed_on(site, value, primals[0], fixed), _rise(site, slope, tangents[0])
 
 
-def smooth(
-    site: Site, a: Array, smoothing: Smoothing | Quadratic | Either
-) -> tuple[Array, Reading]:
-    """k_μ(a; u) = s·a − (μ/2)‖s − u‖², whose gradient is s."""
-    value, slope = _smoothed(site, a, smoothing)
-    return value, Reading(a, slope)
-
-
-def with_slope(site: Site, a: Array, setting: tuple[Array, Array | None]) -> tuple[Array, Array]:
-    """The true value with a given slope. The gradient in the offset, if any, is the adjoint."""
-    slope, offset = setting
-    value = _sloped(site, site.value(lax.stop_gradient(a)), a, slope)
-    return value if offset is None else value + offset, a
+def smooth(site: Site, a: Array, smoothing: Smoothing | Quadratic | Either) -> tuple[Array, Array]:
+    """k_μ(a; u) = s·a − (μ/2)‖s − u‖², whose gradient is s; and the argument."""
+    return _smoothed(site, a, smoothing), a
 
 
 def _along_minimisers(site: Site, a: Array, slope: Array) -> Array:
@@ -150,13 +144,15 @@ def _along_minimisers(site: Site, a: Array, slope: Array) -> Array:
 _following = jax.custom_jvp(_along_minimisers, nondiff_argnums=(0,))
 
 
-@_following.defjvp
+@functools.partial(_following.defjvp, symbolic_zeros=True)
 def _(site: Site, primals: Any, tangents: Any) -> Any:
-    return _along_minimisers(site, *primals), site.rule.total(primals[1] * tangents[0])
+    (a, slope), (da, _) = primals, tangents
+    value = _along_minimisers(site, a, slope) if site.nested else site.value(lax.stop_gradient(a))
+    return value, _rise(site, slope, da)
 
 
-def with_moving_slope(site: Site, a: Array, slope: Array) -> tuple[Array, Array]:
-    """`with_slope`, for a slope that moves as the true one does. It is right to second order."""
+def with_slope(site: Site, a: Array, slope: Array) -> tuple[Array, Array]:
+    """The true value, differentiated with a slope that may itself move; and the argument."""
     return _following(site, a, slope), a
 
 

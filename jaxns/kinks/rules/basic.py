@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns._arrays import where
+from jaxns._arrays import clip, scalar, where
 
 # XLA reduces a short last axis many times more slowly than it combines that axis's slices.
 _SHORT_AXIS = 4
@@ -38,7 +38,7 @@ class Projection(NamedTuple):
 
     slope: Array
     derivative: Callable[[Array], Array]
-    diagonal: Array
+    diagonal: Callable[[], Array]
 
 
 class Rule(abc.ABC):
@@ -94,7 +94,7 @@ class Rule(abc.ABC):
 
     def spread(self, w: Array) -> Array:
         """Lines up one number for each kink with the kinks' arguments."""
-        return jnp.reshape(w, jnp.shape(w) + (1,) * self.ndim)
+        return jnp.reshape(w, jnp.shape(w) + (1,) * self.ndim) if self.ndim else w
 
 
 def activity(active: Array, distance: Array, damping: Any) -> Array:
@@ -104,7 +104,21 @@ def activity(active: Array, distance: Array, damping: Any) -> Array:
 
 
 def signs(a: Array) -> Array:
-    return where(a > 0, 1, -1).astype(a.dtype)
+    return where(a > 0, scalar(1, a), scalar(-1, a))
+
+
+def clipped(y: Array, low: float, high: float, damping: Any) -> Projection:
+    """Onto an interval."""
+    s = clip(y, low, high)
+
+    def diagonal() -> Array:
+        return activity((y > low) & (y < high), jnp.abs(y - s), damping)
+
+    return Projection(s, lambda t: diagonal() * t, diagonal)
+
+
+def moved(u: Array, a: Array, stiffness: Array, extra: Any) -> Array:
+    return u + stiffness * (a if isinstance(extra, int) else a + extra)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,9 +137,7 @@ class Interval(Rule):
     def project(
         self, u: Array, a: Array, stiffness: Array, extra: Any = 0, damping: Any = None
     ) -> Projection:
-        y = u + stiffness * (a + extra)
-        inside = activity(jnp.abs(y) < 1, jnp.abs(y) - 1, damping)
-        return Projection(jnp.clip(y, -1, 1), lambda t: inside * t, inside)
+        return clipped(moved(u, a, stiffness, extra), -1, 1, damping)
 
     def floor(self, u: Array) -> Array:
         return (u + self.one_sided) ** 2 / 2
@@ -153,7 +165,7 @@ class Ball(Rule):
     def project(
         self, u: Array, a: Array, stiffness: Array, extra: Any = 0, damping: Any = None
     ) -> Projection:
-        y = u + stiffness * (a + extra)
+        y = moved(u, a, stiffness, extra)
         # Inside the ball the norm does not matter, and at its centre it has no derivative.
         norm = self.spread(jnp.sqrt(jnp.maximum(last_sum(self._part(y) ** 2), 1)))
         shrink = 1 / norm
@@ -162,5 +174,7 @@ class Ball(Rule):
         normal = where(norm > 1, s, 0)
         removed = normal * (1 - activity(norm <= 1, norm - 1, damping) * norm)
         return Projection(
-            s, lambda t: diagonal * (t - removed * self.spread(self.total(normal * t))), diagonal
+            s,
+            lambda t: diagonal * (t - removed * self.spread(self.total(normal * t))),
+            lambda: diagonal,
         )

@@ -12,7 +12,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns.kinks.rules.basic import Projection, Rule, activity
+from jaxns.kinks.rules.basic import Projection, Rule, clipped, moved
 
 # The cap is this power of the rounding unit: 8,192 in float64. It multiplies the rows' rounding.
 _CAP = -0.25
@@ -50,11 +50,8 @@ class Limit(Rule):
     def project(
         self, u: Array, a: Array, stiffness: Array, extra: Any = 0, damping: Any = None
     ) -> Projection:
-        y, high = u + stiffness * (a + extra), cap(a.dtype)
-        low = -high if self.equation else 0
-        s = jnp.clip(y, low, high)
-        inside = activity((y > low) & (y < high), jnp.abs(y - s), damping)
-        return Projection(s, lambda t: inside * t, inside)
+        high = cap(a.dtype)
+        return clipped(moved(u, a, stiffness, extra), -high if self.equation else 0, high, damping)
 
     def width(self, a: Array) -> Array:
         return _WIDTH * (1 + self.violation(a))

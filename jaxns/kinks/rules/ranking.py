@@ -100,7 +100,7 @@ class Top(Rule):
         return Projection(
             sign * s,
             lambda t: free * t - normal * self.spread(self.total(normal * t)) / count,
-            free,
+            lambda: free,
         )
 
 

@@ -18,7 +18,7 @@ def _project_values(rule: Top, y: Array) -> tuple[Projection, Array]:
     inner = rule.project(jnp.zeros_like(y), lax.stop_gradient(y), jnp.ones((), y.dtype))
     inner = inner._replace(slope=inner.slope + inner.derivative(change(y)))
     apart = y[..., :, None] - y[..., None, :]
-    free = inner.diagonal[..., :, None] * inner.diagonal[..., None, :]
+    free = inner.diagonal()[..., :, None] * inner.diagonal()[..., None, :]
     rise = inner.slope[..., :, None] - inner.slope[..., None, :]
     return inner, where(free > 0, 1, jnp.clip(rise / where(apart == 0, 1, apart), 0, 1))
 
@@ -72,7 +72,7 @@ class Spectral(_OfMatrix):
             return vectors @ _with_diagonal(inner, t, divided * t) @ vectors.mT
 
         slope = (vectors * inner.slope[..., None, :]) @ vectors.mT
-        return Projection(slope, derivative, jnp.zeros_like(a))
+        return Projection(slope, derivative, lambda: jnp.zeros_like(a))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,7 +97,7 @@ class Singular(_OfMatrix):
         inner, divided = _project_values(self.inner, y)
         s, sums = inner.slope, y[..., :, None] + y[..., None, :]
         rounding = jnp.finfo(y.dtype).eps ** 0.5
-        ratio = where(y > rounding, s / y, inner.diagonal)[..., None, :]
+        ratio = where(y > rounding, s / y, inner.diagonal())[..., None, :]
         skew = where(sums > rounding, (s[..., :, None] + s[..., None, :]) / sums, ratio)
 
         def derivative(t: Array) -> Array:
@@ -108,4 +108,4 @@ class Singular(_OfMatrix):
                 left @ (_with_diagonal(inner, within, mixed) - within * ratio) + t * ratio
             ) @ right
 
-        return Projection((left * s[..., None, :]) @ right, derivative, jnp.zeros_like(a))
+        return Projection((left * s[..., None, :]) @ right, derivative, lambda: jnp.zeros_like(a))

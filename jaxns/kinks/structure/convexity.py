@@ -9,8 +9,9 @@ from __future__ import annotations
 import enum
 
 from jaxns.kinks.graph import Node, Program
+from jaxns.kinks.interpret import site_nodes
 from jaxns.kinks.rules.limits import Limit
-from jaxns.kinks.structure.linearity import curved, moves
+from jaxns.kinks.structure.linearity import ENTRYWISE, MOVES, curved, moves
 
 
 class _Bend(enum.Flag):
@@ -88,3 +89,22 @@ def looks_convex(program: Program) -> bool:
         inputs = [bends.get(child, _Bend.AFFINE) for child in node.inputs]
         bends[node] = _bend(node, inputs, exponentials)
     return not any(_Bend.DOWN in bends.get(node, _Bend.AFFINE) for node in program.outputs)
+
+
+def _signs(node: Node) -> list[int]:
+    """For each input, 1 if the node rises with it, −1 if it falls, and 0 if that is not known."""
+    if node.name in ("sub", "neg"):
+        return [1, -1][-len(node.inputs) :]
+    if node.name in ("mul", "div"):
+        left, right = ((n > 0) - (n < 0) for n in (child.number or 0 for child in node.inputs))
+        return [right, left * (node.name == "mul")]
+    return [int(node.name in {*ENTRYWISE, *MOVES, "reduce_sum", "pick"})] * len(node.inputs)
+
+
+def may_be_concave(program: Program) -> bool:
+    """Whether a kink may have a negative weight. Unlike `looks_convex`, a no is a proof."""
+    signs = {output: {1} for output in program.outputs}
+    for node in reversed(program.nodes):
+        for child, sign in zip(node.inputs, _signs(node), strict=True):
+            signs.setdefault(child, set()).update(sign * above for above in signs[node])
+    return any(node.name == "loop" or signs[node] != {1} for node in site_nodes(program))
