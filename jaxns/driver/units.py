@@ -91,7 +91,12 @@ def find_scaling(model: Model, box: Box, start: Point, guess: Array, thorough: A
 
         largest, least = jnp.max(effects), jnp.min(where(has_effect, effects, jnp.inf))
         target = where(first, clip(largest, low, high), old.target)
-        errors = where(has_effect, target - effects, 0)
+        errors = target - effects
+        if box.lower is not None:  # No unit need be wider than the box.
+            errors = jnp.minimum(
+                errors, _bits(jnp.maximum(box.upper - box.lower, 1)) - old.exponents
+            )
+        errors = where(has_effect, errors, 0)
         limit, number = pick(np.array(_LIMITS, x.dtype), old.number), old.number + 1
         exponents = clip(old.exponents + clip(errors / 2, -limit, limit), finest, widest)
 

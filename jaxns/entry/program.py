@@ -41,11 +41,9 @@ from jaxns.entry.transforms.eager import Transforms, beneath_transforms
 from jaxns.entry.transforms.resumable import Resumable
 from jaxns.entry.transforms.tiers import Jit
 from jaxns.inner import Box, ProxProblem, Setting, Warm
-from jaxns.kinks import Form, Model, Traced
+from jaxns.kinks import SMALL, Form, Model, Traced
 
 DEFAULT_STEPS = 2000
-# With up to this many entries, calling a kernel takes about as long as running it.
-_SMALL_JACOBIAN = 2048
 
 
 @dataclasses.dataclass(frozen=True)
@@ -160,9 +158,9 @@ def _result(plan: Plan, found: Minimum) -> Result:
 
 
 def _batching(plan: Plan) -> Batching:
-    form, plain = plan.form, plan.optimiser is None and plan.trust_phi
-    gains = plain and inner.suits_interior_steps(form, True) != inner.suits_interior_steps(form)
-    return Batching(plan.batching, gains, small=form.size * form.largest <= _SMALL_JACOBIAN)
+    form, plain = plan.form, plan.optimiser is None and plan.trust_phi and plan.form.size <= SMALL
+    is_regular = plain and form.looks_convex and not form.has_unmodelled_kink
+    return Batching(plan.batching, is_regular, form.size * form.largest)
 
 
 def _sliced(
@@ -214,7 +212,7 @@ def _polisher(plan: Plan) -> Callable[[Inputs], Minimum]:
             outcome, exact, x = for_derivatives(task, _model(plan, inputs, outcome), outcome)
             return _minimum(task, outcome)._replace(regular=exact, exact=x)
 
-    return batchable(polished, _batching(plan)._replace(gains=False))
+    return batchable(polished, _batching(plan))
 
 
 def _exact(plan: Plan, inputs: Inputs) -> Minimum:
@@ -229,17 +227,12 @@ def _transformable(plan: Plan) -> Callable[[Inputs], Minimum]:
             task = _task(plan, inputs, batch)
             return _minimum(task, Driver().minimise(task))
 
-    def unless_found(batching: Batching) -> Callable[[Inputs], Minimum]:
-        solve = batchable(minimise, batching)
-        return lambda inputs: solve(inputs) if inputs.found is None else inputs.found
-
-    batching = _batching(plan)
+    solve = batchable(minimise, _batching(plan))
     return differentiable(
-        unless_found(batching._replace(gains=False)),
+        lambda inputs: solve(inputs) if inputs.found is None else inputs.found,
         functools.partial(_setting, plan),
         plan.form,
         lambda inputs, found: _exact(plan, inputs._replace(found=found)),
-        unless_found(batching) if batching.gains else None,
     )
 
 

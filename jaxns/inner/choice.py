@@ -18,19 +18,14 @@ from jaxns.kinks import Form, Model
 _LARGE = 1200
 # Constraints and bounds make many more corners.
 _LARGE_WITH_CONSTRAINTS = 40
-# In a large batch, interior steps are quicker from this many polyhedral kinks...
-_LARGE_IN_A_BATCH = 64
-# ...if there are this many for each variable. Their number also varies far less between problems.
-_CROWDED = 2
 # Interior steps need a rounding unit below this: float32 cannot solve with their matrices.
 _PRECISE = 1e-10
 
 
-def suits_interior_steps(form: Form, in_large_batch: bool = False) -> bool:
+def suits_interior_steps(form: Form, batched: bool = False) -> bool:
+    """They are the quicker for a batch of any size: their number hardly varies between problems."""
     kinks = sum(math.prod(site.shape) for site in form.sites)
-    large = max(form.size, kinks) > (_LARGE_WITH_CONSTRAINTS if form.rows else _LARGE)
-    if in_large_batch and all(site.rule.polyhedral for site in form.sites):
-        large |= kinks > max(_LARGE_IN_A_BATCH, _CROWDED * form.size)
+    large = batched or max(form.size, kinks) > (_LARGE_WITH_CONSTRAINTS if form.rows else _LARGE)
     convex = form.looks_convex and not form.has_unmodelled_kink
     return large and convex and form.eps < _PRECISE and interior.has_cones(form)
 
@@ -41,15 +36,15 @@ class Choice:
 
     optimiser: Any = None
     sharded: bool = False
-    in_large_batch: bool = False
+    batched: bool = False
 
     def takes_interior_steps(self, form: Form) -> bool:
-        return self.optimiser is None and suits_interior_steps(form, self.in_large_batch)
+        return self.optimiser is None and suits_interior_steps(form, self.batched)
 
     def linear(self, model: Model) -> Solver:
         """What solves its Newton equations."""
         suited = self.takes_interior_steps(model.form)
-        return Solver.of(model, self.sharded, suited, self.in_large_batch)
+        return Solver.of(model, self.sharded, suited, self.batched)
 
     def __call__(self, model: Model, box: Box) -> Inner:
         form = model.form

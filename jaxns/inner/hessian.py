@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxns._arrays import Operator, where
+from jaxns.inner.certificate import total
 from jaxns.inner.routes import Route
 from jaxns.kinks import Held, Model
 from jaxns.linalg import dense
@@ -47,24 +49,47 @@ class Hessian(NamedTuple):
         return self.restricted(self.product)(p)
 
 
+class Constants(NamedTuple):
+    """The parts of the matrix that no step changes, if the route has them."""
+
+    rows: Any = None  # The Jacobian of its rows, with the longer axis last.
+    quadratic: Array | None = None
+
+
 def _gradients(
-    model: Model, hessian: Hessian, rows: tuple[int, ...], cuts: frozenset[int] = frozenset()
+    model: Model, route: Route, hessian: Hessian
 ) -> tuple[Callable[[Array, Array], tuple[Array, Array]], Array]:
-    """The objective's gradients in z and in the nodes `rows` as a variable c, and c's value."""
-    values, unravel = ravel_pytree(model.nodes(hessian.z, rows))
-    return jax.grad(lambda z, c: hessian.objective(z, Held(cuts, unravel(c))), (0, 1)), values
+    """The objective's gradients in z and in the route's rows as a variable c, and c's value.
+
+    They leave out its quadratic terms.
+    """
+    values, unravel = ravel_pytree(model.nodes(hessian.z, route.rows))
+    terms = model.nodes(hessian.z, route.quadratic)
+
+    def objective(z: Array, c: Array) -> Array:
+        return hessian.objective(z, Held(route.cuts, unravel(c) | terms))
+
+    return jax.grad(objective, (0, 1)), values
 
 
-def jacobian(model: Model, route: Route) -> Any:
-    """Of the route's rows, with its longer axis last, in the form that the route uses."""
+def constants(model: Model, route: Route) -> Constants:
+    """A dense route's are in the user's units, which the problems of a batch may share."""
+    if not route.rows and not route.quadratic:
+        return Constants()
+    z, plain = jnp.zeros(model.form.size, model.form.dtype), dataclasses.replace(model, units=None)
 
-    def rows(z: Array) -> Array:
+    def rows(model: Model, z: Array) -> Array:
         return ravel_pytree(model.nodes(z, route.rows))[0].astype(z.dtype)
 
-    z = jnp.zeros(model.form.size, model.form.dtype)
     if route.factorisation != "dense":
-        return Rows.of(jax.jacrev(rows)(z))
-    return jax.jacfwd(rows)(z).T.ravel()  # Flat, so that XLA keeps its long rows contiguous.
+        return Constants(Rows.of(jax.jacrev(rows, 1)(model, z)))
+    found = Constants()
+    if route.rows:  # Flat, so that XLA keeps its long rows contiguous.
+        found = found._replace(rows=jax.jacfwd(rows, 1)(plain, z).T.ravel())
+    if route.quadratic:
+        product = jax.linearize(plain.gradient_through(route.quadratic), z)[1]
+        found = found._replace(quadratic=dense.entries(product, z, model.form.largest))
+    return found
 
 
 def _weights(route: Route, gradients: Callable[..., Any], z: Array, c: Array) -> Array:
@@ -74,30 +99,35 @@ def _weights(route: Route, gradients: Callable[..., Any], z: Array, c: Array) ->
     return found.astype(z.dtype)
 
 
-def _dense(model: Model, route: Route, rows: Any, hessian: Hessian) -> Array:
+def _dense(model: Model, route: Route, known: Constants, hessian: Hessian) -> Array:
     z = hessian.z
-    if not route.rows:
+    if not route.rows and not route.quadratic:
         return dense.entries(hessian.times, z, model.form.largest)
-    (gradients, c), eye = _gradients(model, hessian, route.rows), jnp.eye(z.size, dtype=z.dtype)
-    rows = rows.reshape(z.size, c.size)
-    if route.separable:
-        own = jax.vmap(jax.linearize(lambda z: gradients(z, c)[0], z)[1])(eye)
-        whole = own + dense.gram(rows, _weights(route, gradients, z, c))
+    (gradients, c), eye = _gradients(model, route, hessian), jnp.eye(z.size, dtype=z.dtype)
+    rows, units = known.rows.reshape(z.size, c.size) if route.rows else None, model.placed(1)
+    if rows is None or route.separable:
+        whole = dense.entries(
+            jax.linearize(lambda z: gradients(z, c)[0], z)[1], z, model.form.largest
+        )
+        through_rows = None if rows is None else dense.gram(rows, _weights(route, gradients, z, c))
     else:
-        own, images = jax.vmap(jax.linearize(gradients, z, c)[1])(eye, rows.astype(c.dtype))
-        whole = own + images.astype(z.dtype) @ rows.T
+        whole, images = jax.vmap(jax.linearize(gradients, z, c)[1])(
+            eye / units, rows.astype(c.dtype)
+        )
+        whole, through_rows = whole * jnp.reshape(units, (-1, 1)), images.astype(z.dtype) @ rows.T
+    whole += jnp.outer(units, units) * total(z, [through_rows, known.quadratic])
     if hessian.pinned is None:
         return whole
     return where(hessian.pinned | hessian.pinned[:, None], hessian.ridge * eye, whole)
 
 
-def matrix(model: Model, route: Route, rows: Any, hessian: Hessian) -> Matrix:
-    """H, or as much of it as the route can factorise. `rows` is its `jacobian`, if it has one."""
+def matrix(model: Model, route: Route, known: Constants, hessian: Hessian) -> Matrix:
+    """H, or as much of it as the route can factorise."""
     if route.factorisation == "dense":
-        return dense.dense(_dense(model, route, rows, hessian))
+        return dense.dense(_dense(model, route, known, hessian))
     z, product = hessian.z, hessian.product
     if route.rows or route.cuts:
-        gradients, c = _gradients(model, hessian, route.rows, route.cuts)
+        gradients, c = _gradients(model, route, hessian)
         product = jax.linearize(lambda z: gradients(z, c)[0], z)[1]
     if route.plan is None:
         base = banded(hessian.restricted(product), z, route.width)
@@ -105,7 +135,9 @@ def matrix(model: Model, route: Route, rows: Any, hessian: Hessian) -> Matrix:
         base = route.plan.matrix(hessian.restricted(product), z, model.form.largest)
     if not route.rows:
         return base
-    return woodbury(base, not route.width, rows, _weights(route, gradients, z, c), hessian.free)
+    return woodbury(
+        base, not route.width, known.rows, _weights(route, gradients, z, c), hessian.free
+    )
 
 
 def scaling(model: Model, hessian: Hessian) -> tuple[Operator, Array]:

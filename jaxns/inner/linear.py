@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxns._arrays import Operator, scalar, where
 from jaxns.inner import routes
-from jaxns.inner.hessian import Hessian, jacobian, matrix, scaling
+from jaxns.inner.hessian import Constants, Hessian, constants, matrix, scaling
 from jaxns.kinks import Model
 from jaxns.linalg.krylov import PROBES, Solved, conjugate_gradients
 from jaxns.linalg.matrix import Factors, Matrix, invert
@@ -46,7 +46,7 @@ class Solver:
     route: routes.Route
     allowance: int  # Products that conjugate gradients may spend before anything is factorised...
     credit: int  # ...and those that each step gives back.
-    rows: Any  # The Jacobian of the route's rows, unless it may never be needed.
+    known: Constants | None  # Unless they may never be needed.
 
     @staticmethod
     def of(
@@ -63,8 +63,9 @@ class Solver:
         allowance *= allowance >= (
             _SHORTEST_SOLVE if interior else _BEFORE_SEMISMOOTH * _SHORTEST_STEP
         )
-        needed = route.rows and not allowance
-        return Solver(model, route, allowance, credit, jacobian(model, route) if needed else None)
+        return Solver(
+            model, route, allowance, credit, None if allowance else constants(model, route)
+        )
 
     @property
     def products(self) -> int:
@@ -79,9 +80,8 @@ class Solver:
         return Memory(scalar(0, z), jnp.int32(self.allowance))
 
     def matrix(self, hessian: Hessian) -> Matrix:
-        late = self.route.rows and self.rows is None
-        rows = jacobian(self.model, self.route) if late else self.rows
-        return matrix(self.model, self.route, rows, hessian)
+        known = constants(self.model, self.route) if self.known is None else self.known
+        return matrix(self.model, self.route, known, hessian)
 
     def factorises(self, memory: Memory) -> Any:
         """Whether the next step is to `factorise`, and not to `iterate`."""

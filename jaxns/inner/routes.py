@@ -38,6 +38,7 @@ class Route:
     width: int = 0
     plan: Sparse | None = None
     price: int = 0  # Of one step, in products with the Hessian; 0 if it always pays.
+    quadratic: tuple[int, ...] = ()  # Nodes whose Hessian is constant, and is formed once.
 
     @property
     def exact(self) -> bool:
@@ -57,11 +58,10 @@ def _dense(form: Form, batched: bool) -> Iterator[Route]:
     if _COPIES * n**2 > _MAX_ENTRIES:
         return
     seconds = _products(form, n) + dense.seconds(n)
-    rows = tuple(i for i in form.last_affine if form.reads_matrix(i))
+    terms, rows = form.dense_parts if batched or form.work.matrices > _CACHED else ((), ())
     # Where J is no larger than the data, JᵀGJ is one matrix product and not two.
-    tall = n * form.count(rows) <= 2 * form.work.matrices
-    rows = rows if tall and (batched or form.work.matrices > _CACHED) else ()
-    yield Route("dense", seconds, rows, form.is_separable(rows))
+    rows = rows if n * form.count(rows) <= 2 * form.work.matrices else ()
+    yield Route("dense", seconds, rows, form.is_separable(rows), quadratic=terms)
 
 
 def _structured(form: Form, structure: Structure, rival: float) -> Iterator[Route]:

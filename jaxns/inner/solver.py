@@ -16,12 +16,15 @@ from jaxns.inner.certificate import Kinks, Sides, certify
 from jaxns.inner.newton import Newton
 from jaxns.inner.phases import Phase, State, takes_interior_step
 from jaxns.inner.progress import Progress
-from jaxns.kinks import Model, Site
+from jaxns.kinks import SMALL, Model, Site
 
 # A point this share of its size away gives a scale to the kinks that x sits on.
 _NEARBY = 0.3
 # A warm start's μ lies between these shares of its scale: with good multipliers, narrow is quick.
 _WARM = 1e-5, 1e-4
+# After interior steps, a μ on the kinks' scale tells best which are active. A small model has few
+# that are in doubt, and this share of it settles them sooner.
+_SEPARATION_IF_SMALL = 1e-4
 # Semismooth steps hardly mind a large λ, so λ starts high and grows fast.
 _SEMISMOOTH = Budget(cheap=60, limit=100, patience=6, growth=1000.0, first=100.0)
 # Interior steps mind a change of centre far more than a large λ, so λ is large from the start.
@@ -191,8 +194,15 @@ class Inner:
         )
         if self.newton is None:
             return unknown_duals(self.model.form), regular
+        share = _SEPARATION_IF_SMALL if self.model.form.size <= SMALL else 1
         found = [
-            Dual(k.slope, k.width, k.scale, where(inside, k.scale, k.width)) for k in state.kinks
+            Dual(
+                k.slope,
+                k.width,
+                k.scale,
+                where(inside, share * k.scale, k.width) if self.has_interior else k.width,
+            )
+            for k in state.kinks
         ]
         return found, regular
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import jax
@@ -114,11 +114,23 @@ class Form:
     def work(self) -> Work:
         return work(self.main)
 
+    def _positions(self, nodes: Collection[Node]) -> tuple[int, ...]:
+        return tuple(position for position, node in enumerate(self.main.nodes) if node in nodes)
+
     @functools.cached_property
     def last_affine(self) -> tuple[int, ...]:
         """The positions of the affine nodes, other than x, that feed curvature."""
-        last = set(linearity.last_affine(self.main))
-        return tuple(position for position, node in enumerate(self.main.nodes) if node in last)
+        return self._positions(set(linearity.last_affine(self.main)))
+
+    @functools.cached_property
+    def dense_parts(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The positions behind dense matrices: of quadratic terms, and of the other `last_affine`."""
+        terms = [n for n in linearity.quadratic(self.main) if self._reads_matrix(n)]
+        rows = [n for n in linearity.last_affine(self.main, terms) if self._reads_matrix(n)]
+        return self._positions(terms), self._positions(rows)
+
+    def _reads_matrix(self, node: Node) -> bool:
+        return work(Program(self.main.inputs, (node,))).matrices > 0
 
     @functools.cached_property
     def has_diagonal(self) -> bool:
@@ -126,16 +138,14 @@ class Form:
         return squares.can_square(self.part(self.last_affine))
 
     def is_separable(self, positions: Sequence[int]) -> bool:
-        """Whether these are one node, in which the Hessian is diagonal and joins nothing else."""
-        if len(positions) != 1:
-            return False
-        inputs = (self.main.nodes[positions[0]], *self.main.inputs)
-        found = structures(Program(inputs, self.main.outputs))
-        return any(not (s.rank or s.rows or s.bandwidth) for s in found)
+        """Whether the Hessian in each of these nodes is diagonal, and joins it to nothing else."""
 
-    def reads_matrix(self, position: int) -> bool:
-        """Whether a product with a dense matrix lies between x and this node."""
-        return work(self.part([position])).matrices > 0
+        def is_diagonal(position: int) -> bool:
+            inputs = (self.main.nodes[position], *self.main.inputs)
+            found = structures(Program(inputs, self.main.outputs))
+            return any(not (s.rank or s.rows or s.bandwidth) for s in found)
+
+        return bool(positions) and all(map(is_diagonal, positions))
 
     def count(self, positions: Sequence[int]) -> int:
         """The entries of the nodes at these positions."""

@@ -27,6 +27,9 @@ def gram(a: Array, weights: Array) -> Array:
     count = -(-a.size // max(_CHUNK, _LEAST_COLUMNS * size))
     length, half = -(-columns // count), size // 2 if size >= _HALVED else 0
 
+    if count == 1 and not half:
+        return (a * weights.astype(a.dtype)) @ a.T
+
     def add(i: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
         start = jnp.minimum(i * length, columns - length)  # The last overlaps the one before it.
         chunk, w = (lax.dynamic_slice_in_dim(b, start, length, b.ndim - 1) for b in (a, weights))
@@ -38,20 +41,22 @@ def gram(a: Array, weights: Array) -> Array:
     return jnp.block([[corner, bottom[:, :half].T], [bottom]])
 
 
-def substitute(lower: Array, b: Array) -> Array:
-    """(LLᵀ)⁻¹b."""
-    x = lax.expand_dims(b, [1])
+def substitute(upper: Array, b: Array) -> Array:
+    """(UᵀU)⁻¹b."""
+    x, lower = lax.expand_dims(b, [1]), upper.T
     for back in (False, True):
         x = lax.linalg.triangular_solve(lower, x, left_side=True, lower=True, transpose_a=back)
     return lax.squeeze(x, [1])
 
 
 def dense(matrix: Array) -> Matrix:
+    """Its factor is U. LAPACK stores matrices by columns, so these transpositions spare copies."""
+
     def factor(extra: Array) -> tuple[Array, Array]:
         rows, columns = (lax.broadcasted_iota(jnp.int32, matrix.shape, axis) for axis in (0, 1))
         raised = where(rows == columns, matrix + extra, matrix)
-        lower = lax.linalg.cholesky(raised, symmetrize_input=False)
-        return lower, lower[-1, -1] > 0  # A failure leaves NaN from there on.
+        upper = lax.linalg.cholesky(raised.T, symmetrize_input=False).T
+        return upper, upper[-1, -1] > 0  # A failure leaves NaN from there on.
 
     diagonal = lax.slice(matrix.ravel(), [0], [matrix.size], [len(matrix) + 1])
     return Matrix(diagonal, factor, substitute)

@@ -73,7 +73,7 @@ def _root(weights: Array) -> tuple[Array, Operator, Operator]:
     info = jnp.finfo(size.dtype)
     root, semidefinite = dense.dense(weights).factor(size.size * info.eps * size + info.tiny**0.5)
     root = where(semidefinite, root, jnp.diag(jnp.sqrt(size)))
-    return size, lambda y: y @ root, lambda y: y @ root.T
+    return size, lambda y: y @ root.T, lambda y: y @ root
 
 
 def woodbury(base: Matrix, is_diagonal: bool, rows: Rows, weights: Array, free: Operator) -> Matrix:
@@ -92,8 +92,8 @@ def woodbury(base: Matrix, is_diagonal: bool, rows: Rows, weights: Array, free: 
         else:
             gram = jax.vmap(lambda row: base.solve(factors, free(row)))(c) @ c.T
         capacitance = root(root(gram).T)
-        lower, also = dense.dense(capacitance).factor(1 + 8 * info.eps * jnp.diag(capacitance))
-        return (factors, lower), positive & also
+        upper, also = dense.dense(capacitance).factor(1 + 8 * info.eps * jnp.diag(capacitance))
+        return (factors, upper), positive & also
 
     def solve(factors: tuple[Any, Array], b: Array) -> Array:
         y = root(c @ base.solve(factors[0], free(b)))

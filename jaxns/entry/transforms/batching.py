@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,10 +16,16 @@ from jaxns.entry.transforms.devices import unchecked
 from jaxns.entry.transforms.lockstep import masked
 
 BATCHING = ("auto", "sequential", "lockstep")
-# From this many problems, speed is taken to matter more than the time to compile.
-_MANY = 256
-# On a CPU, a chunk of this many small problems shares each kernel's call and stays in the cache.
-_CHUNK = 32
+# From this many problems, speed is taken to matter more than the time to compile. The same work
+# on one problem at a time would take about as long.
+_MANY = 6
+# Outside `jit` a first answer should come soon, and it takes longer to trace a batch in lock step.
+_MANY_IF_EAGER = 128
+# On a CPU, a chunk of problems shares each kernel's call. It has up to so many, and their Jacobians
+# up to so many entries, which stay in the cache.
+_CHUNK, _CHUNK_ENTRIES = 256, 2**17
+# Fewer problems than this are quicker one at a time, each with its own number of passes.
+_FEWEST = 4
 
 
 class Batch(NamedTuple):
@@ -32,23 +39,22 @@ class Batching(NamedTuple):
     """How a batch of these problems should run."""
 
     choice: str = "auto"  # The user's.
-    gains: bool = False  # A solve has a quicker way for a large batch.
-    small: bool = False  # A CPU should then take several problems at once.
+    is_regular: bool = False  # They should all take about as many passes.
+    entries: int = 1  # Of one problem's Jacobian.
 
-    def is_many(self, size: int) -> bool:
-        return self.gains and size >= _MANY
+    def is_many(self, size: int, eager: bool = False) -> bool:
+        return self.is_regular and size >= (_MANY_IF_EAGER if eager else _MANY)
 
     def chunk(self, size: int, many: bool, on_cpu: bool) -> int | None:
-        """How many problems run in lock step, if any do.
-
-        A CPU is fastest on one at a time, each with its own number of passes. An accelerator needs
-        them all at once.
-        """
+        """How many problems run in lock step, if any do. An accelerator needs them all at once."""
         if size == 0:  # There is no first problem to take.
             return size
-        if self.choice == "auto" and on_cpu:
-            return _CHUNK if many and self.small else None
-        return None if self.choice == "sequential" else size
+        if self.choice != "auto" or not on_cpu:
+            return None if self.choice == "sequential" else size
+        most = min(_CHUNK, _CHUNK_ENTRIES // self.entries)
+        if not many or min(most, size) < _FEWEST:
+            return None
+        return math.ceil(size / math.ceil(size / most))  # Even chunks leave little to fill up.
 
 
 def _on_devices(run: Callable[[Any, Axis], Any], inputs: Any, axis: Axis) -> Any:

@@ -61,16 +61,15 @@ def differentiable(
     setting: Callable[[Any, Minimum], Setting],
     form: Form,
     polished: Callable[[Any, Minimum], Minimum],
-    quick: Callable[[Any], Minimum] | None = None,
 ) -> Callable[[Any], Minimum]:
-    """Gives `minimise` implicit derivatives. `quick` takes its place where none is wanted."""
+    """Gives `minimise` implicit derivatives. Its answer is `polished` only for those."""
 
     def exactly(inputs: Any) -> Minimum:
         found = minimise(inputs)
         return polished(inputs, found) if found.exact is None else found
 
     wrapped = jax.custom_jvp(exactly)
-    value_only = jax.custom_jvp(lambda inputs: (quick or minimise)(inputs)._replace(exact=None))
+    value_only = jax.custom_jvp(lambda inputs: minimise(inputs)._replace(exact=None))
 
     def rule(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Minimum, Minimum]:
         if form.subgradients_only:

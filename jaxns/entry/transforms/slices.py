@@ -187,7 +187,7 @@ class Sliced:
 
     def _run(self, inputs: Any, under: Transforms, mesh: Mesh | None) -> Any:
         under = under if under.axes else Transforms()  # A lone solve is the same for any use.
-        key = self.key, under, signature(inputs)
+        key = self.key, under, bool(under.axes) and self.jit is True, signature(inputs)
         program = kept.get(key, lambda: self._program(inputs, under, mesh))
         if not self.steady:
             program.quota = [1, 1]
@@ -202,7 +202,7 @@ class Sliced:
         parts = 1 if spread is None else spread.size
 
         size, batching = math.prod(axis.size for axis in under.axes), self.batching()
-        many = batching.is_many(size) and not under.differentiated
+        many = batching.is_many(size, eager=self.jit is not True)
         chunk = batching.chunk(size // parts, many, devices.is_cpu(place(())))
         axes = outer._replace(size=outer.size // parts), *rest
         batch = in_chunks(self.solve(Batch(chunk is not None, many)), Chunks(axes, chunk))

@@ -246,6 +246,16 @@ class Model:
         values = run(self.form.part(positions), [self.placed(x), *self.data])[0]
         return dict(zip(positions, values, strict=True))
 
+    def gradient_through(self, positions: Sequence[int]) -> Callable[[Array], Array]:
+        """The part of the gradient that passes these nodes, on which f must depend linearly."""
+        zero = jnp.zeros(self.form.size, self.form.dtype)
+
+        def value(values: dict[int, Array]) -> Array:
+            return self._evaluate(self.form.main, zero, true_value, None, Held(values=values))[0]
+
+        adjoints = jax.grad(value)(self.nodes(zero, positions))
+        return lambda x: jax.vjp(lambda x: self.nodes(x, positions), x)[1](adjoints)[0]
+
     def diagonal(self, x: Array, curvatures: dict[int, Array]) -> Array:
         """The diagonal of JᵀGJ, given that of G at some affine nodes."""
         part = self.form.part(list(curvatures))

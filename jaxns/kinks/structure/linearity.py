@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import collections
+from collections.abc import Collection
 
-from jaxns.kinks.graph import Node, Program
+from jaxns.kinks.graph import Node, Program, power_of
 from jaxns.kinks.interpret import site_nodes
 from jaxns.kinks.rules.limits import Limit
 
@@ -94,10 +95,36 @@ def affine(program: Program) -> set[Node]:
     return found
 
 
-def last_affine(program: Program) -> list[Node]:
-    """The affine nodes through which x reaches all curvature: H = JᵀGJ, and J is theirs."""
+def quadratic(program: Program) -> list[Node]:
+    """Products of two affine values that the outputs depend on linearly: their Hessian is constant."""
+    if any(map(_chooses, program.nodes)):
+        return []
+    straight, feeding = affine(program), reaching_curvature(program)
+    return [
+        node
+        for node in shaping_hessian(program)
+        if (node.name in ("mul", "dot_general") or (power_of(node) or (node, 0))[1] == 2)
+        and node.real
+        and node not in feeding
+        and all(child in straight for child in node.inputs if child.live)
+    ]
+
+
+def _chooses(node: Node) -> bool:
+    """Whether x decides which of its inputs it passes on."""
+    is_extreme = node.name in ("reduce_max", "reduce_min", "guard") and node.live
+    return is_extreme or (
+        node.name in ("select_n", *MOVES) and any(c.live and not c.inexact for c in node.inputs)
+    )
+
+
+def last_affine(program: Program, apart: Collection[Node] = ()) -> list[Node]:
+    """The affine nodes through which x reaches all curvature but that of the nodes `apart`.
+
+    The Hessian of the rest is JᵀGJ, and J is theirs.
+    """
     straight = affine(program)
-    bending = [node for node in shaping_hessian(program) if node not in straight]
+    bending = [n for n in shaping_hessian(program) if n not in straight and n not in apart]
     last = dict.fromkeys(n for node in bending for n in node.inputs if n in straight)
     origins = {node: _origin(node) for node in last}
     copies = collections.Counter(origin for origin in origins.values() if origin.inputs)
