@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
 import jax
@@ -17,6 +17,8 @@ Operator = Callable[[Array], Array]
 
 # A table of up to this many numbers is worth keeping in the program.
 _FEW = 4096
+# Under `jit`, only the mesh of an array is known. One of this size on a mesh is taken to be split.
+_SPLIT = 4096
 _GOLDEN = 0x9E3779B9
 
 
@@ -92,6 +94,18 @@ def transition(table: Mapping[tuple[Any, Any], Any], state: Array, event: Array)
     following = np.array([table.get((s, e), s) for s in states for e in events], np.int32)
     place = state * len(events) + event
     return lax.dynamic_index_in_dim(following, place, keepdims=False, allow_negative_indices=False)
+
+
+def is_sharded(arrays: Iterable[Any]) -> bool:
+    """Whether any is split over devices."""
+
+    def split(a: Any) -> bool:
+        if not isinstance(a, jax.core.Tracer):
+            return isinstance(a, Array) and not a.sharding.is_fully_replicated
+        mesh = jax.typeof(a).sharding.mesh
+        return mesh.size > 1 and not mesh.manual_axes and a.size >= _SPLIT
+
+    return any(map(split, arrays))
 
 
 def change(a: Array) -> Array:

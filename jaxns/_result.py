@@ -65,6 +65,11 @@ _CAUSES = {
         "NaN or infinity in {names} at `x0`, or traced limits that are crossed. Check the data, "
         "and start where each `fun` is finite. The start need not be feasible."
     ),
+    Cause.ROUNDING: (
+        "Stalled because this precision cannot hold the answer to `tol`: changing the last digit "
+        "of x changes f by more than that. `x` is the best point found, and `bound` says how good "
+        "it is. Use float64, raise `tol`, or centre data that are large beside their spread."
+    ),
     Cause.VIOLATED: (
         "Stalled at a point that is not feasible, without a proof that none is; see `violation`. "
         "Try another start, use float64, or leave some room between limits that only just meet."

@@ -31,3 +31,4 @@ class Cause(enum.IntEnum):
     NAN_CONSTRAINT = 4
     VIOLATED = 5
     FELL_BACK = 6
+    ROUNDING = 7

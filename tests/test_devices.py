@@ -100,3 +100,32 @@ def test_a_batch_on_two_processes():
     finally:
         for process in workers:
             process.kill()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rows, limited", [(40_000, False), (20_000, True)])
+def test_sharded_rows_stay_sharded(rows, limited):
+    def solve(a, b):
+        below = jaxns.Constraint(lambda x: a @ x, upper=b + 900) if limited else None
+        return jaxns.solve(lad, jnp.zeros(12), args=(a, b), constraints=below)
+
+    data = lad_data(0, rows, 12)
+    shards = jax.device_put(data, split())
+    compiled = jax.jit(solve).lower(*shards).compile()
+    assert not re.search("all-gather|all-to-all", compiled.as_text())
+    result = compiled(*shards)
+    assert result.success
+    assert result.fun == pytest.approx(float(solve(*data).fun), rel=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("wrap", [jax.jit, lambda f: f], ids=["jit", "bare"])
+def test_derivatives_of_a_batch_on_an_explicit_axis(wrap):
+    total = lambda b, a: jax.vmap(fit)(a, b).x.sum()
+    sharding = split(AxisType.Explicit)
+    with jax.set_mesh(sharding.mesh):
+        found = wrap(jax.grad(total))(*jax.device_put((B, A), sharding))
+    assert found.sharding.is_equivalent_to(sharding, 2)
+    for a, b, gradient in zip(A, B, np.asarray(found), strict=True):
+        on_fit = np.argsort(np.abs(a @ lad_reference(a, b)[0] - b))[:4]
+        np.testing.assert_allclose(gradient[on_fit], np.linalg.inv(a[on_fit]).sum(0), rtol=1e-6)

@@ -56,9 +56,9 @@ class State(NamedTuple):
     history: History | None
 
 
-def _most_residual(target: Array, x: Array) -> Array:
-    """The residual that takes its whole share of the target, in a bound at x."""
-    return _SHARE * target / (1 + norm(x))
+def _most_residual(target: Array, radius: Array) -> Array:
+    """The residual that takes its whole share of the target, in a bound over this radius."""
+    return _SHARE * target / radius
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,9 +79,8 @@ class EnvelopeIteration:
             inner = select(warm, self.inner.resume(inner, self.task.warm), inner)
         budget = self.inner.budget(inner)
         incumbent = self.criterion.first_incumbent()
-        lam = budget.first * (
-            natural := stages.natural_lam(incumbent.radius, self.criterion.steepness)
-        )
+        natural = stages.natural_lam(incumbent.radius, self.criterion.steepness)
+        lam = stages.scaled(natural, budget.first)
         if self.task.warm is not None:  # Near the answer, the proximal term would only hold x back.
             lam *= where(warm, budget.growth**2, 1).astype(lam.dtype)
         early = self._automatic and not self.inner.model.form.subgradients_only
@@ -153,7 +152,6 @@ class EnvelopeIteration:
 
     def _prox(self, state: State) -> ProxProblem:
         target, measured = state.incumbent.target, state.incumbent.measured_error
-        most_residual = None if self._automatic else _most_residual(target, state.trial.x)
         return ProxProblem(
             centre=state.trial.x,
             lam=state.lam,
@@ -161,7 +159,7 @@ class EnvelopeIteration:
             most=state.trial.accuracy / state.lam,
             relative=self._relative_gap,
             rounding_error=SIGNIFICANT_ERRORS * measured + _NEGLIGIBLE * target,
-            most_residual=most_residual,
+            most_residual=_most_residual(target, state.incumbent.radius),
         )
 
     def _sample(self, state: State, prox: ProxProblem) -> tuple[Sample, Array, Array]:
@@ -180,7 +178,7 @@ class EnvelopeIteration:
         (there, gap, slope), x = self._sample(state, prox), state.inner.point.x
         # A small gap is not enough near the end: the certificate needs a small residual.
         allowed = self._relative_gap**0.5 * norm(there.g) / state.lam
-        allowed = jnp.maximum(allowed, _most_residual(incumbent.target, x))
+        allowed = jnp.maximum(allowed, prox.most_residual)
         done = (gap <= prox.floor(x)) & (slope <= _RESIDUAL_SLACK * allowed)
         least_rise = rise(state.method.here, there) - there.gap
         done |= least_rise > state.trial.ceiling + there.rounding_error
@@ -214,7 +212,10 @@ class EnvelopeIteration:
             lam = where(over, stages.next_lam(lam, stage, budget), lam)
             if self.inner.has_interior:
                 changed = budget.regime != state.regime
-                lam, over = where(changed, budget.first * state.natural_lam, lam), over | changed
+                lam, over = (
+                    where(changed, stages.scaled(state.natural_lam, budget.first), lam),
+                    over | changed,
+                )
             gain = where(check.refuted, state.stage.fun - incumbent.best.fun, 0)
             lam = stages.lam_for_move(incumbent.best.x - x, gain, lam)
         else:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -68,6 +68,11 @@ def natural_lam(radius: Array, slope: Array) -> Array:
     return where(slope > 0, radius / slope, 1)
 
 
+def scaled(lam: Array, factor: Any) -> Array:
+    """A λ that can still be squared."""
+    return jnp.minimum(lam * factor, jnp.finfo(lam.dtype).max ** 0.5)
+
+
 def lam_for_move(move: Array, gain: Array, otherwise: Array) -> Array:
     """A λ that would not have held back this move, if it gained."""
     return where(gain > 0, _SLACK * jnp.vdot(move, move) / gain, otherwise)
@@ -77,4 +82,4 @@ def next_lam(lam: Array, stage: Stage, budget: Budget) -> Array:
     """Grows λ while the prox is cheap."""
     factor = where(stage.hardest <= budget.cheap, budget.growth, 1.0)
     factor = where(stage.hardest >= budget.limit, _SHRINK, factor)
-    return jnp.minimum(lam * factor, jnp.finfo(lam.dtype).max ** 0.5)
+    return scaled(lam, factor)

@@ -9,8 +9,9 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxns import inner
+from jaxns._arrays import is_sharded
 from jaxns.entry.inputs.bounds import box_leaves
-from jaxns.entry.inputs.layout import flatten, is_sharded
+from jaxns.entry.inputs.layout import flatten
 from jaxns.entry.inputs.modelling import model_of
 from jaxns.kinks import Diagnosis, Finding, Form, analyse, diagnose
 

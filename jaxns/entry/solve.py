@@ -9,11 +9,12 @@ from typing import Any
 from jax import Array
 
 from jaxns import methods
+from jaxns._arrays import is_sharded
 from jaxns._result import Result
 from jaxns.entry import program
 from jaxns.entry.inputs import checks
 from jaxns.entry.inputs.bounds import box_leaves
-from jaxns.entry.inputs.layout import Layout, flatten, is_sharded
+from jaxns.entry.inputs.layout import Layout, flatten
 from jaxns.entry.inputs.modelling import model_of
 from jaxns.entry.inputs.warm import warm_state
 from jaxns.entry.objectives import Composite

@@ -110,7 +110,7 @@ class ProxProblem(NamedTuple):
     relative: Any = 0.0
     rounding_error: Any = 0.0  # Differences in f below this are not to be trusted.
     far: Any = False  # λ is all but infinite, to see whether f falls a long way off.
-    most_residual: Any = None  # The certificate's limit, if `least` is far below its needs.
+    most_residual: Any = None  # The residual that the certificate can afford.
 
     def with_ridge(self, z: Array, ridge: Array) -> ProxProblem:
         """With ridge·‖· − z‖²/2 added."""

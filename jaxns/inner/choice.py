@@ -18,8 +18,6 @@ from jaxns.kinks import Form, Model
 _LARGE = 1200
 # Constraints and bounds make many more corners.
 _LARGE_WITH_CONSTRAINTS = 40
-# Interior steps need a rounding unit below this: float32 cannot solve with their matrices.
-_PRECISE = 1e-10
 
 
 def suits_interior_steps(form: Form, batched: bool = False) -> bool:
@@ -27,7 +25,7 @@ def suits_interior_steps(form: Form, batched: bool = False) -> bool:
     kinks = sum(math.prod(site.shape) for site in form.sites)
     large = batched or max(form.size, kinks) > (_LARGE_WITH_CONSTRAINTS if form.rows else _LARGE)
     convex = form.looks_convex and not form.has_unmodelled_kink
-    return large and convex and form.eps < _PRECISE and interior.has_cones(form)
+    return large and convex and interior.has_cones(form)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -60,12 +60,14 @@ def _dense(form: Form, batched: bool) -> Iterator[Route]:
     seconds = _products(form, n) + dense.seconds(n)
     terms, rows = form.dense_parts if batched or form.work.matrices > _CACHED else ((), ())
     # Where J is no larger than the data, JᵀGJ is one matrix product and not two.
-    rows = rows if n * form.count(rows) <= 2 * form.work.matrices else ()
+    rows = rows if n * form.count(rows) <= 2 * form.work.matrices and not form.is_spread else ()
     yield Route("dense", seconds, rows, form.is_separable(rows), quadratic=terms)
 
 
 def _structured(form: Form, structure: Structure, rival: float) -> Iterator[Route]:
     n, count, width = form.size, form.count(structure.rows), structure.bandwidth
+    if count and form.is_spread:
+        return
     if count * (_WOODBURY_COPIES[0] * n + _WOODBURY_COPIES[1] * count) > _MAX_ENTRIES:
         return
     separable = form.is_separable(structure.rows)

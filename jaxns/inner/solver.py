@@ -29,7 +29,7 @@ _SEPARATION_IF_SMALL = 1e-4
 _SEMISMOOTH = Budget(cheap=60, limit=100, patience=6, growth=1000.0, first=100.0)
 # Interior steps mind a change of centre far more than a large λ, so λ is large from the start.
 # Its prox is then the minimiser itself, on which each outer step gains four digits.
-_INTERIOR = Budget(cheap=200, limit=300, patience=8, growth=1e6, first=1e40, fall=1e-4, regime=1)
+_INTERIOR = Budget(cheap=200, limit=300, patience=8, growth=1e6, first=1e38, fall=1e-4, regime=1)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxns._arrays import change, traced_once
+from jaxns._arrays import change, is_sharded, traced_once
 from jaxns._compat import standard_semantics
 from jaxns.kinks.graph import Node, Program, placeholder
 from jaxns.kinks.interpret import Site, sites
@@ -48,6 +48,7 @@ class Form:
     mode: Mode
     looks_convex: bool
     may_be_concave: bool  # A kink may have a negative weight.
+    is_spread: bool  # Its data are split over devices, and must not be rearranged.
 
     @property
     def subgradients_only(self) -> bool:
@@ -124,7 +125,7 @@ class Form:
 
     @functools.cached_property
     def dense_parts(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        """The positions behind dense matrices: of quadratic terms, and of the other `last_affine`."""
+        """Behind dense matrices: the positions of quadratic terms, and the rest's `last_affine`."""
         terms = [n for n in linearity.quadratic(self.main) if self._reads_matrix(n)]
         rows = [n for n in linearity.last_affine(self.main, terms) if self._reads_matrix(n)]
         return self._positions(terms), self._positions(rows)
@@ -174,7 +175,7 @@ def analyse(fn: Callable[..., Array], x: Any, *data: Any) -> tuple[Form, list[An
         (program, arrays), mode = read(fn, x, *data), None
     except LeakedRule:
         (program, arrays), mode = read(_with_gradient(fn), x, *data, rules=False), Mode.REVERSE
-    marked, values = _mark(program, mode, jnp.result_type(int)), [None, *arrays]
+    marked, values = _mark(program, mode, jnp.result_type(int), is_sharded(arrays)), [None, *arrays]
     indices = tuple(
         (i, Known(values[i])) for i in marked.indices if not isinstance(values[i], jax.core.Tracer)
     )
@@ -206,10 +207,11 @@ class _Marked:
     mode: Mode
     looks_convex: bool
     may_be_concave: bool  # A kink may have a negative weight.
+    is_spread: bool  # Its data are split over devices, and must not be rearranged.
 
 
 @functools.lru_cache(maxsize=128)
-def _mark(source: Program, mode: Mode | None, index_type: Any) -> _Marked:
+def _mark(source: Program, mode: Mode | None, index_type: Any, is_spread: bool) -> _Marked:
     """The rewrites compute indices in JAX's default type, which is why that is in the key."""
     output, *effects = source.outputs
     while output.name == "convert_element_type" and output.inputs[0].real:
@@ -219,7 +221,7 @@ def _mark(source: Program, mode: Mode | None, index_type: Any) -> _Marked:
     with standard_semantics():
         if mode is None and suits_newton((rewritten := rewrite(plain)).program):
             program, has_unmodelled_kink, mode = (
-                with_columns(rewritten.program),
+                rewritten.program if is_spread else with_columns(rewritten.program),
                 bool(rewritten.unmodelled),
                 Mode.TWICE,
             )
@@ -229,8 +231,8 @@ def _mark(source: Program, mode: Mode | None, index_type: Any) -> _Marked:
     large = source.inputs[0].size > SMALL
     indices = index_inputs(Program(both.inputs, both.outputs[:1])) if large else []
     numbers = np.array(list(literals.values()), float)
-    bends = looks_convex(plain), may_be_concave(program)
-    return _Marked(both, numbers, indices, has_unmodelled_kink, mode, *bends)
+    traits = looks_convex(plain), may_be_concave(program), is_spread
+    return _Marked(both, numbers, indices, has_unmodelled_kink, mode, *traits)
 
 
 @functools.lru_cache(maxsize=128)
@@ -252,8 +254,8 @@ def _form(marked: _Marked, indices: tuple[tuple[int, Known], ...]) -> Form:
     main, source = (
         Program((x, *data), part) for part in (program.outputs[:1], program.outputs[1:])
     )
-    bends = marked.looks_convex, marked.may_be_concave
-    return _shared(Form(setup, main, source, marked.has_unmodelled_kink, marked.mode, *bends))
+    traits = marked.looks_convex, marked.may_be_concave, marked.is_spread
+    return _shared(Form(setup, main, source, marked.has_unmodelled_kink, marked.mode, *traits))
 
 
 def _free_literals(program: Program) -> tuple[Program, dict[Node, float | None]]:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import cho_factor, cho_solve
 
 from jaxns._arrays import norm, select, where
 from jaxns.methods._base import EnvelopeMethod, Sample, Trial, rise
@@ -46,15 +47,26 @@ class Bfgs(NamedTuple):
         )
         rows = jnp.concatenate([steps, changes])
         gram, m = rows @ rows.T, len(steps)
-        lower, diagonal = jnp.tril(gram[:m, m:], -1), jnp.diag(jnp.diag(gram[:m, m:]))
-        blocks = jnp.block([[gram[:m, :m], lower], [lower.T, -diagonal]])
-        middle = jnp.linalg.inv(blocks + jnp.diag(jnp.diag(blocks) == 0))
+        middle = _middle(gram[:m, :m], gram[:m, m:])
         values, vectors = jnp.linalg.eigh(gram)
         root = vectors * jnp.sqrt(jnp.maximum(values, 0))
         least = jnp.minimum(1 - jnp.linalg.eigvalsh(root.T @ middle @ root)[-1], 1)
         return select(
             (jnp.vdot(s, y) > safe) & (least > safe), Bfgs(steps, changes, middle, least), self
         )
+
+
+def _middle(ss: Array, sy: Array) -> Array:
+    """The inverse of [[SᵀS, L], [Lᵀ, −D]], where SᵀY has the diagonal D and L below it.
+
+    It takes a Cholesky factorisation of the Schur complement, since a TPU has no LU in float64.
+    """
+    empty, eye = jnp.diag(ss) == 0, jnp.eye(len(ss), dtype=ss.dtype)
+    lower, reciprocals = jnp.tril(sy, -1), 1 / where(empty, 1, jnp.diag(sy))
+    scaled = lower * reciprocals
+    corner = cho_solve(cho_factor(ss + scaled @ lower.T + eye * empty), eye)
+    side = corner @ scaled
+    return jnp.block([[corner, side], [side.T, scaled.T @ side - eye * reciprocals]])
 
 
 class _Path(NamedTuple):

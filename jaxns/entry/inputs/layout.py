@@ -12,9 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-# Under `jit`, only the mesh of an array is known. An x of this size on one is taken to be split.
-_LARGE = 4096
-
 
 def _is_plain(tree: Any) -> bool:
     """Whether `tree` is a nest of lists of plain numbers, which stands for one array."""
@@ -92,15 +89,3 @@ def flatten(x: Any, name: str) -> tuple[Layout, list[Any]]:
     if not sum(leaf.size for leaf in leaves):
         raise ValueError(f"`{name}` is empty. Pass at least one number.")
     return Layout(tree, tuple(a.shape for a in leaves), tuple(a.dtype for a in leaves)), leaves
-
-
-def is_sharded(leaves: list[Any]) -> bool:
-    """Whether x is split over devices."""
-
-    def split(leaf: Any) -> bool:
-        if not isinstance(leaf, jax.core.Tracer):
-            return isinstance(leaf, Array) and not leaf.sharding.is_fully_replicated
-        mesh = jax.typeof(leaf).sharding.mesh
-        return mesh.size > 1 and not mesh.manual_axes and leaf.size >= _LARGE
-
-    return any(map(split, leaves))

@@ -13,6 +13,8 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxns._compat import standard_semantics
 from jaxns.driver import Multipliers
+from jaxns.entry.transforms import staging
+from jaxns.entry.transforms.devices import spread_mesh
 from jaxns.inner import Dual, Setting, tangents_of_minimum
 from jaxns.kinks import Form, joined
 
@@ -37,23 +39,63 @@ def _no_tangent(a: Array) -> Any:
     )
 
 
-def moving_part(
-    inputs: Any, changes: Any
-) -> tuple[list[Array], list[Array], Callable[[list[Array]], Any]]:
-    """The leaves that have tangents, those tangents, and a function that puts such leaves back."""
-    leaves, tree = jax.tree.flatten(inputs)
-    tangents = jax.tree.leaves(changes)
-    moving = [
-        i
-        for i, t in enumerate(tangents)
+def _moves(changes: Any) -> tuple[tuple[int, ...], list[Array]]:
+    """The positions of the leaves that have tangents, and those."""
+    found = {
+        i: t
+        for i, t in enumerate(jax.tree.leaves(changes))
         if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0
-    ]
+    }
+    return tuple(found), list(found.values())
+
+
+def _parts(
+    inputs: Any, moving: tuple[int, ...]
+) -> tuple[list[Array], Callable[[list[Array]], Any]]:
+    leaves, tree = jax.tree.flatten(inputs)
 
     def rebuild(values: list[Array]) -> Any:
         new = dict(zip(moving, values, strict=True))
         return jax.tree.unflatten(tree, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
 
-    return [leaves[i] for i in moving], [tangents[i] for i in moving], rebuild
+    return [leaves[i] for i in moving], rebuild
+
+
+def moving_part(
+    inputs: Any, changes: Any
+) -> tuple[list[Array], list[Array], Callable[[list[Array]], Any]]:
+    """The leaves that have tangents, those tangents, and a function that puts such leaves back."""
+    moving, moves = _moves(changes)
+    point, rebuild = _parts(inputs, moving)
+    return point, moves, rebuild
+
+
+class _Linear(NamedTuple):
+    """What makes the tangents of a minimum a function of arrays alone."""
+
+    setting: Callable[[Any, Minimum], Setting]
+    form: Form
+    moving: tuple[int, ...]  # The leaves of the inputs that have tangents.
+
+
+def _tangents(static: _Linear, given: tuple[Any, Minimum, list[Array]]) -> Any:
+    """Of x, the value, the slopes and the multipliers."""
+    (setting, form, moving), (inputs, found, moves) = static, given
+    point, rebuild = _parts(inputs, moving)
+    with standard_semantics():
+        model = setting(inputs, found)[0]
+        units = 1 if model.units is None else model.units
+        dz, dvalue, dslopes, dpush = tangents_of_minimum(
+            lambda point: setting(rebuild(point), found),
+            point,
+            moves,
+            cast(Array, found.exact) / units,
+            found.duals,
+        )
+        valid = jnp.where(found.regular, 1, jnp.nan).astype(dz.dtype)
+        rows = model.weights and joined(form.sites, dslopes) * model.weights.prices * valid
+        bounds = None if found.multipliers.bounds is None else -dpush / units * valid
+        return dz * units * valid, dvalue * valid, dslopes, Multipliers(rows, bounds)
 
 
 def differentiable(
@@ -78,26 +120,16 @@ def differentiable(
                 "custom_vjp, which give only values and subgradients. Write `f` in jax.numpy, or "
                 "wrap the inputs in jax.lax.stop_gradient."
             )
-        point, moves, rebuild = moving_part(primals[0], tangents[0])
-        found = wrapped(primals[0])
-        with standard_semantics():
-            model = setting(primals[0], found)[0]
-            units = 1 if model.units is None else model.units
-            dz, dvalue, dslopes, dpush = tangents_of_minimum(
-                lambda point: setting(rebuild(point), found),
-                point,
-                moves,
-                cast(Array, found.exact) / units,
-                found.duals,
-            )
-            valid = jnp.where(found.regular, 1, jnp.nan).astype(dz.dtype)
-            dx = dz * units * valid
+        (inputs,), (moving, moves), found = primals, _moves(tangents[0]), wrapped(primals[0])
+        static, given = _Linear(setting, form, moving), (inputs, found, moves)
+        if (mesh := spread_mesh(inputs)) is not None and mesh.explicit_axes:
+            dx, dvalue, dslopes, multipliers = staging.call(_tangents, static, given, jit=True)
+        else:
+            dx, dvalue, dslopes, multipliers = _tangents(static, given)
         still = jax.tree.map(_no_tangent, found)
         duals = [dual._replace(slope=ds) for dual, ds in zip(still.duals, dslopes, strict=True)]
-        rows = model.weights and joined(form.sites, dslopes) * model.weights.prices * valid
-        bounds = None if found.multipliers.bounds is None else -dpush / units * valid
         return found, still._replace(
-            x=dx, value=dvalue * valid, duals=duals, exact=dx, multipliers=Multipliers(rows, bounds)
+            x=dx, value=dvalue, duals=duals, exact=dx, multipliers=multipliers
         )
 
     wrapped.defjvp(rule, symbolic_zeros=True)

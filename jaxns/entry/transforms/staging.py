@@ -1,7 +1,8 @@
 """`jax.jit` for calls that may be interpreted, also under a bare `vmap` or derivative.
 
 The call is one primitive. Each transform's rule binds it again with a transformed function, so
-that what reaches the arrays is a whole program, which `Tiered` then runs.
+that what reaches the arrays is a whole program, which `Tiered` then runs. Along an `Explicit` axis
+each device runs its own part of that, since `vmap` cannot give a loop's constants such an axis.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.extend import core
+from jax.sharding import NamedSharding
 
 from jaxns._internals import (
     Zero,
@@ -24,6 +26,7 @@ from jaxns._internals import (
     without_named_axes,
 )
 from jaxns.entry.transforms import kept
+from jaxns.entry.transforms.devices import spread_mesh
 from jaxns.entry.transforms.tiers import Jit, Tiered, signature
 
 # From a list of arrays to a list of arrays. Equal functions share their programs.
@@ -63,13 +66,23 @@ class _Flat:
 class _Mapped:
     function: Function
     dims: tuple[int | None, ...]
+    split: NamedSharding | None = None  # Of the axis, if that is part of its type.
 
     @property
     def constant(self) -> bool:
         return getattr(self.function, "constant", False)
 
     def __call__(self, leaves: Sequence[Any]) -> Sequence[Any]:
-        return jax.vmap(self.function, (list(self.dims),))(list(leaves))
+        mapped = jax.vmap(self.function, (list(self.dims),))
+        if self.split is None:
+            return mapped(list(leaves))
+        mesh, spec = self.split.mesh, self.split.spec
+        specs = [jax.P() if d is None else jax.P(*[None] * d, *spec) for d in self.dims]
+        leaves = [
+            jax.reshard(a, NamedSharding(mesh, s)) for a, s in zip(leaves, specs, strict=True)
+        ]
+        options = {"mesh": mesh, "in_specs": (specs,), "out_specs": spec, "check_vma": False}
+        return jax.shard_map(mapped, **options)(leaves)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -129,8 +142,12 @@ def _batched(
         return _call.bind(*leaves, function=function, results=results, jit=jit), [None] * len(
             results
         )
-    results = tuple(aval.update(shape=(axis.size, *aval.shape)) for aval in results)
-    found = _call.bind(*leaves, function=_Mapped(function, tuple(dims)), results=results, jit=jit)
+    results, split = tuple(aval.update(shape=(axis.size, *aval.shape)) for aval in results), None
+    if axis.explicit_mesh_axis:
+        split = NamedSharding(spread_mesh(leaves), jax.P(axis.explicit_mesh_axis))
+        results = tuple(aval.update(sharding=split) for aval in results)
+    mapped = _Mapped(function, tuple(dims), split)
+    found = _call.bind(*leaves, function=mapped, results=results, jit=jit)
     return found, [0] * len(found)
 
 

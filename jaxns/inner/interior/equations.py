@@ -22,8 +22,9 @@ from jaxns.kinks import Either, Model, Quadratic
 
 # A solve may leave this share of the gradient, or what would add this share to the gap.
 _FORCING = 0.1
-# A lone solve leaves only this share, to find any valley too narrow for the factorisation.
-_EXACT = 1e-13
+# A lone solve leaves only this power of the rounding unit, to find any valley too narrow for the
+# factorisation.
+_EXACT = 0.83
 # The gap is never aimed below this share of what the prox asks for: a point too near the edge of
 # the cones cannot follow the next centre.
 _ASKED = 0.1
@@ -131,7 +132,7 @@ class Equations:
             allowed = _FORCING * jnp.maximum(
                 where(i == 0, norm(b), norm(gradient)), guess.target / (1 + norm(z))
             )
-            exactly = _EXACT * jnp.maximum(norm(b), gap / (1 + norm(z)))
+            exactly = self._model.form.eps**_EXACT * jnp.maximum(norm(b), gap / (1 + norm(z)))
             wanted = where(fitting, jnp.minimum(exactly, allowed), allowed)
             rough = ~fitting & ((i == 0) | ~start.is_stiff)
             found = solver.refine(product, factors, b, wanted / norm(b), rough)

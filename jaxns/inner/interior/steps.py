@@ -31,8 +31,6 @@ _NARROW = 1e-5
 _BACKTRACK, _MAX_BACKTRACKS = 0.4, 12
 # A step shorter than this makes no headway.
 _SHORT_STEP = 0.02
-# A gap this large comes from an infinity that masks an entry, which no slack can follow.
-_HUGE = 1e150
 # The steps are near the answer once this share of the first gap is left.
 _NEAR = 1e-4
 # Idle passes before semismooth steps take over. With constraints and far from the answer, interior
@@ -156,10 +154,13 @@ def review(
         for last, s, scale in zip(state.kinks, step.slopes, start.scales, strict=True)
     ]
 
-    convex = where(found.is_concave, False, ~step.search.blocked & (bound + path.gap < _HUGE))
+    # An infinity that masks an entry leaves a huge gap, which no slack can follow.
+    is_finite = jnp.isfinite((bound + path.gap) ** 2)
+    convex = where(found.is_concave, False, ~step.search.blocked & is_finite)
     convex &= d.positive | start.is_stiff
     point, kinks = select(convex, (point, kinks), (state.point, state.kinks))
     headway = (step.length > _SHORT_STEP) & (path.gap < (1 - _SHORT_STEP / 2) * old.gap)
+    headway &= path.gap > prox.rounding_error
     progress = state.progress.after(bound, headway | (point.fun < start.point.fun - old.gap))
     finished = (left < _NEAR) & (progress.idle >= _PATIENCE)
     failed = ~finished & (progress.idle >= (_PATIENCE_WITH_ROWS if model.form.rows else _PATIENCE))

@@ -96,7 +96,7 @@ def affine(program: Program) -> set[Node]:
 
 
 def quadratic(program: Program) -> list[Node]:
-    """Products of two affine values that the outputs depend on linearly: their Hessian is constant."""
+    """Products of affine values that the outputs depend on linearly. Their Hessian is constant."""
     if any(map(_chooses, program.nodes)):
         return []
     straight, feeding = affine(program), reaching_curvature(program)
