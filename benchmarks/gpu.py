@@ -5,19 +5,18 @@ It needs XLA's CUDA compiler, which is several gigabytes, so give it an environm
     python -m venv gpu && gpu/bin/pip install . "jax[cuda13]"
     gpu/bin/python -m benchmarks.gpu
 
-Nothing is run, so it gives no times. The GPU waits for the host at each test of a loop whose length
-is not known, and at each branch. A pass counts each of those once, though a loop tests at least
-twice if it runs.
+Nothing is run, so it gives no times. The GPU waits for the host at each branch, and at each test of
+a loop whose length is not known. The waits of a pass are counted at the least, when it enters no
+loop or branch, and at the most, when it enters each once.
 """
 
 from __future__ import annotations
 
 import argparse
+import collections
 import os
 import re
-import tempfile
-from collections.abc import Callable, Iterator
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 # From the H100's published figures.
@@ -76,3 +75,80 @@ def _compiled(function: Callable[..., Any], shapes: list[tuple[int, ...]]) -> st
     device = jax.sharding.SingleDeviceSharding(topology.devices[0])
     arguments = (jax.ShapeDtypeStruct(shape, float, sharding=device) for shape in shapes)
     return jax.jit(function).lower(*arguments).compile().as_text()
+
+
+class _Step(NamedTuple):
+    """One instruction that the GPU is given."""
+
+    operation: str
+    calls: list[list[_Step]]  # A loop's body, or the sides of a branch.
+    trips: int | None  # Of a loop, if that is known.
+
+    def nested(self) -> list[_Step]:
+        return [self, *(inner for steps in self.calls for s in steps for inner in s.nested())]
+
+
+def _steps(text: str) -> list[_Step]:
+    bodies = dict(re.findall(r"^(?:ENTRY )?%(\S+) \(.*?\{$(.*?)^\}", text, re.M | re.S))
+
+    def read(name: str) -> list[_Step]:
+        steps = []
+        for line in bodies[name].splitlines():
+            if found := re.search(r"[\]})] ([a-z][\w-]*)\(", line):
+                called = re.findall(r"(?:body|_computations?)=(\{.*?\}|\S+)", line)
+                names = re.findall(r"%([\w.-]+)", " ".join(called))
+                trips = re.search(r'known_trip_count":\{"n":"(\d+)', line)
+                steps.append(_Step(found[1], list(map(read, names)), trips and int(trips[1])))
+        return steps
+
+    return read(re.findall(r"^ENTRY %(\S+)", text, re.M)[0])
+
+
+def _waits(steps: list[_Step], enters: bool) -> int:
+    total = 0
+    for step in steps:
+        inner = max((_waits(call, enters) for call in step.calls), default=0)
+        if step.operation == "conditional":
+            total += 1 + enters * inner
+        elif step.operation == "while":
+            total += 1 + enters * (1 + inner) if step.trips is None else step.trips * inner
+    return total
+
+
+def _one_pass(steps: list[_Step]) -> list[_Step]:
+    """The body of the innermost loop that holds a third of the program or more.
+
+    With constraints, the polish has a smaller one.
+    """
+    everything = [inner for step in steps for inner in step.nested()]
+    loops = (s for s in everything if s.operation == "while" and s.trips is None)
+    large = (loop for loop in loops if 3 * len(loop.nested()) >= len(everything))
+    return min(large, key=lambda loop: len(loop.nested())).calls[0]
+
+
+def counts(text: str) -> list[int]:
+    """Kernels, copies, loops, branches, and the least and most waits of a pass, in compiled HLO."""
+    steps = _steps(text)
+    found = collections.Counter(inner.operation for step in steps for inner in step.nested())
+    waits = (1 + _waits(_one_pass(steps), enters) for enters in (False, True))
+    kernels = found["fusion"] + found["custom-call"]
+    return [kernels, found["copy"], found["while"], found["conditional"], *waits]
+
+
+def main() -> None:
+    os.environ["JAX_PLATFORMS"] = "cpu"
+    os.environ["XLA_FLAGS"] = "--xla_gpu_autotune_level=0"  # Tuning would need the GPU.
+    from benchmarks._measure import row, table  # JAX must be imported after those are set.
+
+    programs = _programs()
+    parser = argparse.ArgumentParser("python -m benchmarks.gpu", description=__doc__)
+    parser.add_argument("programs", nargs="*", default=list(programs), help=", ".join(programs))
+    names = parser.parse_args().programs
+    columns = "kernels", "copies", "loops", "branches", "least waits in a pass", "most"
+    table("Compiled for an H100", "program", *columns)
+    for name in names:
+        row(name, *counts(_compiled(*programs[name])))
+
+
+if __name__ == "__main__":
+    main()

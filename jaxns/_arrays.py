@@ -117,7 +117,7 @@ def change(a: Array) -> Array:
 def blank(function: Callable[..., T], *arguments: Any) -> T:
     """Zeros in the shape of `function(*arguments)`, from which a loop can start."""
     shapes = jax.eval_shape(function, *arguments)
-    return jax.tree.map(lambda s: (jnp if s.shape else np).zeros(s.shape, s.dtype), shapes)
+    return jax.tree.map(lambda s: (np if s.size < _FEW else jnp).zeros(s.shape, s.dtype), shapes)
 
 
 def traced_once(function: Callable[..., T], inline: bool = False) -> Callable[..., T]:

@@ -7,8 +7,10 @@ import pytest
 from jax import lax
 
 import jaxns
+from benchmarks.batch_models import simplex
 from jaxns import Status
 from jaxns._compat import equations
+from jaxns.entry.transforms.batching import Batching
 from jaxns.entry.transforms.lockstep import masked
 from tests.helpers import lad, lad_data, lad_reference
 
@@ -84,3 +86,28 @@ def test_a_batch_around_a_large_batch_is_sequential_too(fits):
     shapes = {var.aval.shape for eqn in loops for var in eqn.outvars}
     assert (5,) in shapes
     assert (7, 5) not in shapes
+
+
+@pytest.mark.parametrize("entries", [1, 200, 1800, 20_000])
+def test_chunks_are_even(entries):
+    """So one problem more never costs a whole chunk more."""
+    batching = Batching(is_regular=True, entries=entries)
+    for size in range(6, 600):
+        chunk = batching.chunk(size, batching.is_many(size), on_cpu=True) or 1
+        assert size <= chunk * -(-size // chunk) < 1.25 * size
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("x64, share", [(True, 1e-6), (False, 1e-3)], ids=["float64", "float32"])
+def test_a_batch_of_projections_and_its_gradient(x64, share):
+    batch, weights = simplex(12, 130), np.arange(12.0)
+    with jax.enable_x64(x64):
+        x, pull = jax.vjp(lambda ys: jax.vmap(batch.solve)(ys).x, jnp.asarray(batch.vectors))
+        (gradients,) = pull(jnp.broadcast_to(weights, x.shape))
+    for y, found, gradient in zip(batch.vectors, np.asarray(x), np.asarray(gradients), strict=True):
+        exact = np.maximum(y - np.max((np.cumsum(np.sort(y)[::-1]) - 1) / np.arange(1, 13)), 0)
+        free = exact > 0
+        np.testing.assert_allclose(found, exact, atol=share)
+        np.testing.assert_allclose(
+            gradient, free * (weights - weights[free].mean()), atol=9 * share
+        )

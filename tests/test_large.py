@@ -198,6 +198,17 @@ def test_a_sparse_model_lowers_for_accelerators():
     assert all("HIGHEST" in product for product in re.findall(r"stablehlo\.dot_general.*", text))
 
 
+@pytest.mark.parametrize("algo", ["nonmonotone_tr", pytest.param("lipschitz_tr", marks=slow)])
+def test_a_float64_solve_has_only_what_a_tpu_can_lower(algo):
+    def solve(y):
+        f = lambda x: jnp.abs(x - y).sum() + x.max() + jnp.linalg.norm(x)
+        return jaxns.solve(f, 0 * y, algo, constraints=jaxns.Constraint(jnp.sum, lower=1)).x
+
+    text = lowered(solve, np.arange(5.0), "tpu")
+    assert not re.search(r"bitcast_convert.*[fi]64", text)
+    assert set(re.findall(r"custom_call @(\w+)", text)) <= {"Eigh"}
+
+
 @pytest.mark.usefixtures("accelerator_path")
 @slow
 def test_chains_are_solved_by_the_accelerators_path():
@@ -206,3 +217,24 @@ def test_chains_are_solved_by_the_accelerators_path():
     result = jaxns.solve(problem.f, problem.x0)
     assert result.success
     assert abs(result.fun) < 1e-8
+
+
+@slow
+@pytest.mark.parametrize("name", ["isotropic_tv", "robust_smoother", "wide_l1_fit", "robust_pca"])
+def test_float32_at_real_size(name):
+    model = LARGE[name]()
+    minimum = jaxns.solve(model.f, model.x0, args=model.args).fun
+    with jax.enable_x64(False):
+        result = jaxns.solve(model.f, model.x0, args=model.args)
+    assert result.success and result.fun.dtype == np.float32
+    assert abs(error(result.fun, minimum)) < 1e-4
+
+
+def test_a_precision_that_cannot_hold_the_answer_is_named():
+    model = LARGE["trend_filter"](0.2)
+    exact = jaxns.solve(model.f, model.x0, args=model.args)
+    assert error(model.f(np.float32(exact.x).astype(float), *model.args), exact.fun) > 1e-3
+    with jax.enable_x64(False):
+        result = jaxns.solve(model.f, model.x0, args=model.args)
+    assert result.status == jaxns.Status.STALLED
+    assert "this precision cannot hold the answer" in result.message

@@ -74,7 +74,8 @@ def work_or_confirm(state: Any, inner: Inner, criterion: Criterion, prox: ProxPr
     covered = nearly & (prox.lam >= lam) & (new.distance <= radius)
     covered |= (fall <= flat) & (point.gap <= target)
     rounding = incumbent.resolution + eps * criterion.slope * norm(point.x - best.x)
-    refuted = old.active & (point.fun < best.fun - incumbent.bound - target - rounding)
+    lower = point.fun < best.fun - incumbent.bound - target - rounding
+    refuted = old.refuted | (old.active & lower)
     unresolved = old.active & ~(covered | refuted) & jnp.isfinite(new.distance)
     unresolved &= (slope > _CANCELLED * norm(best.subgradient)) & (fall > _STEEP * flat)
     found = Confirmation(old.active, covered, refuted, unresolved, old.early - early)

@@ -74,7 +74,7 @@ class EnvelopeIteration:
 
     def start(self, counts: Counts) -> State:
         first = self.criterion.first
-        inner, warm = begin(self.inner, first), counts.nit < 0
+        inner, warm = begin(self.inner, first), self.task.warm is not None and counts.nit < 0
         if self.task.warm is not None:
             inner = select(warm, self.inner.resume(inner, self.task.warm), inner)
         budget = self.inner.budget(inner)

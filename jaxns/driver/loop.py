@@ -78,20 +78,20 @@ def iterate(iteration: Iteration, task: Task, began: Any, loop: Loop) -> Loop:
             state = state._replace(status=where(late, int(Status.TIME_LIMIT), state.status))
         return loop.then(state)
 
-    def undecided(loop: Loop) -> Array:
+    def is_decided(loop: Loop) -> Array:
         decided, passes = iteration.is_decided(loop.state), loop.state.inner.progress.steps
         if task.timer is not None:
             decided |= (passes > 0) & task.timer.expired(began, passes)
-        return loop.within_quota(~decided)
+        return decided
 
     def running(loop: Loop) -> Array:
         return uncounted(loop.within_quota(loop.state.status == RUNNING), loop.state.nit)
 
     def body(loop: Loop) -> Loop:
         if task.lockstep:  # One loop, so that no problem in a batch waits at the end of each prox.
-            loop = _if(undecided(loop), inner_pass, loop)
-            return _if(loop.within_quota(~undecided(loop)), outer_step, loop)
-        loop = lax.while_loop(undecided, inner_pass, loop)
+            loop = inner_pass(loop)
+            return _if(is_decided(loop), outer_step, loop)
+        loop = lax.while_loop(lambda loop: loop.within_quota(~is_decided(loop)), inner_pass, loop)
         return _if(loop.within_quota(True), outer_step, loop)
 
     return lax.while_loop(running, body, loop)

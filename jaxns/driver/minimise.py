@@ -30,16 +30,22 @@ T = TypeVar("T")
 class Strategy(Protocol):
     """Decides what each run minimises. Its plan is all that it remembers between two."""
 
-    def first_plan(self, task: Task) -> Any: ...
+    def first_plan(self, task: Task) -> Any:
+        """That of the first run."""
 
-    def prepare(self, task: Task, plan: Any, counts: Counts) -> Start: ...
+    def prepare(self, task: Task, plan: Any, counts: Counts) -> Start:
+        """What the planned run minimises, from where, and in which units."""
 
     def review(
         self, task: Task, plan: Any, best: Run, start: Start, run: Run
     ) -> tuple[Any, Run, Array]:
-        """The next plan, the best run so far, and whether another should follow."""
+        """The next plan, the best run so far, and whether another should follow.
 
-    def conclude(self, task: Task, plan: Any, best: Run) -> Outcome: ...
+        `best` is a placeholder after the first run. The runs must end after finitely many.
+        """
+
+    def conclude(self, task: Task, plan: Any, best: Run) -> Outcome:
+        """The solve's outcome, checked against the user's own functions."""
 
 
 class _Runs(NamedTuple):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxns._arrays import norm, scalar, select, where
@@ -37,6 +38,7 @@ class Incumbent(NamedTuple):
     measured_error: Array  # How much f changes with the last digit of x.
     vanished: Array  # f has fallen so far that nothing is left of it but such changes.
     fall: Any = None  # Of f, in the whole solve. From an infeasible start it may be a rise.
+    span: Any = None  # How much f would change over the radius, at its first slope.
     rounding_error: Any = None  # Of f.
     rounding_from_x: Any = None  # The part of that which a constant added to f would not change.
     tolerance: Any = None  # The bound that success needs.
@@ -88,17 +90,19 @@ class Criterion:
     def _assessed(self, old: Incumbent) -> Incumbent:
         """With the rounding errors, tolerance and target that follow from its other fields."""
         size, measured = jnp.abs(old.best.fun), old.measured_error
-        rounding_error, from_x = measured + self.eps * size, measured - 2 * self.eps * size
-        from_x, size = jnp.maximum(from_x, 0), 1 + size
+        last_place, size = self.eps * size, 1 + size
+        rounding_error, from_x = measured + last_place, jnp.maximum(measured - 2 * last_place, 0)
         tolerance = self.tol * size
         if self.lenient:
             most = where(old.vanished, jnp.inf, self.tol**EXCUSED_DIGITS * size)
             tolerance = jnp.maximum(tolerance, jnp.minimum(EXCUSED_ERRORS * rounding_error, most))
-        attainable = jnp.maximum(from_x, 2 * self.eps * self.steepness * old.radius)
+        span = self.steepness * old.radius
+        attainable = jnp.maximum(from_x, 2 * self.eps * span)
         fall = jnp.abs(self.initial - old.best.fun)
         relative = jnp.maximum(self.tol * fall, SIGNIFICANT_ERRORS * attainable)
         return old._replace(
             fall=fall,
+            span=span,
             rounding_error=rounding_error,
             rounding_from_x=from_x,
             tolerance=tolerance,
@@ -111,7 +115,7 @@ class Criterion:
 
     def is_settled(self, incumbent: Incumbent) -> Array:
         """Whether a bound within the tolerance will do, for a solve that can get no further."""
-        scale = jnp.abs(incumbent.best.fun) + incumbent.fall + self.steepness * incumbent.radius
+        scale = jnp.abs(incumbent.best.fun) + incumbent.fall + incumbent.span
         return incumbent.bound <= self.tol * scale + EXCUSED_ERRORS * incumbent.rounding_error
 
     def unbounded(self, incumbent: Incumbent) -> Array:
@@ -135,7 +139,7 @@ class Criterion:
         """Measured afresh. A change too large for rounding is a jump, which excuses nothing."""
         best, size = old.best, jnp.abs(old.best.fun)
         change = measure_rounding(inner.model, inner.box, best.x, best.fun)
-        scale = size + jnp.abs(self.initial) + self.steepness * old.radius
+        scale = size + jnp.abs(self.initial) + old.span
         change = where(change <= self.eps**0.5 * scale, change, 0)
         rounding, excused = EXCUSED_ERRORS * change, self.tol**EXCUSED_DIGITS
         small = (size <= rounding) & (rounding <= self.tol * old.fall)
@@ -149,13 +153,16 @@ def _all_rounding(inner: Inner, x: Array, seems_so: Array, excused: Array) -> Ar
     if not model.form.sites:
         return seems_so
 
-    def check(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def check() -> Array:
         points = last_digit_changed(model, inner.box, x, ROUNDING_PROBES)
-        values = lax.map(lambda x: model.value_without(x, carry[0]), points)
-        return carry[0] + 1, jnp.min(values) <= excused + EXCUSED_ERRORS * jnp.ptp(values)
 
-    count = len(model.form.sites)
-    return lax.while_loop(lambda c: c[1] & (c[0] < count), check, (jnp.int32(0), seems_so))[1]
+        def without(site: Array) -> Array:
+            values = model.map(lambda x: model.value_without(x, site), points)
+            return jnp.min(values) <= excused + EXCUSED_ERRORS * jnp.ptp(values)
+
+        return jnp.all(lax.map(without, np.arange(len(model.form.sites))))
+
+    return lax.cond(seems_so, check, lambda: seems_so)
 
 
 def horizon(x0: Array) -> Array:

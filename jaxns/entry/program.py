@@ -47,7 +47,7 @@ DEFAULT_STEPS = 2000
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class Spec:
     """Everything that shapes the compiled program."""
 
     form: Form
@@ -76,51 +76,51 @@ class Inputs(NamedTuple):
     found: Minimum | None = None  # By slices. The program then adds only its derivatives.
 
 
-def run(plan: Plan, inputs: Inputs, jit: Jit) -> Result:
+def run(spec: Spec, inputs: Inputs, jit: Jit) -> Result:
     if not slices.can_slice(inputs):
-        return _whole(plan)(inputs)
+        return _whole(spec)(inputs)
     try:
         if is_outermost() and devices.mesh_of(inputs) is None:
-            return _sliced(plan, _result, jit)(inputs, Transforms())
-        found, under = beneath_transforms(_sliced(plan, None, jit), inputs)
+            return _sliced(spec, _result, jit)(inputs, Transforms())
+        found, under = beneath_transforms(_sliced(spec, None, jit), inputs)
     finally:
-        if plan.progress:
+        if spec.progress:
             progress.finish_now()
     inputs = inputs._replace(found=found)
     if not staging.can_stage(inputs):
-        return _whole(plan)(inputs)
+        return _whole(spec)(inputs)
     if (
-        under.differentiated and not plan.form.subgradients_only
+        under.differentiated and not spec.form.subgradients_only
     ):  # Once, for x and all its tangents.
-        exact = staging.call(_exact, plan, inputs, jit, constant=True)
+        exact = staging.call(_exact, spec, inputs, jit, constant=True)
         inputs = inputs._replace(found=exact)
-    return staging.call(_solve, plan, inputs, jit)
+    return staging.call(_solve, spec, inputs, jit)
 
 
-def _box(plan: Plan, inputs: Inputs) -> Box:
-    return Box() if inputs.bounds is None else Box(*map(plan.layout.ravel, inputs.bounds))
+def _box(spec: Spec, inputs: Inputs) -> Box:
+    return Box() if inputs.bounds is None else Box(*map(spec.layout.ravel, inputs.bounds))
 
 
-def _task(plan: Plan, inputs: Inputs, batch: Batch) -> Task:
-    box, x0, tol = _box(plan, inputs), plan.layout.ravel(inputs.x0), inputs.tol
+def _task(spec: Spec, inputs: Inputs, batch: Batch) -> Task:
+    box, x0, tol = _box(spec, inputs), spec.layout.ravel(inputs.x0), inputs.tol
     if tol is None:
-        tol = jnp.asarray(TOL if plan.form.eps < TOL else COARSE_TOL, x0.dtype)
+        tol = jnp.asarray(TOL if spec.form.eps < TOL else COARSE_TOL, x0.dtype)
     valid = (tol > 0) & (inputs.lam is None or (inputs.lam > 0) & jnp.isfinite(inputs.lam))
-    history = None if plan.history is None else blank_history(x0, plan.history, plan.iterates)
+    history = None if spec.history is None else blank_history(x0, spec.history, spec.iterates)
     return Task(
-        method=plan.method,
-        model=Model.of(plan.form, inputs.numbers),
+        method=spec.method,
+        model=Model.of(spec.form, inputs.numbers),
         box=box,
-        solver=inner.Choice(plan.optimiser, plan.sharded, batch.many),
+        solver=inner.Choice(spec.optimiser, spec.sharded, batch.many),
         x0=box.clip_finite(x0),
         tol=where(valid, tol, jnp.nan),
         lenient=inputs.tol is None,
         lam=inputs.lam,
         max_steps=inputs.max_steps,
         phi=inputs.phi,
-        trust_phi=plan.trust_phi,
+        trust_phi=spec.trust_phi,
         history=history,
-        report=progress.report if plan.progress else None,
+        report=progress.report if spec.progress else None,
         timer=None if inputs.time_limit is None else Timer(clock.read, *inputs.time_limit),
         lockstep=batch.lockstep,
         warm=inputs.warm,
@@ -134,8 +134,8 @@ def _minimum(task: Task, outcome: Outcome) -> Minimum:
     return Minimum(point.x, point.fun, outcome.duals, outcome.regular, rest, None, multipliers)
 
 
-def _result(plan: Plan, found: Minimum) -> Result:
-    outcome, unravel, rows = found.rest, plan.layout.unravel, plan.rows
+def _result(spec: Spec, found: Minimum) -> Result:
+    outcome, unravel, rows = found.rest, spec.layout.unravel, spec.rows
     history, (of_rows, of_bounds) = outcome.counts.history, found.multipliers
     of_rows = found.x[:0] if of_rows is None else of_rows
     return Result(
@@ -146,25 +146,25 @@ def _result(plan: Plan, found: Minimum) -> Result:
         nfev=outcome.counts.nfev,
         certificate=Certificate(outcome.point.gap, unravel(outcome.point.subgradient)),
         bound=outcome.bound,
-        history=history._replace(x=unravel(history.x)) if plan.iterates else history,
+        history=history._replace(x=unravel(history.x)) if spec.iterates else history,
         units=unravel(outcome.units),
         cause=outcome.cause,
         multipliers=None if rows is None else rows.multipliers(of_rows),
-        violation=jnp.max(outcome.violations) if plan.form.rows else jnp.zeros_like(found.value),
+        violation=jnp.max(outcome.violations) if spec.form.rows else jnp.zeros_like(found.value),
         warm=passed_on(found.duals, outcome.weights and outcome.weights.prices),
         violations=None if rows is None else rows.violations(outcome.violations),
         bounds_multipliers=None if of_bounds is None else unravel(of_bounds),
     )
 
 
-def _batching(plan: Plan) -> Batching:
-    form, plain = plan.form, plan.optimiser is None and plan.trust_phi and plan.form.size <= SMALL
+def _batching(spec: Spec) -> Batching:
+    form, plain = spec.form, spec.optimiser is None and spec.trust_phi and spec.form.size <= SMALL
     is_regular = plain and form.looks_convex and not form.has_unmodelled_kink
-    return Batching(plan.batching, is_regular, form.size * form.largest)
+    return Batching(spec.batching, is_regular, form.size * form.largest)
 
 
 def _sliced(
-    plan: Plan, finish: Callable[[Plan, Minimum], Result] | None, jit: Jit
+    spec: Spec, finish: Callable[[Spec, Minimum], Result] | None, jit: Jit
 ) -> slices.Sliced:
     """It gives the minimum, or what `finish` makes of that in the same program."""
 
@@ -173,75 +173,75 @@ def _sliced(
 
         def first(inputs: Inputs) -> Checkpoint:
             with standard_semantics():
-                return driver.first_checkpoint(_task(plan, inputs, batch))
+                return driver.first_checkpoint(_task(spec, inputs, batch))
 
         def resume(inputs: Inputs, saved: Checkpoint, quota: Quota) -> Any:
             with standard_semantics():
                 outcome, saved, quota = driver.resume(
-                    task := _task(plan, inputs, batch), saved, quota
+                    task := _task(spec, inputs, batch), saved, quota
                 )
                 found = _minimum(task, outcome)
-                return found if finish is None else finish(plan, found), saved, quota
+                return found if finish is None else finish(spec, found), saved, quota
 
         return Resumable(first, resume)
 
     # A callback or a loop in f may take any time, whatever it took in the last solve.
-    steady = not plan.form.subgradients_only
-    return slices.Sliced((plan, finish), solve, functools.partial(_batching, plan), steady, jit)
+    steady = not spec.form.subgradients_only
+    return slices.Sliced((spec, finish), solve, functools.partial(_batching, spec), steady, jit)
 
 
-def _model(plan: Plan, inputs: Inputs, outcome: Outcome) -> Model:
-    model = Model.of(plan.form, inputs.numbers)
+def _model(spec: Spec, inputs: Inputs, outcome: Outcome) -> Model:
+    model = Model.of(spec.form, inputs.numbers)
     return model if outcome.weights is None else model.weighted(outcome.weights)
 
 
-def _setting(plan: Plan, inputs: Inputs, found: Minimum) -> Setting:
-    zero, units = jnp.zeros((), plan.layout.flat.dtype), found.rest.units
-    model = dataclasses.replace(_model(plan, inputs, found.rest), units=units)
-    return model, _box(plan, inputs).divided(units), ProxProblem(zero, zero + np.inf)
+def _setting(spec: Spec, inputs: Inputs, found: Minimum) -> Setting:
+    zero, units = jnp.zeros((), spec.layout.flat.dtype), found.rest.units
+    model = dataclasses.replace(_model(spec, inputs, found.rest), units=units)
+    return model, _box(spec, inputs).divided(units), ProxProblem(zero, zero + np.inf)
 
 
 @kept.cached
-def _polisher(plan: Plan) -> Callable[[Inputs], Minimum]:
+def _polisher(spec: Spec) -> Callable[[Inputs], Minimum]:
     @functools.partial(jax.jit, static_argnums=1)
     def polished(inputs: Inputs, batch: Batch) -> Minimum:
         assert inputs.found is not None
         with standard_semantics():
-            task, outcome = _task(plan, inputs, batch), inputs.found.rest
+            task, outcome = _task(spec, inputs, batch), inputs.found.rest
             outcome = outcome._replace(duals=inputs.found.duals)
-            outcome, exact, x = for_derivatives(task, _model(plan, inputs, outcome), outcome)
+            outcome, exact, x = for_derivatives(task, _model(spec, inputs, outcome), outcome)
             return _minimum(task, outcome)._replace(regular=exact, exact=x)
 
-    return batchable(polished, _batching(plan))
+    return batchable(polished, _batching(spec))
 
 
-def _exact(plan: Plan, inputs: Inputs) -> Minimum:
-    return _polisher(plan)(inputs)
+def _exact(spec: Spec, inputs: Inputs) -> Minimum:
+    return _polisher(spec)(inputs)
 
 
 @kept.cached
-def _transformable(plan: Plan) -> Callable[[Inputs], Minimum]:
+def _transformable(spec: Spec) -> Callable[[Inputs], Minimum]:
     @functools.partial(jax.jit, static_argnums=1)
     def minimise(inputs: Inputs, batch: Batch) -> Minimum:
         with standard_semantics():
-            task = _task(plan, inputs, batch)
+            task = _task(spec, inputs, batch)
             return _minimum(task, Driver().minimise(task))
 
-    solve = batchable(minimise, _batching(plan))
+    solve = batchable(minimise, _batching(spec))
     return differentiable(
         lambda inputs: solve(inputs) if inputs.found is None else inputs.found,
-        functools.partial(_setting, plan),
-        plan.form,
-        lambda inputs, found: _exact(plan, inputs._replace(found=found)),
+        functools.partial(_setting, spec),
+        spec.form,
+        lambda inputs, found: _exact(spec, inputs._replace(found=found)),
     )
 
 
-def _placement(plan: Plan, inputs: Inputs) -> Result:
+def _placement(spec: Spec, inputs: Inputs) -> Result:
     """The partition specs of a result. Multipliers shaped like a leaf of x lie as it does."""
-    specs = [jax.typeof(leaf).sharding.spec for leaf in inputs.x0]
-    x, whole = plan.layout.tree.unflatten(specs), cast(Any, jax.P())
-    like = collections.defaultdict(lambda: whole, zip(plan.layout.shapes, specs, strict=True))
-    rows, slopes = plan.rows, [like[site.shape] for site in plan.form.sites]
+    partitions = [jax.typeof(leaf).sharding.spec for leaf in inputs.x0]
+    x, whole = spec.layout.tree.unflatten(partitions), cast(Any, jax.P())
+    like = collections.defaultdict(lambda: whole, zip(spec.layout.shapes, partitions, strict=True))
+    rows, slopes = spec.rows, [like[site.shape] for site in spec.form.sites]
     of_rows = rows and rows.tree.unflatten(like[shape] for shape in rows.shapes)
     return Result(
         x=x,
@@ -251,27 +251,27 @@ def _placement(plan: Plan, inputs: Inputs) -> Result:
         nfev=whole,
         certificate=Certificate(whole, x),
         bound=whole,
-        history=None if plan.history is None else whole,
+        history=None if spec.history is None else whole,
         units=x,
         cause=whole,
         multipliers=of_rows,
         violation=whole,
-        warm=(slopes, whole, whole if plan.form.rows else None),
+        warm=(slopes, whole, whole if spec.form.rows else None),
         violations=of_rows,
         bounds_multipliers=None if inputs.bounds is None else x,
     )
 
 
-def _solve(plan: Plan, inputs: Inputs) -> Result:
-    result = _result(plan, _transformable(plan)(inputs))
-    if plan.progress and inputs.found is None:
+def _solve(spec: Spec, inputs: Inputs) -> Result:
+    result = _result(spec, _transformable(spec)(inputs))
+    if spec.progress and inputs.found is None:
         progress.finish(result.nit)
     return result
 
 
 @kept.cached
-def _whole(plan: Plan) -> Callable[[Inputs], Result]:
-    solve = functools.partial(_solve, plan)
+def _whole(spec: Spec) -> Callable[[Inputs], Result]:
+    solve = functools.partial(_solve, spec)
     return quick_jit(
-        lambda inputs: devices.placed_by_compiler(solve, inputs, _placement(plan, inputs))
+        lambda inputs: devices.placed_by_compiler(solve, inputs, _placement(spec, inputs))
     )

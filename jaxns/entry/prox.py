@@ -35,7 +35,7 @@ from jaxns.inner import (
 from jaxns.kinks import Form, Model
 
 
-class _Plan(NamedTuple):
+class _Spec(NamedTuple):
     form: Form
     layout: Layout
 
@@ -82,12 +82,12 @@ def _call(finish: Any, f: Any, x: Any, lam: Any, args: Any, tol: Any, jit: Jit) 
     lam = checks.positive(lam, "lam", layout.flat.dtype)
     tol = None if tol is None else checks.positive(tol, "tol", layout.flat.dtype)
     form, numbers, *_ = model_of(f, layout, args, x0=leaves)
-    plan, inputs = _Plan(form, layout), _Inputs(leaves, numbers, lam, tol)
+    spec, inputs = _Spec(form, layout), _Inputs(leaves, numbers, lam, tol)
     if not staging.can_stage(inputs):
-        return _whole(finish, plan)(inputs)
+        return _whole(finish, spec)(inputs)
     if not is_outermost():  # The program of a derivative should not minimise all over again.
-        inputs = inputs._replace(found=staging.call(_minimum, plan, inputs, jit, constant=True))
-    return staging.call(finish, plan, inputs, jit)
+        inputs = inputs._replace(found=staging.call(_minimum, spec, inputs, jit, constant=True))
+    return staging.call(finish, spec, inputs, jit)
 
 
 def envelope(
@@ -144,22 +144,22 @@ def _transformable(form: Form) -> Callable[[_Inputs], Minimum]:
     )
 
 
-def _flat(plan: _Plan, inputs: _Inputs) -> _Inputs:
-    return inputs._replace(x=plan.layout.ravel(inputs.x))
+def _flat(spec: _Spec, inputs: _Inputs) -> _Inputs:
+    return inputs._replace(x=spec.layout.ravel(inputs.x))
 
 
-def _minimum(plan: _Plan, inputs: _Inputs) -> Minimum:
-    return _transformable(plan.form)(_flat(plan, inputs))
+def _minimum(spec: _Spec, inputs: _Inputs) -> Minimum:
+    return _transformable(spec.form)(_flat(spec, inputs))
 
 
-def _prox(plan: _Plan, inputs: _Inputs) -> Prox:
-    found, unravel = _minimum(plan, inputs), plan.layout.unravel
-    gradient = (_flat(plan, inputs).x - found.x) / inputs.lam
+def _prox(spec: _Spec, inputs: _Inputs) -> Prox:
+    found, unravel = _minimum(spec, inputs), spec.layout.unravel
+    gradient = (_flat(spec, inputs).x - found.x) / inputs.lam
     return Prox(unravel(found.x), found.value, unravel(gradient), found.rest)
 
 
-def _envelope(plan: _Plan, inputs: _Inputs) -> Array:
-    core = _transformable(plan.form)
+def _envelope(spec: _Spec, inputs: _Inputs) -> Array:
+    core = _transformable(spec.form)
     value = jax.custom_jvp(lambda inputs: core(inputs).value)
 
     @functools.partial(value.defjvp, symbolic_zeros=True)
@@ -172,9 +172,9 @@ def _envelope(plan: _Plan, inputs: _Inputs) -> Array:
         point, moves, rebuild = moving_part(inputs, changes)
         return jax.jvp(lambda point: core(rebuild(point)).value, (point,), (moves,))
 
-    return value(_flat(plan, inputs))
+    return value(_flat(spec, inputs))
 
 
 @kept.cached
-def _whole(finish: Callable[[_Plan, _Inputs], Any], plan: _Plan) -> Callable[[_Inputs], Any]:
-    return quick_jit(functools.partial(finish, plan))
+def _whole(finish: Callable[[_Spec, _Inputs], Any], spec: _Spec) -> Callable[[_Inputs], Any]:
+    return quick_jit(functools.partial(finish, spec))

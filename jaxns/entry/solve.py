@@ -113,7 +113,7 @@ def solve(
             "`inner` needs kinks to smooth, and `f` gives only subgradients. Leave it out."
         )
 
-    plan = program.Plan(
+    spec = program.Spec(
         form=form,
         layout=layout,
         rows=rows,
@@ -137,7 +137,7 @@ def solve(
         phi=phi,
         warm=warm_state(warm_start, layout, form),
     )
-    result = program.run(plan, inputs, jit)
+    result = program.run(spec, inputs, jit)
     return dataclasses.replace(result, aux=f(result.x, *args)[1]) if has_aux else result
 
 

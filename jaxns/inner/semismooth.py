@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxns._arrays import clip, first_that_holds, hashed_uniform, norm, rms, scalar, select, where
+from jaxns._arrays import clip, first_that_holds, hashed_uniform, norm, scalar, select, where
 from jaxns._tolerances import KINK_ULPS, LEAST_ENTRY, STEP_ULPS, VALUE_ULPS
 from jaxns.inner import rounds
 from jaxns.inner.base import Box, Point, ProxProblem, gap_with, prox_gap, residual
@@ -92,10 +92,12 @@ def _within_domain(problem: Subproblem, z: Array, d: Array) -> Subproblem:
     return problem._replace(box=box.short_of(z, share))
 
 
-def _is_rounding(system: System, d: Array, slope: Array, eps: float, exact: bool) -> Array:
-    """Whether the step is no more than rounding explains."""
+def _is_rounding(
+    system: System, extent: Array, d: Array, slope: Array, eps: float, exact: bool
+) -> Array:
+    """Whether the step is no more than rounding explains. `extent` is the norm of z."""
     z = system.z
-    size = jnp.abs(z) + LEAST_ENTRY * rms(z)
+    size = jnp.abs(z) + LEAST_ENTRY / z.size**0.5 * extent
     tiny = jnp.all(jnp.abs(d) <= STEP_ULPS * eps * size)
     if not exact:
         return tiny
@@ -126,9 +128,10 @@ def step(problem: Subproblem, system: System, d: Array, exact: bool) -> Step:
     is_finite, is_sound = jnp.isfinite(value), jnp.isfinite(slope)
     descends = is_finite & is_sound & (slope < 0)
     error = VALUE_ULPS * last_place + prox.rounding_error
-    stationary = _is_rounding(system, d, slope, form.eps, exact)
+    extent = norm(z)
+    stationary = _is_rounding(system, extent, d, slope, form.eps, exact)
     negligible = decrement <= last_place + form.eps**0.5 * prox.least
-    negligible &= size <= form.eps**0.5 * norm(z)
+    negligible &= size <= form.eps**0.5 * extent
     skip = stationary | ~descends | where(prox.far, False, negligible)
     length, flat, trials = _search(problem, z, d, value, slope, error, skip)
 

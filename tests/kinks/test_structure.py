@@ -183,3 +183,19 @@ def test_the_diagonal_of_a_product():
 )
 def test_the_guess_at_convexity(f, convex):
     assert form_of(f).looks_convex == convex
+
+
+@pytest.mark.parametrize(
+    "f, concave",
+    [
+        (lambda x: 2 * jnp.abs(x).sum() / 3 - x.sum(), False),
+        (lambda x: -(-jnp.maximum(x, 0)[::2]).sum() - jnp.minimum(x[0], x[1]), False),
+        (lambda x: jnp.abs(x).sum() - 2 * jnp.abs(x[0] - 1), True),
+        (lambda x: jnp.abs(x).sum() / -3, True),
+        (lambda x: jnp.abs(x) @ X, True),
+        (lambda x: jnp.abs(jnp.abs(x) - 1).sum(), True),
+        (lambda x: jnp.abs(x[0]) * x[1], True),
+    ],
+)
+def test_only_weights_that_are_spelled_out_prove_that_no_kink_is_concave(f, concave):
+    assert form_of(f).may_be_concave == concave

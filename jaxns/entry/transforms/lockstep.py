@@ -16,7 +16,10 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxns._arrays import select
-from jaxns._compat import binder, nested, opened
+from jaxns._compat import binder, equations, nested, opened, scan_operands
+
+# A side of a branch is small if none of its values has more entries than this, for one problem.
+_SMALL = 2**13
 
 
 @jax.custom_batching.custom_vmap
@@ -30,6 +33,11 @@ def _(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
     return _anywhere(jnp.any(flags)), False
 
 
+def _batched(active: Array, carry: list[Array]) -> list[Array]:
+    """If all its state is batched from the start, `vmap` need not trace a loop again and again."""
+    return [lax.select_n(active, a, a) for a in carry]
+
+
 def _while(active: Array, params: Any, operands: list[Array]) -> list[Array]:
     first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
 
@@ -41,23 +49,42 @@ def _while(active: Array, params: Any, operands: list[Array]) -> list[Array]:
         return going(active, _run(active, params["body_jaxpr"], [*operands[first:second], *carry]))
 
     active, carry = going(active, operands[second:])
-    # If all the state is batched from the start, `vmap` need not trace the body again and again.
-    carry = [lax.select_n(active, a, a) for a in carry]
-    return lax.while_loop(lambda state: state[0], body, (active, carry))[1]
+    return lax.while_loop(lambda state: state[0], body, (active, _batched(active, carry)))[1]
+
+
+def _scan(active: Array, params: Any, operands: list[Array]) -> list[Array]:
+    consts, carries = scan_operands(params)
+
+    def step(carry: list[Array], sliced: list[Array]) -> Any:
+        outputs = _run(active, params["jaxpr"], [*operands[:consts], *carry, *sliced])
+        return outputs[:carries], outputs[carries:]
+
+    first, rest = _batched(active, operands[consts:][:carries]), operands[consts + carries :]
+    last, stacked = lax.scan(step, first, rest, params["length"], params["reverse"])
+    return [*last, *stacked]
+
+
+def _is_wanted(taken: Array, side: Any) -> Array:
+    """To ask, an accelerator must wait for the host. It runs a small side sooner than that."""
+    sizes = (getattr(var.aval, "size", 0) for eqn in equations(side) for var in eqn.outvars)
+    if max(sizes, default=0) > _SMALL:
+        return _anywhere(taken)
+    return lax.platform_dependent(_anywhere(taken), cpu=lambda flag: flag, default=jnp.ones_like)
 
 
 def _cond(active: Array, params: Any, operands: list[Array]) -> list[Array]:
-    index, *operands = operands
-    found = None
-    for i, branch in sorted(enumerate(params["branches"]), key=lambda item: len(item[1].eqns)):
+    (index, *operands), found = operands, None
+    for i, side in sorted(enumerate(params["branches"]), key=lambda item: len(item[1].eqns)):
         taken = active & (index == i)
 
-        def take(found: Any = found, taken: Array = taken, branch: Any = branch) -> Any:
-            outputs = _run(taken, branch, operands)
+        def take(found: Any = found, taken: Array = taken, side: Any = side) -> Any:
+            outputs = _run(taken, side, operands)
             return outputs if found is None else select(taken, outputs, found)
 
-        old = found or [jnp.zeros(aval.shape, aval.dtype) for aval in branch.out_avals]
-        found = lax.cond(_anywhere(taken), take, lambda old=old: old) if branch.eqns else take()
+        old = found or [jnp.zeros(aval.shape, aval.dtype) for aval in side.out_avals]
+        found = (
+            lax.cond(_is_wanted(taken, side), take, lambda old=old: old) if side.eqns else take()
+        )
     return found or []
 
 
@@ -65,7 +92,7 @@ def _call(active: Array, params: Any, operands: list[Array]) -> list[Array]:
     return _run(active, params["jaxpr"], operands)
 
 
-_RULES = {"while": _while, "cond": _cond, "jit": _call}
+_RULES = {"while": _while, "scan": _scan, "cond": _cond, "jit": _call}
 
 
 def _branches(eqn: Any) -> bool:

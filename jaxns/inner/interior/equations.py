@@ -15,7 +15,7 @@ from jaxns.inner.base import Box, ProxProblem
 from jaxns.inner.hessian import Hessian
 from jaxns.inner.interior.cone import lined_up
 from jaxns.inner.interior.elimination import Elimination
-from jaxns.inner.interior.path import Cones, Direction, Start
+from jaxns.inner.interior.path import Cones, Direction, PassStart
 from jaxns.inner.phases import Phase
 from jaxns.inner.subproblem import Subproblem, System
 from jaxns.kinks import Either, Model, Quadratic
@@ -44,7 +44,7 @@ class _Solve(NamedTuple):
 class Equations:
     """At one point. Nothing of it counts unless `start.is_interior`."""
 
-    def __init__(self, model: Model, box: Box, start: Start) -> None:
+    def __init__(self, model: Model, box: Box, start: PassStart) -> None:
         self.start, self._model, self._cones = start, model, Cones(model, box)
         z, blocks, sites = start.point.x, start.path.blocks, len(model.form.sites)
         self._eliminated = Elimination(model, z, self._cones.all, blocks, start.path.regularisation)
@@ -145,9 +145,12 @@ class Equations:
             return _Solve(found.x, new, norm(found.residual) <= allowed, old.products + found.steps)
 
         first = _Solve(jnp.zeros_like(z), self.standstill(), factors.positive, jnp.int32(0))
-        done = lax.fori_loop(
-            0, where(factors.positive, 2 - fitting.astype(jnp.int32), 0), solve, first
-        )
+
+        def if_needed(i: Array, old: _Solve) -> _Solve:
+            needed = factors.positive & ((i == 0) | ~fitting)
+            return lax.cond(needed, lambda: solve(i, old), lambda: old)
+
+        done = lax.fori_loop(0, 2, if_needed, first)  # A known length needs no test.
         softer = where(done.accurate, start.path.regularisation, _REGULARISED / self._stiffness())
         direction = done.direction._replace(regularisation=softer, positive=factors.positive)
         return done.z, done.products, direction

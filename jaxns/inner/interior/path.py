@@ -59,7 +59,7 @@ class Path(NamedTuple):
         return jnp.maximum(self.gap, point.gap) / self.first_gap
 
 
-class Start(NamedTuple):
+class PassStart(NamedTuple):
     """Where a pass starts. It is the solver's own point, unless the pass joins the path."""
 
     phase: Array

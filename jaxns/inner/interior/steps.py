@@ -15,7 +15,7 @@ from jaxns.inner.base import Box, Point, ProxProblem, residual
 from jaxns.inner.certificate import Certified, Kinks, surcharge, total, weighted
 from jaxns.inner.interior.cone import FIRST_WIDTH, Block, Cone
 from jaxns.inner.interior.limits import first_product
-from jaxns.inner.interior.path import Cones, Direction, Path, Start
+from jaxns.inner.interior.path import Cones, Direction, PassStart, Path
 from jaxns.inner.phases import Event, Phase, State
 from jaxns.inner.subproblem import Search, Step, Subproblem
 from jaxns.kinks import Form, Limit, Linearisation, Model, Site, joined
@@ -68,7 +68,7 @@ def _scale(form: Form, site: Site, cone: Cone, block: Block, size: Array) -> Arr
     return where(found > 0, found / block.weights.sum(), 1)
 
 
-def _join(model: Model, box: Box, old: Start, least: Array) -> Start:
+def _join(model: Model, box: Box, old: PassStart, least: Array) -> PassStart:
     """Centres the slopes, with a gap of `least` or more. Before the fit, their scale is a guess."""
     form, cones, z, fitting = model.form, Cones(model, box), old.point.x, old.phase == Phase.FIT
     if cones.bounds is not None:
@@ -89,11 +89,11 @@ def _join(model: Model, box: Box, old: Start, least: Array) -> Start:
     gap, regularisation = cones.gap(blocks), where(fitting, 0, old.path.regularisation)
     path = old.path._replace(blocks=blocks, gap=gap, first_gap=gap, regularisation=regularisation)
     parts = zip(form.sites, cones.all, blocks, sizes, strict=False)
-    return Start(old.phase, point, path, [_scale(form, *part) for part in parts])
+    return PassStart(old.phase, point, path, [_scale(form, *part) for part in parts])
 
 
-def start(model: Model, box: Box, state: State, prox: ProxProblem) -> Start:
-    old = Start(state.phase, state.point, state.path, [kinks.scale for kinks in state.kinks])
+def start(model: Model, box: Box, state: State, prox: ProxProblem) -> PassStart:
+    old = PassStart(state.phase, state.point, state.path, [kinks.scale for kinks in state.kinks])
     return lax.cond(
         state.phase < Phase.INTERIOR, lambda: _join(model, box, old, prox.least), lambda: old
     )
@@ -107,7 +107,7 @@ class _Backtracking(NamedTuple):
     too_high: Array
 
 
-def step(problem: Subproblem, start: Start, d: Array, direction: Direction) -> Step:
+def step(problem: Subproblem, start: PassStart, d: Array, direction: Direction) -> Step:
     """As far as the cones allow, and back until f is no higher than the gap allows."""
     (model, box, _, prox, _), (z, fun, *_), blocks = problem, start.point, start.path.blocks
     cones, form, fitting = Cones(model, box), model.form, start.phase == Phase.FIT
@@ -138,7 +138,7 @@ def step(problem: Subproblem, start: Start, d: Array, direction: Direction) -> S
 
 
 def review(
-    problem: Subproblem, state: State, start: Start, d: Direction, step: Step, found: Certified
+    problem: Subproblem, state: State, start: PassStart, d: Direction, step: Step, found: Certified
 ) -> tuple[State, Array]:
     """Takes the step, unless it shows what no convex model would."""
     (model, box, _, prox, _), old, point = problem, start.path, found.point
