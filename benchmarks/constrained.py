@@ -1,4 +1,4 @@
-"""Constrained models beside Clarabel."""
+"""Constrained models beside the best of Clarabel, HiGHS and PIQP."""
 
 from __future__ import annotations
 
@@ -59,7 +59,9 @@ def main() -> None:
         parser.error(f"no such model: {', '.join(sorted(unknown))}")
     warnings.filterwarnings("ignore", "Solution may be inaccurate")
     columns = "status", "error", "violation", "multipliers' error", "compiling call s", "later s"
-    table("Against Clarabel", "model", *columns, "Clarabel s", "its form", "times as fast")
+    table(
+        "Against the best general solver", "model", *columns, "peer s", "its form", "times as fast"
+    )
     print(f"\nGeometric mean: {mean(list(map(_compare, names))):.1f} times as fast.")
 
 

@@ -74,7 +74,7 @@ def _compiled(function: Callable[..., Any], shapes: list[tuple[int, ...]]) -> st
     topology = topologies.get_topology_desc(platform="cuda", topology="1x1x1", target_config=_H100)
     device = jax.sharding.SingleDeviceSharding(topology.devices[0])
     arguments = (jax.ShapeDtypeStruct(shape, float, sharding=device) for shape in shapes)
-    return jax.jit(function).lower(*arguments).compile().as_text()
+    return jax.jit(function).lower(*arguments).compile().as_text() or ""
 
 
 class _Step(NamedTuple):

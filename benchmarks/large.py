@@ -1,4 +1,4 @@
-"""Models of real size beside a conic solver and the specialists; their growth; a large image."""
+"""Models of real size: beside other solvers, in float32, at ten times the size; a large image."""
 
 from __future__ import annotations
 
@@ -48,11 +48,11 @@ def kinds(names: list[str]) -> None:
         "error",
         "compiling call s",
         "later s",
-        "conic s",
+        "peer s",
         "its form",
         "times as fast",
     )
-    table("Against the conic solver", "model", *columns)
+    table("Against the best general solver", "model", *columns)
     gains, duels = [], []
     for name in names:
         model = LARGE[name]()
@@ -68,6 +68,24 @@ def kinds(names: list[str]) -> None:
     table("Against specialists", "model", "specialist", "its error", "its s", "jaxns s", "ratio")
     for duel in duels:
         row(*duel)
+
+
+def _in_float32(name: str) -> None:
+    model = LARGE[name]()
+    exact = jaxns.solve(model.f, model.x0, args=model.args)
+    rounded = jax.tree.map(lambda a: a.astype("float32").astype(float), exact.x)
+    lost = error(model.f(rounded, *model.args), float(exact.fun))
+    with jax.enable_x64(False):
+        found = jaxns.solve(model.f, model.x0, args=model.args)
+    status, missed = jaxns.Status(int(found.status)).name, error(found.fun, float(exact.fun))
+    row(name, status, f"{missed:.0e}", f"{lost:.0e}", int(found.nfev) / int(exact.nfev))
+
+
+def float32(names: list[str]) -> None:
+    columns = "status", "error", "error of the minimiser, rounded", "passes over float64's"
+    table("In float32", "model", *columns)
+    for name in names:
+        _in_float32(name)
 
 
 def growth(names: list[str]) -> None:
@@ -89,7 +107,7 @@ def image(names: list[str]) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (kinds, growth, image)}
+    parts = {part.__name__: part for part in (kinds, float32, growth, image)}
     parser = argparse.ArgumentParser("python -m benchmarks.large", description=__doc__)
     parser.add_argument("models", nargs="*", default=list(LARGE), help=", ".join(LARGE))
     parser.add_argument("--parts", nargs="+", default=list(parts), choices=parts)

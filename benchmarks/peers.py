@@ -48,7 +48,7 @@ CHAINED: dict[str, Callable[[Any, Any, Any, Any], Any]] = {
 
 
 def clarabel(problem: Problem, limit: float) -> Run:
-    """At its best, with one cone for each square or with two. Its time is the solver's own."""
+    """At its best, with one cone for each square or with two. MAXQ is an LP, so HiGHS may win."""
     x, squares = cp.Variable(problem.x0.size), cp.Variable(problem.x0.size)
 
     def chained(squares: Any, *limits: Any) -> cp.Problem:

@@ -68,7 +68,7 @@ def finite_sizes(a: Array) -> Array:
     return where(jnp.isfinite(a), jnp.abs(a), 0)
 
 
-def select(condition: Array, yes: T, no: T) -> T:
+def select(condition: Any, yes: T, no: T) -> T:
     """`where` for pytrees."""
     return jax.tree.map(functools.partial(where, condition), yes, no)
 

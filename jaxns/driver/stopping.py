@@ -21,8 +21,9 @@ from jaxns._tolerances import (
     SIGNIFICANT_ERRORS,
     TARGET,
 )
-from jaxns.inner.base import ROUNDING_PROBES, Box, Point, last_digit_changed, measure_rounding
+from jaxns.inner.base import Box, Point, last_digit_changed, measure_rounding
 from jaxns.inner.solver import Inner
+from jaxns.kinks import Model
 
 # A gap that is negative by this share of the target is still taken for that of a convex f.
 _CONVEX_ENOUGH = 1 / 8
@@ -138,31 +139,28 @@ class Criterion:
     def with_rounding(self, inner: Inner, old: Incumbent) -> Incumbent:
         """Measured afresh. A change too large for rounding is a jump, which excuses nothing."""
         best, size = old.best, jnp.abs(old.best.fun)
-        change = measure_rounding(inner.model, inner.box, best.x, best.fun)
+        points = last_digit_changed(inner.model, inner.box, best.x)
+        change = measure_rounding(inner.model, points, best.fun)
         scale = size + jnp.abs(self.initial) + old.span
         change = where(change <= self.eps**0.5 * scale, change, 0)
         rounding, excused = EXCUSED_ERRORS * change, self.tol**EXCUSED_DIGITS
         small = (size <= rounding) & (rounding <= self.tol * old.fall)
-        vanished = _all_rounding(inner, best.x, small & (rounding > excused), excused)
+        vanished = _all_rounding(inner.model, points, small & (rounding > excused), excused)
         return self._assessed(old._replace(measured_error=change, vanished=vanished))
 
 
-def _all_rounding(inner: Inner, x: Array, seems_so: Array, excused: Array) -> Array:
+def _all_rounding(model: Model, points: Array, seems_so: Array, excused: Array) -> Array:
     """Whether f is still mere rounding without any one site, whose own might hide the rest."""
-    model = inner.model
     if not model.form.sites:
         return seems_so
 
-    def check() -> Array:
-        points = last_digit_changed(model, inner.box, x, ROUNDING_PROBES)
+    def without(site: Array) -> Array:
+        values = model.map(lambda x: model.value_without(x, site), points)
+        least = jnp.min(values)
+        return least <= excused + EXCUSED_ERRORS * (jnp.max(values) - least)
 
-        def without(site: Array) -> Array:
-            values = model.map(lambda x: model.value_without(x, site), points)
-            return jnp.min(values) <= excused + EXCUSED_ERRORS * jnp.ptp(values)
-
-        return jnp.all(lax.map(without, np.arange(len(model.form.sites))))
-
-    return lax.cond(seems_so, check, lambda: seems_so)
+    sites = np.arange(len(model.form.sites))
+    return lax.cond(seems_so, lambda: jnp.all(lax.map(without, sites)), lambda: seems_so)
 
 
 def horizon(x0: Array) -> Array:

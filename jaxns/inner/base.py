@@ -176,16 +176,15 @@ class Budget(NamedTuple):
     regime: Any = 0  # When this changes, λ starts afresh.
 
 
-def last_digit_changed(model: Model, box: Box, x: Array, count: int) -> Array:
-    """So many points that differ from x by rounding."""
-    return box.clip(x + x * (2 * model.form.eps * hashed_uniform((count, x.size), 1, x.dtype)))
+def last_digit_changed(model: Model, box: Box, x: Array) -> Array:
+    """A few points that differ from x by rounding."""
+    shares = 2 * model.form.eps * hashed_uniform((ROUNDING_PROBES, x.size), 1, x.dtype)
+    return box.clip(x * shares + x)
 
 
-def measure_rounding(model: Model, box: Box, x: Array, fun: Array) -> Array:
-    """How much f changes when x changes in its last digit."""
-    change = jnp.abs(
-        model.map(model.value, last_digit_changed(model, box, x, ROUNDING_PROBES)) - fun
-    )
+def measure_rounding(model: Model, points: Array, fun: Array) -> Array:
+    """How much f differs from `fun` at the points of `last_digit_changed`."""
+    change = jnp.abs(model.map(model.value, points) - fun)
     a, b, c = where(jnp.isfinite(change), change, 0)
     return clip(c, jnp.minimum(a, b), jnp.maximum(a, b))
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxns._arrays import scalar, select, where
 from jaxns._tolerances import CANCELLATION
-from jaxns.inner.base import Point, ProxProblem, measure_rounding, prox_gap
+from jaxns.inner.base import Point, ProxProblem, last_digit_changed, measure_rounding, prox_gap
 from jaxns.inner.phases import State
 from jaxns.inner.solver import Inner
 from jaxns.kinks import Model
@@ -81,5 +81,6 @@ def solve_prox(inner: Inner, x: Array, lam: Array, tol: Array | None) -> Prox:
     rounding = 2 * eps * (jnp.abs(point.fun) + jnp.vdot(away, away) / lam)
     if inner.model.form.source != inner.model.form.main:
         rounding += jnp.abs(inner.model.source_value(point.x) - point.fun)
-    gap = best.gap + rounding + measure_rounding(inner.model, inner.box, point.x, point.fun)
+    nearby = last_digit_changed(inner.model, inner.box, point.x)
+    gap = best.gap + rounding + measure_rounding(inner.model, nearby, point.fun)
     return best._replace(gap=where(jnp.isnan(gap), jnp.inf, gap))

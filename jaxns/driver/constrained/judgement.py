@@ -15,7 +15,7 @@ from jaxns.driver import polishing, proofs
 from jaxns.driver.constrained.machine import Feasibility, Machine, Verdict
 from jaxns.driver.run import Run
 from jaxns.driver.task import Outcome, Task
-from jaxns.inner.base import measure_rounding
+from jaxns.inner.base import last_digit_changed, measure_rounding
 from jaxns.inner.polish import MAX_PASSES
 from jaxns.kinks import Model, Weights, cap
 
@@ -65,7 +65,7 @@ def _within_tolerance(task: Task, found: Outcome, in_doubt: Array) -> Array:
 def _excused_bound(task: Task, weights: Weights, x: Array, fun: Array) -> Array:
     """The penalty's rounding excuses little. f's own excuses more, if f has vanished in it."""
     alone = task.model.weighted(weights._replace(rows=0 * weights.rows))
-    rounding = EXCUSED_ERRORS * measure_rounding(alone, task.box, x, fun)
+    rounding = EXCUSED_ERRORS * measure_rounding(alone, last_digit_changed(alone, task.box, x), fun)
     usual = jnp.maximum(task.tol, task.tol**EXCUSED_DIGITS) * (1 + jnp.abs(fun))
     return jnp.maximum(usual, where(jnp.abs(fun) <= rounding, rounding, 0))
 

@@ -81,7 +81,7 @@ class _Mapped:
         leaves = [
             jax.reshard(a, NamedSharding(mesh, s)) for a, s in zip(leaves, specs, strict=True)
         ]
-        options = {"mesh": mesh, "in_specs": (specs,), "out_specs": spec, "check_vma": False}
+        options: Any = {"mesh": mesh, "in_specs": (specs,), "out_specs": spec, "check_vma": False}
         return jax.shard_map(mapped, **options)(leaves)
 
 

@@ -115,7 +115,7 @@ class Model:
         scalars = [literals[i].astype(form.setup.inputs[i].dtype) for i in range(count)]
         return Model(form, run(form.setup, [*scalars, *arrays])[0])
 
-    def placed(self, x: Array) -> Array:
+    def placed(self, x: Any) -> Array:
         """x in the user's units."""
         return x if self.units is None else self.units * x
 
