@@ -151,7 +151,7 @@ def hashed_uniform(shape: tuple[int, ...], seed: Any, dtype: Any, least: float =
         if isinstance(seed, int)
         else (seed.astype(np.uint32) + 1) * np.uint32(_GOLDEN)
     )
-    h = xp.arange(size, dtype=np.uint32) + offset
+    h = xp.arange(size, dtype=np.uint32).reshape(shape or 1) + offset
     for multiplier in (0x21F0AAAD, 0x735A2D97):
         h = (h ^ (h >> 15)) * np.uint32(multiplier)
     u = ((h >> 8).astype(dtype) / 2**23 - 1).reshape(shape)

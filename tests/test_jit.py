@@ -192,7 +192,7 @@ def test_compiling_in_mid_solve_does_not_count_against_the_time_limit(ways, pric
 
 @slow
 def test_passes_that_are_dear_are_compiled_after_the_first(ways, monkeypatch):
-    monkeypatch.setattr(interpreter, "compile_seconds", lambda _: 0.01)
+    monkeypatch.setattr(interpreter, "compile_seconds", lambda _: 0.004)
     assert fit().success
     assert (turns(ways), ways.count("i")) == ("ic", 1)
 

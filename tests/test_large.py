@@ -231,7 +231,7 @@ def test_float32_at_real_size(name):
 
 
 def test_a_precision_that_cannot_hold_the_answer_is_named():
-    model = LARGE["trend_filter"](0.2)
+    model = LARGE["trend_filter"](0.3)
     exact = jaxns.solve(model.f, model.x0, args=model.args)
     assert error(model.f(np.float32(exact.x).astype(float), *model.args), exact.fun) > 1e-3
     with jax.enable_x64(False):

@@ -29,6 +29,8 @@ _ORDINARY = 10
 _IMPERCEPTIBLE = 27
 # A unit stays this many bits below the size whose square would overflow.
 _HEADROOM = 8
+# Among n slopes, cancellation makes some smaller by this power of n.
+_CANCELLATION = 0.75
 # A unit must show in the digits of x: it is at least x times this power of the rounding unit.
 _FINEST = 0.75
 # The gradients are taken between one and two times this share of a unit away.
@@ -60,7 +62,7 @@ def _bits(a: Array) -> Array:
 
 def find_scaling(model: Model, box: Box, start: Point, guess: Array, thorough: Array) -> Scaling:
     """Unless it is `thorough`, the units are all 1 if none would be far from that."""
-    x, size = start.x, jnp.abs(start.fun)
+    x, size, lenient = start.x, jnp.abs(start.fun), ~thorough
     share, widest = math.log2(x.size), jnp.finfo(x.dtype).maxexp // 2 - _HEADROOM
     low, high = _bits(size) - (_IMPERCEPTIBLE + share), _bits(1 + size) - share
     # A unit that the slope at x rules out need not be tried.
@@ -96,15 +98,15 @@ def find_scaling(model: Model, box: Box, start: Point, guess: Array, thorough: A
             errors = jnp.minimum(
                 errors, _bits(jnp.maximum(box.upper - box.lower, 1)) - old.exponents
             )
-        errors = where(has_effect, errors, 0)
+        errors = where(has_effect, errors - clip(errors, 0, _CANCELLATION * share), 0)
         limit, number = pick(np.array(_LIMITS, x.dtype), old.number), old.number + 1
         exponents = clip(old.exponents + clip(errors / 2, -limit, limit), finest, widest)
 
-        ordinary = first & ~thorough & (largest >= low) & (largest < steepest - 2)
+        ordinary = first & lenient & (largest >= low) & (largest < steepest - 2)
         ordinary &= largest - least <= max(_ORDINARY, share + _CLOSE)
         return _Round(
             exponents=where(ordinary, 0, exponents),
-            errors=where(ordinary, 0, errors),
+            errors=errors,
             slopes=slopes,
             target=target,
             some_nan=old.some_nan | jnp.any(inside & is_nan),
@@ -126,16 +128,19 @@ def find_scaling(model: Model, box: Box, start: Point, guess: Array, thorough: A
         done=~is_finite,
     )
     found = lax.while_loop(lambda r: ~r.done, refine, first)
-    units = _powers_of_two(_completed(found), widest)
+    units = _powers_of_two(_completed(found, lenient, share), widest)
     return Scaling(units, found.slopes, found.some_nan, found.all_nan, 2 * found.number)
 
 
-def _completed(found: _Round) -> Array:
+def _completed(found: _Round, lenient: Array, share: float) -> Array:
     """Where f levels off, no unit is large enough. Such a variable gets a typical one."""
     known = (found.errors <= _ORDINARY / 2 + _CLOSE) & (found.slopes > 0)
     count = jnp.maximum(jnp.sum(known, dtype=found.errors.dtype), 1)
     typical = jnp.sum(where(known, found.exponents, 0)) / count
-    return where(known, found.exponents, typical)
+    exponents = where(known, found.exponents, typical)
+    ordinary = exponents.max() - exponents.min() <= _ORDINARY / 2
+    ordinary &= jnp.abs(typical) <= _ORDINARY / 2 + share
+    return where(lenient & ordinary, 0, exponents)
 
 
 def _powers_of_two(exponents: Array, widest: int) -> Array:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxns import inner, methods
-from jaxns._arrays import where
+from jaxns._arrays import scalar, where
 from jaxns._compat import quick_jit, standard_semantics
 from jaxns._history import blank_history
 from jaxns._internals import is_outermost
@@ -104,7 +104,7 @@ def _box(spec: Spec, inputs: Inputs) -> Box:
 def _task(spec: Spec, inputs: Inputs, batch: Batch) -> Task:
     box, x0, tol = _box(spec, inputs), spec.layout.ravel(inputs.x0), inputs.tol
     if tol is None:
-        tol = jnp.asarray(TOL if spec.form.eps < TOL else COARSE_TOL, x0.dtype)
+        tol = scalar(TOL if spec.form.eps < TOL else COARSE_TOL, x0)
     valid = (tol > 0) & (inputs.lam is None or (inputs.lam > 0) & jnp.isfinite(inputs.lam))
     history = None if spec.history is None else blank_history(x0, spec.history, spec.iterates)
     return Task(
@@ -113,7 +113,7 @@ def _task(spec: Spec, inputs: Inputs, batch: Batch) -> Task:
         box=box,
         solver=inner.Choice(spec.optimiser, spec.sharded, batch.many),
         x0=box.clip_finite(x0),
-        tol=where(valid, tol, jnp.nan),
+        tol=where(valid, tol, jnp.nan) if isinstance(valid, Array) else tol,
         lenient=inputs.tol is None,
         lam=inputs.lam,
         max_steps=inputs.max_steps,
@@ -137,7 +137,7 @@ def _minimum(task: Task, outcome: Outcome) -> Minimum:
 def _result(spec: Spec, found: Minimum) -> Result:
     outcome, unravel, rows = found.rest, spec.layout.unravel, spec.rows
     history, (of_rows, of_bounds) = outcome.counts.history, found.multipliers
-    of_rows = found.x[:0] if of_rows is None else of_rows
+    of_rows = np.zeros(0, found.x.dtype) if of_rows is None else of_rows
     return Result(
         x=unravel(found.x),
         fun=found.value,

@@ -111,6 +111,7 @@ class Gradient:
             gradient_norm=norm(start.gradient),
             decrement=decrement,
             full=jnp.asarray(True),
+            short=jnp.asarray(False),
             negligible=jnp.asarray(False),
             progressing=progressing,
             stationary=jnp.all(best.z == z) & (done.overshoots == 0),

@@ -27,8 +27,6 @@ _NARROW_EASY, _NARROW_HARD, _EASY = 5.0, 2.0, 2
 _BLAME = 1 / 4
 # After this many short steps in a round, μ widens again, up to a multiple of its scale.
 _STRUGGLE, _WIDEN, _WIDEST = 10, 3.0, 100.0
-# It widens too if only the residual is too large, and a step leaves this share of it.
-_UNMOVED = 0.5
 # The certificate's residual differs from the smoothed gradient once it is this many times that.
 _MISMATCH = 10
 
@@ -102,13 +100,9 @@ def judge(
         mismatched = (slope > _MISMATCH * search.gradient_norm) & (search.decrement <= floor)
         solved, slow = solved | mismatched, slow | mismatched
     factor = where(steps <= _EASY, _NARROW_EASY, _NARROW_HARD)
-    struggling = (lax.rem(steps, np.int32(_STRUGGLE)) == 0) & step.short
+    struggling = (lax.rem(steps, np.int32(_STRUGGLE)) == 0) & search.short
     if prox.most_residual is not None:  # The rounding of a kink's argument stays in r, over μ.
-        struggling |= (
-            settled
-            & ~search.progressing
-            & (slope > jnp.maximum(prox.most_residual, _UNMOVED * search.gradient_norm))
-        )
+        struggling |= settled & search.negligible & (slope > prox.most_residual)
     return Review(
         solved=solved,
         error=error,

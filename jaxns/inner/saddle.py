@@ -61,7 +61,6 @@ def _solve(
     def scales_at(y: Array, before: Array) -> Array:
         """One for each block of equations. The last ones' rounding passes into their unknowns."""
         sizes = jnp.abs(y) + floor + (eps**0.5 * before).at[:size].set(0)
-        own = jnp.abs(y).at[:size].set(0)  # D is the identity less a projection, which may cancel.
         terms = unravel(sizes_of_terms(product, sizes, y) + jnp.abs(b) + own)
         means = jax.tree.map(lambda a: jnp.full_like(a, rms(a.ravel())), terms)
         return ravel_pytree(means)[0] + jnp.finfo(b).tiny ** 0.5
@@ -82,6 +81,9 @@ def _solve(
         return state.gained & (state.error > SOLVE_ULPS * eps) & (state.rounds < _MAX_ROUNDS)
 
     first, unknown = precondition(b), jnp.full((), jnp.inf, b.dtype)
+    # D is the identity less a projection, and probes miss the rounding where those cancel. The
+    # first guess gives its size, since y itself grows without limit if there is no solution.
+    own = jnp.abs(first).at[:size].set(0)
     floor = eps**0.25 * jnp.abs(first)  # For a block whose solution is zero.
     scales = lax.fori_loop(0, 2, lambda _, before: scales_at(first, before), jnp.zeros_like(b))
     start = _Round(first, b - product(first), scales, unknown, jnp.int32(0), jnp.asarray(True))

@@ -20,7 +20,7 @@ from jaxns.inner.base import Box, Point, ProxProblem, gap_with, prox_gap, residu
 from jaxns.inner.certificate import Certified, Kinks, certify, refine
 from jaxns.inner.linesearch import MAX_LENGTH, line_search
 from jaxns.inner.phases import Event, Phase, State
-from jaxns.inner.subproblem import FULL, Search, Step, Subproblem, System
+from jaxns.inner.subproblem import Search, Step, Subproblem, System
 from jaxns.kinks import SMALL, Form, Model, Site, Smoothing
 
 # Conjugate gradients stop at this relative residual: the active kinks change before more would pay.
@@ -28,6 +28,8 @@ _FORCING = 0.05
 # They go further where the stiff rows of constraints would otherwise be all that is solved for, and
 # where the step is to show how far off the minimiser is.
 _THOROUGH = 0.003
+# A step counts as full if its length is within this of 1.
+_FULL = 0.1
 # A step that may not reach a bound stops this share of the way before it.
 _SHORT_OF_BOUND = 0.01
 # A step shorter than this ran into inactive kinks, and the next starts to heed them this much.
@@ -143,7 +145,8 @@ def step(problem: Subproblem, system: System, d: Array, exact: bool) -> Step:
         remainder=remainder,
         gradient_norm=where(is_finite, norm(gradient), jnp.nan),
         decrement=decrement,
-        full=(full := jnp.abs(length - 1) < FULL),
+        full=(full := jnp.abs(length - 1) < _FULL),
+        short=length < 1 - _FULL,
         negligible=negligible & full,
         progressing=length * decrement > error,
         stationary=stationary,
@@ -193,7 +196,7 @@ def _next_damping(damping: Array, step: Step) -> Array:
     """Rises while steps fall short, and vanishes within a few full steps."""
     relaxed = where(damping > _FIRST_DAMPING / 2, damping / _LESS_DAMPING, 0)
     raised = clip(_MORE_DAMPING * damping, _FIRST_DAMPING, 1)
-    return where(step.length < _BLOCKED_STEP, raised, where(step.short, damping, relaxed))
+    return where(step.length < _BLOCKED_STEP, raised, where(step.search.short, damping, relaxed))
 
 
 def _event(problem: Subproblem, state: State, gap: Array, blocked: Any) -> Array | None:

@@ -14,9 +14,6 @@ from jaxns.inner.base import Box, ProxProblem
 from jaxns.inner.hessian import Hessian
 from jaxns.kinks import FREE, Held, Model
 
-# A step counts as full if its length is within this of 1.
-FULL = 0.1
-
 
 class System(NamedTuple):
     """Newton's equations at z."""
@@ -77,7 +74,8 @@ class Search(NamedTuple):
     remainder: Array  # The part of the step that rounding z lost.
     gradient_norm: Array  # Before the step.
     decrement: Array  # The decrease that the step aimed for.
-    full: Array  # Its length was about 1.
+    full: Array  # Its length was about 1...
+    short: Array  # ...or less than that.
     negligible: Array  # The whole step is too small to show in f.
     progressing: Array  # The decrease is beyond rounding.
     stationary: Array  # There is nothing left to gain but rounding.
@@ -86,7 +84,7 @@ class Search(NamedTuple):
     @staticmethod
     def none(z: Array) -> Search:
         zero, no = scalar(0, z), jnp.asarray(False)
-        return Search(jnp.zeros_like(z), zero, zero, no, no, no, no, no)
+        return Search(jnp.zeros_like(z), zero, zero, no, no, no, no, no, no)
 
 
 class Step(NamedTuple):
@@ -96,7 +94,3 @@ class Step(NamedTuple):
     distance: Array  # To the minimum of the step's model; infinite if that is not known.
     nfev: Array
     search: Search
-
-    @property
-    def short(self) -> Array:
-        return self.length < 1 - FULL

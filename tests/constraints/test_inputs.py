@@ -117,7 +117,7 @@ def test_repeated_redundant_constant_open_and_empty_constraints():
         Constraint(lambda x: x),
         Constraint(lambda x: x[:0], 0, 1),
     ]
-    result = project([total, total, *others])
+    result = project([total, total, *others], tol=1e-12)
     assert result.success
     np.testing.assert_allclose(result.x, Y - 1, atol=1e-7)
     first, second, double, *rest = result.multipliers

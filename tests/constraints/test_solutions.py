@@ -255,7 +255,8 @@ def test_constraints_take_the_routes_of_an_objective(size, rule, factorisation, 
 def test_slsqp_cannot_improve_a_nonconvex_answer(name, algo):
     program = PROGRAMS[name]
     f, rules, bounds = program.objective, program.constraints, program.bounds or (None, None)
-    result = jaxns.solve(f, np.array(program.x0, float), algo, bounds=bounds, constraints=rules)
+    x0, tol = np.array(program.x0, float), 1e-10 if name == "hs106" else None  # Its terms are 1e6.
+    result = jaxns.solve(f, x0, algo, bounds=bounds, constraints=rules, tol=tol)
     assert result.success
     assert result.violation < 1e-6
     sides = (
