@@ -68,10 +68,11 @@ def _report(pipe: Any, problem: cp.Problem, solver: str, options: dict[str, Any]
             problem.unpack_results(found, chain, inverse)
         except cp.SolverError:
             seconds = 0.0
-        solved = seconds > 0 and problem.status == cp.OPTIMAL
-        pipe.send(
-            (min(seconds, problem.solver_stats.solve_time), problem.value) if solved else None
-        )
+        if not seconds or problem.status != cp.OPTIMAL:
+            pipe.send(None)
+            return
+        # Clarabel's own figure always includes setting up, and PIQP's is 0.
+        pipe.send((min(seconds, problem.solver_stats.solve_time or seconds), problem.value))
 
 
 def _solves(limit: float, *attempt: Any) -> list[tuple[float, float]]:
