@@ -111,3 +111,22 @@ def test_a_batch_of_projections_and_its_gradient(x64, share):
         np.testing.assert_allclose(
             gradient, free * (weights - weights[free].mean()), atol=9 * share
         )
+
+
+@pytest.mark.slow
+def test_an_entry_that_a_search_leaves_just_short_of_its_bound():
+    """Every later step would bend at once, and the active set would never be found."""
+    rows = np.stack([-np.ones(6), np.linspace(0.1, 1, 6)])
+    limits = jaxns.Constraint(lambda x: rows @ x, upper=1.737550973892212 * np.array([-1, 0.6]))
+    costs = np.float32([1.7642933, 0.6174337, 1.1102325, 1.0100712, 1.160052, 1.4144187])
+
+    def outputs(c):
+        return jaxns.solve(
+            lambda x: c @ x + x @ x, np.zeros(6), bounds=(0, 1), constraints=limits
+        ).x
+
+    with jax.enable_x64(False):
+        batch, changes = (jnp.tile(a, (128, 1)) for a in (costs, jnp.eye(6)[1]))
+        x, change = jax.jvp(jax.vmap(outputs), (batch,), (changes,))
+    assert x[0, 0] == 0
+    np.testing.assert_allclose(change[0], [0, -0.4, 0.1, 0.1, 0.1, 0.1], atol=1e-4)

@@ -32,6 +32,8 @@ _THOROUGH = 0.003
 _FULL = 0.1
 # A step that may not reach a bound stops this share of the way before it.
 _SHORT_OF_BOUND = 0.01
+# An entry has all but reached its bound if this share of its move would take it there.
+_AT_BEND = 0.05
 # A step shorter than this ran into inactive kinks, and the next starts to heed them this much.
 _BLOCKED_STEP, _FIRST_DAMPING = 0.25, 0.005
 # That grows by the first factor with each such step, and falls by the second with each full one.
@@ -75,13 +77,19 @@ def forcing(form: Form, prox: ProxProblem) -> Any:
     return where(bool(form.rows) or prox.far, _THOROUGH, _FORCING)
 
 
-def _take(box: Box, z: Array, move: Array) -> tuple[Array, Array]:
-    """z + move within the box, and what rounding lost of it."""
+def _take(box: Box, z: Array, move: Array, flat: Array) -> tuple[Array, Array]:
+    """z + move within the box, and what rounding lost of it.
+
+    A search that is not `flat` has closed in on a bend. An entry that it left just short of its
+    bound is put on it, or else every later step would bend at once.
+    """
     new = lax.optimization_barrier(z + move)
     remainder = (z - new) + move
     if box.lower is None:
         return new, remainder
-    return box.clip(new), where(box.blocks(new, move), 0, remainder)
+    further = new + where(flat, 0.0, _AT_BEND) * move
+    blocked = box.blocks(further, move)
+    return box.clip(where(blocked, further, new)), where(blocked, 0, remainder)
 
 
 def _within_domain(problem: Subproblem, z: Array, d: Array) -> Subproblem:
@@ -138,7 +146,7 @@ def step(problem: Subproblem, system: System, d: Array, exact: bool) -> Step:
     length, flat, trials = _search(problem, z, d, value, slope, error, skip)
 
     length = where(descends, length, 0)
-    new, remainder = _take(problem.box, z, where(descends, length * d, 0))
+    new, remainder = _take(problem.box, z, where(descends, length * d, 0), flat)
     # The slopes follow the linearised arguments, which spares them the rounding of z + step.
     slopes = problem.slopes(system.arguments, system.tangents(new - z + remainder)[1])
     search = Search(
