@@ -35,11 +35,13 @@ def _settings(solver: str, limit: float) -> dict[str, dict[str, Any]]:
     return {way: {"direct_solve_method": way, "time_limit": limit} for way in ("faer", "qdldl")}
 
 
-def _tries(forms: Forms, solver: str) -> Iterator[tuple[str, cp.Problem, str, dict[str, Any]]]:
+def _tries(
+    forms: Forms, solver: str, limit: float
+) -> Iterator[tuple[str, cp.Problem, str, dict[str, Any]]]:
     """A name, a problem, a solver and its options. HiGHS is slow on any QP of this size."""
     problems = {name: build() for name, build in forms.items()}
     for name, problem in problems.items():
-        for way, options in _settings(solver, float("inf")).items():
+        for way, options in _settings(solver, limit).items():
             label = way if solver == cp.SCS else f"Clarabel with {way}"
             yield f"{name}, {label}", problem, solver, options
     for name, problem in problems.items():
@@ -98,7 +100,7 @@ def _solves(limit: float, *attempt: Any) -> list[tuple[float, float]]:
 def fastest_form(forms: Forms, solver: str = cp.CLARABEL, limit: float = 60.0) -> Peer:
     """By the solver's own time for a later solve, among those that it reports solved."""
     peers = []
-    for name, *attempt in _tries(forms, solver):
+    for name, *attempt in _tries(forms, solver, limit):
         if solves := _solves(limit, *attempt):
             seconds, value = min(solves)
             peers.append(Peer(name, float(value), seconds))

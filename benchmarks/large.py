@@ -53,21 +53,25 @@ def kinds(names: list[str]) -> None:
         "times as fast",
     )
     table("Against the best general solver", "model", *columns)
-    gains, duels = [], []
+    gains = []
     for name in names:
         model = LARGE[name]()
         ours, peer = run(model), fastest_form(model.forms, model.solver)
         gains.append(peer.seconds / ours.later)
         missed = f"{error(ours.fun, peer.value):.0e}"
         row(name, ours.status, missed, ours.first, ours.later, peer.seconds, peer.form, gains[-1])
+    print(f"\nGeometric mean: {mean(gains):.1f} times as fast; at the least {min(gains):.1f}.")
+
+
+def specialists(names: list[str]) -> None:
+    table("Against specialists", "model", "specialist", "its error", "its s", "jaxns s", "ratio")
+    for name in names:
+        if (model := LARGE[name]()).specialists:
+            ours = run(model)
         for specialist, solve in model.specialists.items():
             x, seconds = fastest(solve, budget=2.0)
             missed = f"{error(model.f(x, *model.args), ours.fun):.0e}"
-            duels.append((name, specialist, missed, seconds, ours.later, ours.later / seconds))
-    print(f"\nGeometric mean: {mean(gains):.1f} times as fast; at the least {min(gains):.1f}.")
-    table("Against specialists", "model", "specialist", "its error", "its s", "jaxns s", "ratio")
-    for duel in duels:
-        row(*duel)
+            row(name, specialist, missed, seconds, ours.later, ours.later / seconds)
 
 
 def _in_float32(name: str) -> None:
@@ -107,7 +111,7 @@ def image(names: list[str]) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (kinds, float32, growth, image)}
+    parts = {part.__name__: part for part in (kinds, specialists, float32, growth, image)}
     parser = argparse.ArgumentParser("python -m benchmarks.large", description=__doc__)
     parser.add_argument("models", nargs="*", default=list(LARGE), help=", ".join(LARGE))
     parser.add_argument("--parts", nargs="+", default=list(parts), choices=parts)
