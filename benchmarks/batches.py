@@ -34,7 +34,7 @@ class Call(NamedTuple):
     """A whole batch, ready to run."""
 
     run: Callable[[], Any]
-    count: int
+    problems: int
 
 
 def _mapped(batch: Family, function: Callable[..., Any]) -> Callable[..., Any]:
@@ -119,7 +119,7 @@ def _is_accurate(qps: QP, minima: np.ndarray, call: Call) -> bool:
 
 def _microseconds(calls: list[Call]) -> list[float]:
     """For each problem. Taking turns keeps a slow spell of the machine from falling on one."""
-    turns = [[fastest(call.run, budget=0.2)[1] / call.count for call in calls] for _ in range(4)]
+    turns = [[fastest(call.run, budget=0.2)[1] / call.problems for call in calls] for _ in range(4)]
     return (1e6 * np.min(turns, axis=0)).tolist()
 
 
@@ -145,7 +145,7 @@ def _compare(name: str) -> list[list[float]]:
         calls += [_moreau(batch, qps, way, gradient) for way in ways or ["ipm"]]
         seconds, by_qpax, *by_moreau = _microseconds(calls)
         layer = _layer(qps, gradient)
-        by_layer = 1e6 * fastest(layer.run, budget=math.inf, most=2)[1] / layer.count
+        by_layer = 1e6 * fastest(layer.run, budget=math.inf, most=2)[1] / layer.problems
         ratios.append([peer / seconds for peer in (by_qpax, min(by_moreau), by_layer)])
         rough = ", ".join(peer for peer, ok in (("qpax", tol), ("Moreau", ways)) if not ok)
         row(name, "yes" if gradient else "no", failed, seconds, *ratios[-1], rough)

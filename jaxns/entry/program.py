@@ -136,8 +136,8 @@ def _minimum(task: Task, outcome: Outcome) -> Minimum:
 
 def _result(spec: Spec, found: Minimum) -> Result:
     outcome, unravel, rows = found.rest, spec.layout.unravel, spec.rows
-    history, (of_rows, of_bounds) = outcome.counts.history, found.multipliers
-    of_rows = np.zeros(0, found.x.dtype) if of_rows is None else of_rows
+    history, (given, of_bounds) = outcome.counts.history, found.multipliers
+    of_rows: Any = np.zeros(0, found.x.dtype) if given is None else given
     return Result(
         x=unravel(found.x),
         fun=found.value,

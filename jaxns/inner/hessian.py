@@ -106,14 +106,12 @@ def _dense(model: Model, route: Route, known: Constants, hessian: Hessian) -> Ar
     (gradients, c), eye = _gradients(model, route, hessian), jnp.eye(z.size, dtype=z.dtype)
     rows, units = known.rows.reshape(z.size, c.size) if route.rows else None, model.placed(1)
     if rows is None or route.separable:
-        whole = dense.entries(
-            jax.linearize(lambda z: gradients(z, c)[0], z)[1], z, model.form.largest
-        )
+        own = jax.linearize(lambda z: gradients(z, c)[0], z)[1]
+        whole = dense.entries(own, z, model.form.largest)
         through_rows = None if rows is None else dense.gram(rows, _weights(route, gradients, z, c))
     else:
-        whole, images = jax.vmap(jax.linearize(gradients, z, c)[1])(
-            eye / units, rows.astype(c.dtype)
-        )
+        both = jax.linearize(gradients, z, c)[1]
+        whole, images = jax.vmap(both)(eye / units, rows.astype(c.dtype))
         whole, through_rows = whole * jnp.reshape(units, (-1, 1)), images.astype(z.dtype) @ rows.T
     whole += jnp.outer(units, units) * total(z, [through_rows, known.quadratic])
     if hessian.pinned is None:
@@ -135,9 +133,8 @@ def matrix(model: Model, route: Route, known: Constants, hessian: Hessian) -> Ma
         base = route.plan.matrix(hessian.restricted(product), z, model.form.largest)
     if not route.rows:
         return base
-    return woodbury(
-        base, not route.width, known.rows, _weights(route, gradients, z, c), hessian.free
-    )
+    weights = _weights(route, gradients, z, c)
+    return woodbury(base, not route.width, known.rows, weights, hessian.free)
 
 
 def scaling(model: Model, hessian: Hessian) -> tuple[Operator, Array]:

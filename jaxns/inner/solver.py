@@ -188,23 +188,18 @@ class Inner:
 
         An interior point leaves both slacks and multipliers off zero, each on its own scale.
         """
-        regular, inside = (
-            jnp.asarray(where(self._in_bundle(state), False, True)),
-            self._in_interior(state),
-        )
+        regular = jnp.asarray(where(self._in_bundle(state), False, True))
         if self.newton is None:
             return unknown_duals(self.model.form), regular
         share = _SEPARATION_IF_SMALL if self.model.form.size <= SMALL else 1
-        found = [
-            Dual(
-                k.slope,
-                k.width,
-                k.scale,
-                where(inside, share * k.scale, k.width) if self.has_interior else k.width,
-            )
-            for k in state.kinks
-        ]
-        return found, regular
+
+        def dual(k: Kinks) -> Dual:
+            separation = k.width
+            if self.has_interior:
+                separation = where(self._in_interior(state), share * k.scale, separation)
+            return Dual(k.slope, k.width, k.scale, separation)
+
+        return list(map(dual, state.kinks)), regular
 
     def row_slopes(self, state: State) -> Array:
         """Those of the constraints' rows in the certificate."""

@@ -96,11 +96,8 @@ def judge(
     on_ray = ran_off & (began_feasible | (machine.feasibility == Feasibility.FOUND))
 
     # The end of a ray from a feasible point must be feasible to rounding, and an answer to `tol`.
-    found, base, share = (
-        _polished(task, model, found, finding),
-        where(on_ray, witness, 0),
-        where(on_ray, 0, task.tol),
-    )
+    found = _polished(task, model, found, finding)
+    base, share = where(on_ray, witness, 0), where(on_ray, 0, task.tol)
     cleaned = proofs.cleaned(task.model, task.box, found.point.x, found.units, base, share)
     unbounded = on_ray & ~jnp.any(cleaned.violated)
     unbounded = lax.cond(

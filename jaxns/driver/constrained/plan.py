@@ -88,10 +88,8 @@ def _off_start(task: Task, found: Outcome) -> Array:
 
 
 def next_plan(task: Task, old: Plan, start: Start, found: Outcome, judged: Judgement) -> Plan:
-    machine, was_finding = (
-        old.machine.after(judged.verdict, judged.saw_feasible),
-        old.machine.is_finding,
-    )
+    was_finding = old.machine.is_finding
+    machine = old.machine.after(judged.verdict, judged.saw_feasible)
     anchor = _anchor(task, old, machine, found.point.x, judged)
     x = where(machine.is_resuming, found.point.x, anchor)
     least, most = select(was_finding, (old.least, old.most), _prices(found, judged))

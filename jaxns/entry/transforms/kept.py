@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 from jaxns._internals import clear_with_jax
 
 # In compiled equations, which then take up to about 30,000 maps.
-_ROOM = 85_000
+_ROOM = 62_000
 # The weight of an entry that states none.
 _ENTRY = 1000
 # Programs are held by cycles, which are collected whenever this weight has been dropped.
