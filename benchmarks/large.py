@@ -80,6 +80,7 @@ def _in_float32(name: str) -> None:
     rounded = jax.tree.map(lambda a: a.astype("float32").astype(float), exact.x)
     lost = error(model.f(rounded, *model.args), float(exact.fun))
     with jax.enable_x64(False):
+        model = LARGE[name]()  # Again, so that its sparse matrices are float32 too.
         found = jaxns.solve(model.f, model.x0, args=model.args)
     status, missed = jaxns.Status(int(found.status)).name, error(found.fun, float(exact.fun))
     row(name, status, f"{missed:.0e}", f"{lost:.0e}", int(found.nfev) / int(exact.nfev))
