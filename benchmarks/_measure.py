@@ -10,7 +10,7 @@ import os
 import re
 import statistics
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -103,10 +103,17 @@ def table(title: str, *columns: str) -> None:
     row(*["---"] * len(columns))
 
 
-def run_parts(module: str, description: str | None, *every: Callable[[], None]) -> None:
+def chosen(module: str, description: str | None, names: Collection[str]) -> list[str]:
     """Those that the command line names, or else all."""
-    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(f"python -m benchmarks.{module}", description=description)
-    parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
-    for name in parser.parse_args().parts:
+    parser.add_argument("names", nargs="*", default=list(names), help=", ".join(names))
+    found = parser.parse_args().names
+    if unknown := set(found) - set(names):
+        parser.error(f"unknown: {', '.join(sorted(unknown))}")
+    return found
+
+
+def run_parts(module: str, description: str | None, *every: Callable[[], None]) -> None:
+    parts = {part.__name__: part for part in every}
+    for name in chosen(module, description, parts):
         parts[name]()

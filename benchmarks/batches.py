@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import argparse
 import functools
 import math
 import warnings
@@ -18,7 +17,7 @@ import qpax
 from cvxpylayers.jax import CvxpyLayer
 from scipy import sparse
 
-from benchmarks._measure import fastest, mean, row, table
+from benchmarks._measure import chosen, fastest, mean, row, table
 from benchmarks.batch_models import BATCHES, QP, Family
 
 # A peer's value must be this near ours, and its rows met as nearly.
@@ -154,11 +153,7 @@ def _compare(name: str) -> list[list[float]]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser("python -m benchmarks.batches", description=__doc__)
-    parser.add_argument("batches", nargs="*", default=list(BATCHES), help=", ".join(BATCHES))
-    names = parser.parse_args().batches
-    if unknown := set(names) - set(BATCHES):
-        parser.error(f"no such batch: {', '.join(sorted(unknown))}")
+    names = chosen("batches", __doc__, BATCHES)
     warnings.simplefilter("ignore")
     peers = "qpax", "Moreau", "cvxpylayers"
     columns = "gradient", "failed or NaN", "µs each", *peers, "less accurate"

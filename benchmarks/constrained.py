@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import argparse
 import time
 import warnings
 from typing import Any
@@ -12,7 +11,7 @@ import jax
 import numpy as np
 
 import jaxns
-from benchmarks._measure import error, fastest, mean, row, table
+from benchmarks._measure import chosen, error, fastest, mean, row, table
 from benchmarks.conic import fastest_form
 from benchmarks.constrained_models import CONSTRAINED, Constrained
 
@@ -52,11 +51,7 @@ def _compare(name: str) -> float:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser("python -m benchmarks.constrained", description=__doc__)
-    parser.add_argument("models", nargs="*", default=list(CONSTRAINED), help=", ".join(CONSTRAINED))
-    names = parser.parse_args().models
-    if unknown := set(names) - set(CONSTRAINED):
-        parser.error(f"no such model: {', '.join(sorted(unknown))}")
+    names = chosen("constrained", __doc__, CONSTRAINED)
     warnings.filterwarnings("ignore", "Solution may be inaccurate")
     columns = "status", "error", "violation", "multipliers' error", "compiling call s", "later s"
     table(

@@ -31,6 +31,7 @@ from benchmarks._measure import (
     timed,
     timed_solve,
 )
+from benchmarks.batch_models import dense_qp, l1_fit
 
 
 def _lad(a: jax.Array, b: jax.Array, batching: str = "auto") -> jaxns.Result:
@@ -113,6 +114,21 @@ def batch() -> None:
         row(name, seconds / 0.512, highs / seconds, solved, worst, turns[0][name][1])
     waste = 512 * _passes(a, b, "lockstep") / _passes(a, b, "sequential")
     print(f"\nLock step executes {waste:.2f} times the passes needed.")
+
+
+def counts() -> None:
+    """On either side of the counts at which a batch goes into lock step, and into two chunks."""
+    sizes = 1, 4, 5, 256, 257
+    table("Microseconds for each problem, by their count", "problem", *map(str, sizes))
+    for name, family, shape in ("QP", dense_qp, (10, 20)), ("ℓ1 fit", l1_fit, (60, 5)):
+        calls = []
+        for batch in (family(*shape, size) for size in sizes):
+            solve = jax.jit(jax.vmap(batch.solve, (0, *[None] * len(batch.matrices))))
+            calls.append(
+                functools.partial(solve, *jax.device_put((batch.vectors, *batch.matrices)))
+            )
+        turns = [[fastest(call, budget=0.1)[1] for call in calls] for _ in range(10)]
+        row(name, *(1e6 * np.min(turns, axis=0) / sizes).tolist())
 
 
 def _late_by_ctrl_c(solve: Callable[[Any], Any], x0: Any, seconds: float) -> float:
@@ -286,5 +302,5 @@ def derivatives() -> None:
 
 
 if __name__ == "__main__":
-    parts = batch, interruption, warm, growth, mxhilb, compilation, equations, derivatives
+    parts = batch, counts, interruption, warm, growth, mxhilb, compilation, equations, derivatives
     run_parts("speed", __doc__, *parts)

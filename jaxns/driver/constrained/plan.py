@@ -11,6 +11,7 @@ from jaxns._arrays import select, where
 from jaxns._status import Status
 from jaxns.driver.constrained.judgement import Judgement, Rank
 from jaxns.driver.constrained.machine import Feasibility, Goal, Machine, Verdict, raises_caps
+from jaxns.driver.constrained.scaling import RowScales
 from jaxns.driver.run import Start
 from jaxns.driver.task import Outcome, Task
 from jaxns.kinks import cap
@@ -35,6 +36,7 @@ class Plan(NamedTuple):
     earlier: Array  # f under the caps that were last raised.
     rank: Array  # Those of the best run so far.
     score: Array
+    scales: RowScales  # At the start, in the user's units.
 
 
 def first_plan(task: Task) -> Plan:
@@ -52,6 +54,7 @@ def first_plan(task: Task) -> Plan:
         earlier=unknown,
         rank=jnp.int32(-1),
         score=unknown,
+        scales=RowScales.at(task.model, task.box, x, jnp.ones_like(x)),
     )
 
 

@@ -25,7 +25,9 @@ _OVERHEAD = 2 * ROW_PROBES + ROUNDING_PROBES + 3
 def prepare(task: Task, plan: Plan, counts: Counts) -> Start:
     finding, resuming = plan.machine.is_finding, plan.machine.is_resuming
     guess = where(resuming, plan.units, 1)
-    point, scaling, slope, scales = equilibrate(task.model, task.box, plan.x, guess, resuming)
+    point, scaling, slope, scales = equilibrate(
+        task.model, task.box, plan.x, guess, resuming, plan.scales
+    )
     prices = jnp.maximum(jnp.minimum(slope / scales, plan.most), plan.least)
     rows = where(finding, 1, prices * scales)
     weights = Weights((~finding).astype(rows.dtype), rows, scales)

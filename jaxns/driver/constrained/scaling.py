@@ -24,8 +24,26 @@ class Scales(NamedTuple):
     rows: Array  # How much each changes over one unit.
 
 
-def equilibrate(model: Model, box: Box, x: Array, guess: Array, thorough: Array) -> Scales:
-    """Units from f alone give the rows their scales. Then both are found again, from f and rows."""
+class RowScales(NamedTuple):
+    """How much each row changes over one of these units, near x."""
+
+    x: Array
+    units: Array
+    rows: Array
+
+    @staticmethod
+    def at(model: Model, box: Box, x: Array, units: Array) -> RowScales:
+        rows = row_changes(model, box, x, _RADIUS * units) / _RADIUS
+        return RowScales(x, units, where(rows > 0, rows, 1))
+
+
+def equilibrate(
+    model: Model, box: Box, x: Array, guess: Array, thorough: Array, known: RowScales
+) -> Scales:
+    """Units from f alone give the rows their scales. Then both are found again, from f and rows.
+
+    The `known` scales serve wherever they apply. A batch that shares its rows shares those too.
+    """
 
     def refine(i: Array, old: tuple[Scales, Array]) -> tuple[Scales, Array]:
         last, slopes = old
@@ -38,10 +56,14 @@ def equilibrate(model: Model, box: Box, x: Array, guess: Array, thorough: Array)
         scaling = find_scaling(both, box, start, guess, thorough)
         slopes = where(alone, scaling.slopes, slopes)
         slope = rms(slopes * scaling.units)
-        rows = row_changes(model, box, x, _RADIUS * scaling.units) / _RADIUS
+        rows = lax.cond(
+            jnp.all((x == known.x) & (scaling.units == known.units)),
+            lambda: known.rows,
+            lambda: RowScales.at(model, box, x, scaling.units).rows,
+        )
         scaling = scaling._replace(nfev=last.scaling.nfev + scaling.nfev + ROW_PROBES + 2)
         usable = (slope > 0) & jnp.isfinite(slope)
-        return Scales(start, scaling, where(usable, slope, 1), where(rows > 0, rows, 1)), slopes
+        return Scales(start, scaling, where(usable, slope, 1), rows), slopes
 
     zero, no, rows = scalar(0, x), jnp.asarray(False), jnp.zeros(model.form.rows, x.dtype)
     nothing = Scales(Point(x, zero, zero, x), Scaling(x, x, no, no, jnp.int32(0)), zero, rows)

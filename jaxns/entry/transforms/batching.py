@@ -16,16 +16,14 @@ from jaxns.entry.transforms.devices import unchecked
 from jaxns.entry.transforms.lockstep import masked
 
 BATCHING = ("auto", "sequential", "lockstep")
-# From this many problems, speed is taken to matter more than the time to compile. The same work
-# on one problem at a time would take about as long.
-_MANY = 6
-# Outside `jit` a first answer should come soon, and it takes longer to trace a batch in lock step.
+# A first answer outside `jit` should come soon, and a batch in lock step takes longer to trace.
+# There, fewer problems than this are solved as each would be alone.
 _MANY_IF_EAGER = 128
 # On a CPU, a chunk of problems shares each kernel's call. It has up to so many, and their Jacobians
 # up to so many entries, which stay in the cache.
 _CHUNK, _CHUNK_ENTRIES = 256, 2**17
 # Fewer problems than this are quicker one at a time, each with its own number of passes.
-_FEWEST = 4
+_FEWEST = 5
 
 
 class Batch(NamedTuple):
@@ -43,7 +41,7 @@ class Batching(NamedTuple):
     entries: int = 1  # Of one problem's Jacobian.
 
     def is_many(self, size: int, eager: bool = False) -> bool:
-        return self.is_regular and size >= (_MANY_IF_EAGER if eager else _MANY)
+        return self.is_regular and (size >= _MANY_IF_EAGER or not eager)
 
     def chunk(self, size: int, many: bool, on_cpu: bool) -> int | None:
         """How many problems run in lock step, if any do. An accelerator needs them all at once."""

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import norm, scalar, where
+from jaxns._arrays import clip, norm, scalar, where
 from jaxns.inner import linear
 from jaxns.inner.base import Box, ProxProblem
 from jaxns.inner.hessian import Hessian
@@ -30,6 +30,9 @@ _EXACT = 0.83
 _ASKED = 0.1
 # Mehrotra's power: the more a predictor cuts the gap, the less its corrector centres.
 _CENTRING = 3
+# A step stops this share of the way short of the edge of the cones. As the centring vanishes so
+# does that margin, down to this power of the rounding unit, and the last steps are superlinear.
+_MARGIN, _LEAST_MARGIN = 0.01, 0.25
 # When rounding spoils a solve, the kinks' curvature is capped this far below its greatest value.
 _REGULARISED = 30.0
 
@@ -118,6 +121,7 @@ class Equations:
         # Where minimisers reach to infinity, x grows as the gap over the residual. With constraints
         # that is common, so the residual is cut no faster than the gap.
         in_step = self._model.form.rows > 0 and ~prox.far
+        least_margin = min(self._model.form.eps**_LEAST_MARGIN, _MARGIN)
 
         def product(p: Array) -> tuple[Array, list[Array]]:
             image, changes = system.tangents(p)
@@ -137,7 +141,9 @@ class Equations:
             rough = ~fitting & ((i == 0) | ~start.is_stiff)
             found = solver.refine(product, factors, b, wanted / norm(b), rough)
             steps, growth = eliminated.recover(found.aux, tau, guess.cones)
-            new = guess._replace(cones=steps, growth=growth, length=cones.length(blocks, steps))
+            margin = clip(jnp.sqrt(guess.centring), least_margin, _MARGIN)
+            length = cones.length(blocks, steps, 1 - where(fitting, _MARGIN, margin))
+            new = guess._replace(cones=steps, growth=growth, length=length)
             share = cones.gap(cones.moved(blocks, new, new.length)) / gap
             centring = jnp.minimum(share, 1) ** _CENTRING
             target = jnp.maximum(centring * gap, _ASKED * prox.floor(z + found.x))

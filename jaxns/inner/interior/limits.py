@@ -17,7 +17,7 @@ from jaxns.kinks import Site, cap
 
 def _generous(dtype: Any) -> float:
     """A slope that falls to its multiplier takes far fewer steps than one that climbs to it."""
-    return cap(dtype) ** 0.5
+    return cap(dtype) ** 0.25
 
 
 @dataclasses.dataclass(frozen=True)

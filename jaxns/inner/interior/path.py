@@ -21,8 +21,6 @@ from jaxns.kinks import Form, Limit, Model, Site
 from jaxns.kinks.rules.basic import Ball, Interval
 from jaxns.kinks.rules.ranking import Top
 
-# A step goes this share of the way to the edge of the cones.
-_TO_BOUNDARY = 0.99
 # Rounding can spoil a factorisation only once the gap has fallen by this factor.
 _STIFF = 1e-3
 
@@ -126,11 +124,11 @@ class Cones:
     def slopes(self, points: list[Iterate]) -> list[Array]:
         return [cone.slope(point) for cone, point in zip(self.all, points, strict=True)]
 
-    def length(self, blocks: list[Block], steps: list[Iterate]) -> Array:
-        """The longest step, up to 1, that keeps well within the cones."""
+    def length(self, blocks: list[Block], steps: list[Iterate], share: Array) -> Array:
+        """The longest step, up to 1, that goes this share of the way to the edge of the cones."""
         speeds = [
             jnp.max(where(block.weights > 0, jnp.maximum(*map(cone.speed, block.point, step)), 0))
             for cone, block, step in zip(self.all, blocks, steps, strict=True)
         ]
-        fastest = jnp.maximum(functools.reduce(jnp.maximum, speeds), _TO_BOUNDARY)
-        return (_TO_BOUNDARY / fastest).astype(self._form.dtype)
+        fastest = jnp.maximum(functools.reduce(jnp.maximum, speeds), share)
+        return (share / fastest).astype(self._form.dtype)
