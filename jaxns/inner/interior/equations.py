@@ -133,15 +133,15 @@ class Equations:
             b = -(
                 where(in_step, 1 - guess.centring, 1) * gradient + hessian.free(self._pull(turns))
             )
-            allowed = _FORCING * jnp.maximum(
-                where(i == 0, norm(b), norm(gradient)), guess.target / (1 + norm(z))
-            )
+            margin = clip(jnp.sqrt(guess.centring), least_margin, _MARGIN)
+            # A gap that outruns the residual makes the kinks too stiff for it to catch up.
+            residual = where(i == 0, norm(b), margin / _MARGIN * norm(gradient))
+            allowed = _FORCING * jnp.maximum(residual, guess.target / (1 + norm(z)))
             exactly = self._model.form.eps**_EXACT * jnp.maximum(norm(b), gap / (1 + norm(z)))
             wanted = where(fitting, jnp.minimum(exactly, allowed), allowed)
             rough = ~fitting & ((i == 0) | ~start.is_stiff)
             found = solver.refine(product, factors, b, wanted / norm(b), rough)
             steps, growth = eliminated.recover(found.aux, tau, guess.cones)
-            margin = clip(jnp.sqrt(guess.centring), least_margin, _MARGIN)
             length = cones.length(blocks, steps, 1 - where(fitting, _MARGIN, margin))
             new = guess._replace(cones=steps, growth=growth, length=length)
             share = cones.gap(cones.moved(blocks, new, new.length)) / gap
