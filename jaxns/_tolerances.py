@@ -23,6 +23,7 @@ SLOPE_ULPS = 2  # A projection that moves a slope by no more has left it alone.
 SOLVE_ULPS = 2  # The linear solve of a derivative ends at this residual, beside its terms.
 GRADIENT_ULPS = 4  # The rounding of a gradient, beside its terms.
 FLAT_ULPS = 4  # A slope that changes f by less, over the certificate's ball, may be rounding.
+EIGENVALUE_ULPS = 8  # Beside the largest, a form's eigenvalue is 0 if it is so small.
 VALUE_ULPS = 8  # The rounding of a value of f, where it has not been measured.
 PROOF_ULPS = 32  # In a proof that nothing is feasible, a gradient so small beside its terms is 0.
 STEP_ULPS = 64  # Rounding alone explains a step this short.

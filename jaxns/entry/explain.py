@@ -17,10 +17,13 @@ from jaxns.kinks import Diagnosis, Finding, Form, analyse, diagnose
 
 _CHOICE = "Write a kink as `maximum`, `minimum`, `abs` or `clip`. A jump has no certificate."
 _ROOT = (
-    "Write the root of a sum of squares as `jnp.linalg.norm(r)`, with r = L.T @ x for x @ Q @ x "
-    "and Q = L @ L.T. For a p-norm, use `sum(abs(r)**p)` without its root."
+    "Write the root of a sum of squares as `jnp.linalg.norm(r)`. For a p-norm, use "
+    "`sum(abs(r)**p)` without its root."
 )
-_TABLE = "Index by a padded table of groups, and take `max` or `min` over its last axis."
+_TABLE = (
+    "Use `segment_max` or `segment_min` outside any loop, with groups that are not traced and not "
+    "very uneven. Or index by a padded table of groups, and take `max` or `min` over its last axis."
+)
 _OWN_CODE = (
     "A custom rule, as in jaxns.oracle or around a search, hides the code. Use plain jax.numpy."
 )
@@ -121,6 +124,7 @@ def _steps(form: Form, sharded: bool) -> str:
         "dense": f"{f'a Gram product over {rows:,} rows and ' * bool(rows)}dense Cholesky",
         "banded": f"a banded factorisation of half-width {route.width}",
         "sparse": "sparse Cholesky",
+        "chain": "Riccati's recursion along the scan",
     }[route.factorisation]
     if route.factorisation != "dense":
         way += f", with Woodbury's identity for {rows:,} dense rows" * bool(rows)

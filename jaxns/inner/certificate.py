@@ -141,7 +141,8 @@ def _against_true_slope(
     # An outlier that f ignores can make the site's scale far larger than any that matters.
     scale = jnp.minimum(scale, (1 + jnp.abs(fun)).astype(a.dtype) / jnp.max(weight, initial=0))
     tilt = eps**NEARBY * scale / (a.size / max(adjoint.size, 1)) * pattern
-    true_slope, other = jax.vmap(rule.slope)(jnp.stack([a + tilt, a - tilt]))
-    wrong = jnp.sqrt(rule.total((s - true_slope) ** 2))
-    on_kink = jnp.any(concave & (rule.total((other - true_slope) ** 2) > _JUMP**2))
+    tilted, own, other = jax.vmap(rule.slope)(jnp.stack([a + tilt, a, a - tilt]))
+    jumps = rule.total((other - tilted) ** 2) > _JUMP**2
+    true_slope = where(rule.spread(jumps), tilted, own)
+    wrong, on_kink = jnp.sqrt(rule.total((s - true_slope) ** 2)), jnp.any(concave & jumps)
     return scale * weighted(where(concave, weight, 0), wrong), true_slope, on_kink

@@ -12,7 +12,7 @@ from jaxns.inner.gradient import Gradient
 from jaxns.inner.linear import Solver
 from jaxns.inner.newton import Newton
 from jaxns.inner.solver import Inner
-from jaxns.kinks import Form, Model
+from jaxns.kinks import SMALL, Form, Model
 
 # With fewer variables and kinks than this, semismooth steps are few too, and they compile sooner.
 _LARGE = 1200
@@ -23,9 +23,10 @@ _LARGE_WITH_CONSTRAINTS = 40
 def suits_interior_steps(form: Form, batched: bool = False) -> bool:
     """They are the quicker for a batch of any size: their number hardly varies between problems."""
     kinks = sum(math.prod(site.shape) for site in form.sites)
-    large = batched or max(form.size, kinks) > (_LARGE_WITH_CONSTRAINTS if form.rows else _LARGE)
-    convex = form.looks_convex and not form.has_unmodelled_kink
-    return large and convex and interior.has_cones(form)
+    few = _LARGE_WITH_CONSTRAINTS if form.rows else _LARGE
+    large = max(form.size, kinks) > (few if form.looks_convex else SMALL)
+    large |= batched and form.looks_convex
+    return large and not form.has_unmodelled_kink and interior.has_cones(form)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,8 +12,10 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxns._arrays import Operator, where
+from jaxns.inner import chain
 from jaxns.inner.certificate import total
 from jaxns.inner.routes import Route
+from jaxns.inner.subproblem import Hessian
 from jaxns.kinks import Held, Model
 from jaxns.linalg import dense
 from jaxns.linalg.banded import banded
@@ -23,30 +25,6 @@ from jaxns.linalg.woodbury import Rows, woodbury
 
 # Enough for the curvature between the linear maps, which is close to diagonal.
 _FEW_PROBES = 3
-
-
-class Hessian(NamedTuple):
-    """That of `objective` at `z`, with the rows and columns of ridge·I at the `pinned` entries."""
-
-    product: Operator
-    objective: Callable[[Array, Held], Array]
-    z: Array
-    pinned: Array | None = None
-    ridge: Any = 0
-
-    def pin(self, pinned: Array | None, ridge: Any) -> Hessian:
-        return self._replace(pinned=pinned, ridge=ridge)
-
-    def free(self, a: Array) -> Array:
-        return a if self.pinned is None else where(self.pinned, 0, a)
-
-    def restricted(self, product: Operator) -> Operator:
-        if (pinned := self.pinned) is None:
-            return product
-        return lambda p: where(pinned, self.ridge * p, product(self.free(p)))
-
-    def times(self, p: Array) -> Array:
-        return self.restricted(self.product)(p)
 
 
 class Constants(NamedTuple):
@@ -123,6 +101,8 @@ def matrix(model: Model, route: Route, known: Constants, hessian: Hessian) -> Ma
     """H, or as much of it as the route can factorise."""
     if route.factorisation == "dense":
         return dense.dense(_dense(model, route, known, hessian))
+    if route.chain is not None:
+        return chain.matrix(model, route.chain, hessian)
     z, product = hessian.z, hessian.product
     if route.rows or route.cuts:
         gradients, c = _gradients(model, route, hessian)

@@ -11,7 +11,8 @@ from jax import Array, lax
 
 from jaxns._arrays import Operator, scalar, where
 from jaxns.inner import routes
-from jaxns.inner.hessian import Constants, Hessian, constants, matrix, scaling
+from jaxns.inner.hessian import Constants, constants, matrix, scaling
+from jaxns.inner.subproblem import Hessian
 from jaxns.kinks import Model
 from jaxns.linalg.krylov import PROBES, Solved, conjugate_gradients
 from jaxns.linalg.matrix import Factors, Matrix, invert
@@ -73,6 +74,8 @@ class Solver:
         route = self.route
         if route.factorisation == "dense":
             return self.model.form.size
+        if route.chain is not None:
+            return route.chain.products + 1
         colours = 2 * route.width + 1 if route.plan is None else route.plan.products
         return colours + (1 if route.separable else self.model.form.count(route.rows))
 

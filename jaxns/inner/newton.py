@@ -60,8 +60,8 @@ class Newton:
         is_interior = start is not None and start.is_interior
 
         if self.optimiser is None:
-            cones = None if start is None else interior.Equations(model, box, start)
-            system = problem.linearise(z) if cones is None else cones.linearise(problem)
+            cones = None if start is None else interior.Equations(problem, start)
+            system = problem.linearise(z) if cones is None else cones.linearise()
             d = self._direction(problem, system, cones, state)
             step = branch(
                 is_interior,
@@ -96,10 +96,11 @@ class Newton:
             b = hessian.free(system.downhill)
 
             def factorised() -> _Solution:
-                factors = solver.factorise(hessian, memory.shift, ridge, convex=is_interior)
+                convex = self.model.form.looks_convex and is_interior
+                factors = solver.factorise(hessian, memory.shift, ridge, convex)
                 d, products, path = branch(
                     is_interior,
-                    lambda: cones.solve(system, hessian, solver, factors, problem.prox),
+                    lambda: cones.solve(system, hessian, solver, factors),
                     lambda: (*solver.solve(hessian, factors, b, forcing), standstill),
                 )
                 shifted = memory._replace(shift=factors.shift)

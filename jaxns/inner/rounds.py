@@ -123,7 +123,7 @@ def next_kinks(
     kinks = list(map(functools.partial(_next_site, review), form.sites, old, slopes, blamed))
     if not form.may_be_concave:
         return kinks
-    return list(map(_linearised, form.sites, kinks, found.true_slopes, found.at.adjoints))
+    return list(map(linearised, form.sites, kinks, found.true_slopes, found.at.adjoints))
 
 
 def _blamed(form: Form, errors: list[KinkErrors], error: Array) -> list[Any]:
@@ -152,7 +152,7 @@ def _next_site(review: Review, site: Site, old: Kinks, slope: Array, blamed: Any
     )
 
 
-def _linearised(site: Site, kinks: Kinks, true_slope: Array, adjoint: Array) -> Kinks:
+def linearised(site: Site, kinks: Kinks, true_slope: Array, adjoint: Array) -> Kinks:
     """A concave kink is not smoothed: it keeps its true slope."""
     concave = adjoint < 0
     known = site.rule.spread(concave) & jnp.isfinite(true_slope)

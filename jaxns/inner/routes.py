@@ -7,8 +7,8 @@ import functools
 import math
 from collections.abc import Iterator
 
-from jaxns.kinks import SMALL, Form, Structure
-from jaxns.linalg import banded, costs, dense, woodbury
+from jaxns.kinks import SMALL, Chain, Form, Structure
+from jaxns.linalg import banded, costs, dense, riccati, woodbury
 from jaxns.linalg.sparse import Sparse
 
 # The numbers that a factorisation may hold: 3 GB of them in float64.
@@ -27,7 +27,7 @@ _SWEEP, _BATCHED_SOLVE = 1 / 3, 1 / 4
 
 @dataclasses.dataclass(frozen=True)
 class Route:
-    """`factorisation` is "dense", "banded", "sparse", or None for conjugate gradients alone."""
+    """`factorisation` is "dense", "banded", "sparse" or "chain". None is conjugate gradients."""
 
     factorisation: str | None
     seconds: float = math.inf  # For one Newton step.
@@ -39,11 +39,12 @@ class Route:
     plan: Sparse | None = None
     price: int = 0  # Of one step, in products with the Hessian; 0 if it always pays.
     quadratic: tuple[int, ...] = ()  # Nodes whose Hessian is constant, and is formed once.
+    chain: Chain | None = None
 
     @property
     def exact(self) -> bool:
         """Whether it factorises the whole matrix, in a way that is backward stable."""
-        return self.factorisation == "dense" or not (self.rank or self.rows)
+        return self.factorisation == "dense" or not (self.rank or self.rows or self.chain)
 
 
 def _products(form: Form, count: int) -> float:
@@ -94,6 +95,14 @@ def _structured(form: Form, structure: Structure, rival: float) -> Iterator[Rout
     yield dataclasses.replace(route, seconds=seconds + _products(form, products))
 
 
+def _along_chain(form: Form) -> Iterator[Route]:
+    if (chain := form.chain) is not None:
+        count, size = len(chain.controls), chain.shared.size + (chain.depth + 1) * chain.size
+        seconds = riccati.seconds(count, size) + _products(form, chain.products + 2 * chain.rank)
+        if _COPIES * count * size**2 <= _MAX_ENTRIES:
+            yield Route("chain", seconds, cuts=chain.cuts, rank=chain.rank, chain=chain)
+
+
 @functools.lru_cache(maxsize=16)
 def choose(form: Form, sharded: bool = False, batched: bool = False) -> Route:
     """A factorisation would gather a `sharded` x, so that has none."""
@@ -104,8 +113,11 @@ def choose(form: Form, sharded: bool = False, batched: bool = False) -> Route:
         exact = [s for s in ([] if form.work.matrices else form.structures) if not s.rank]
         narrow = [s for s in exact if not s.rows and 2 * s.bandwidth + 1 < form.size]
         return next((route for s in narrow for route in _structured(form, s, 0)), best)
+    best = min([best, *_along_chain(form)], key=lambda r: r.seconds)
     for structure in reversed(form.structures):
         best = min([best, *_structured(form, structure, best.seconds)], key=lambda r: r.seconds)
+    if best.factorisation == "chain":  # Its products are sweeps too, and nearly as dear.
+        return best
     price = best.seconds / _products(form, 1)
     if price > _DEAREST:
         return Route(None)

@@ -19,7 +19,7 @@ from jaxns.inner import rounds
 from jaxns.inner.base import Box, Point, ProxProblem, gap_with, prox_gap, residual
 from jaxns.inner.certificate import Certified, Kinks, certify, refine
 from jaxns.inner.linesearch import MAX_LENGTH, line_search
-from jaxns.inner.phases import Event, Phase, State
+from jaxns.inner.phases import Event, Phase, State, takes_interior_step
 from jaxns.inner.subproblem import Search, Step, Subproblem, System
 from jaxns.kinks import SMALL, Form, Model, Site, Smoothing
 
@@ -61,13 +61,10 @@ class Round(NamedTuple):
 def smoothings(form: Form, state: State) -> list[Smoothing]:
     def smoothing(site: Site, kinks: Kinks) -> Smoothing:
         is_linear = form.may_be_concave and kinks.concave
+        if state.path is not None and not site.rule.polyhedral:  # No search would notice.
+            is_linear = where(takes_interior_step(state.phase), False, is_linear)
         width, stiffness = (where(is_linear, 0, a) for a in (kinks.width, 1 / kinks.width))
-        each = width, stiffness, state.round.damping
-        # A loop in f slices the settings of its sites.
-        shape = site.count_shape if site.nested else ()
-        return Smoothing(
-            kinks.multiplier, *(a if a.ndim else lax.broadcast(a, shape) for a in each)
-        )
+        return Smoothing(kinks.multiplier, width, stiffness, state.round.damping)
 
     return list(map(smoothing, form.sites, state.kinks))
 

@@ -2,17 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns._arrays import Operator, scalar
+from jaxns._arrays import Operator, scalar, where
 from jaxns.inner.base import Box, ProxProblem
-from jaxns.inner.hessian import Hessian
 from jaxns.kinks import FREE, Held, Model
+
+
+class Hessian(NamedTuple):
+    """That of `objective` at `z`, with the rows and columns of ridge·I at the `pinned` entries."""
+
+    product: Operator
+    objective: Callable[[Array, Held], Array]
+    z: Array
+    pinned: Array | None = None
+    ridge: Any = 0
+
+    def pin(self, pinned: Array | None, ridge: Any) -> Hessian:
+        return self._replace(pinned=pinned, ridge=ridge)
+
+    def free(self, a: Array) -> Array:
+        return a if self.pinned is None else where(self.pinned, 0, a)
+
+    def restricted(self, product: Operator) -> Operator:
+        if (pinned := self.pinned) is None:
+            return product
+        return lambda p: where(pinned, self.ridge * p, product(self.free(p)))
+
+    def times(self, p: Array) -> Array:
+        return self.restricted(self.product)(p)
 
 
 class System(NamedTuple):
@@ -35,9 +58,12 @@ class Subproblem(NamedTuple):
     smoothings: list[Any]
     prox: ProxProblem
     barrier: Callable[[Array, list[Array]], Array] | None = None  # Interior steps' further terms.
+    offsets: Mapping[int, Array] = {}  # Of the model's residuals.
 
     def value(self, z: Array, held: Held = FREE) -> tuple[Array, list[Array]]:
-        value, arguments = self.model.smoothed(z, self.smoothings, held)
+        value, arguments = self.model.smoothed(
+            z, self.smoothings, held._replace(offsets=self.offsets)
+        )
         away = z - self.prox.centre
         value += jnp.vdot(away, away) / (2 * self.prox.lam)
         return value if self.barrier is None else value + self.barrier(z, arguments), arguments
@@ -47,13 +73,13 @@ class Subproblem(NamedTuple):
         """The same, for uses that need no second derivative."""
         return self._replace(smoothings=[s._replace(damping=None) for s in self.smoothings])
 
+    def slope(self, position: int, a: Array, change: Any = 0) -> Array:
+        """One smoothed site's, at its arguments plus a change that may be too small to add."""
+        rule, own = self.model.form.sites[position].rule, self.smoothings[position]
+        return rule.project(own.multiplier, a, rule.spread(own.stiffness), change).slope
+
     def slopes(self, arguments: list[Array], changes: list[Any]) -> list[Array]:
-        """The smoothed kinks', at the arguments plus changes that may be too small to add."""
-        parts = zip(self.model.form.sites, self.smoothings, arguments, changes, strict=True)
-        return [
-            site.rule.project(s.multiplier, a, site.rule.spread(s.stiffness), da).slope
-            for site, s, a, da in parts
-        ]
+        return list(map(self.slope, range(len(arguments)), arguments, changes))
 
     def hessian(self, z: Array, product: Operator) -> Hessian:
         return Hessian(product, lambda z, held: self.value(z, held)[0], z)

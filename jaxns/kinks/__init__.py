@@ -13,11 +13,13 @@ from jaxns.kinks.interpret import FREE, Held, Site
 from jaxns.kinks.reading.trace import kink
 from jaxns.kinks.rules.basic import Rule
 from jaxns.kinks.rules.limits import Limit, cap, surplus
+from jaxns.kinks.structure.chain import Chain
 from jaxns.kinks.structure.hessian import Structure
 
 __all__ = [
     "FREE",
     "SMALL",
+    "Chain",
     "Diagnosis",
     "Either",
     "Finding",

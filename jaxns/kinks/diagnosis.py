@@ -11,6 +11,7 @@ from jaxns.kinks.form import Form
 from jaxns.kinks.graph import Node, Program
 from jaxns.kinks.reading.modes import obstacles
 from jaxns.kinks.reading.trace import read
+from jaxns.kinks.rewriting import segments
 from jaxns.kinks.rewriting.rewrite import rewrite
 from jaxns.kinks.rules.limits import Limit
 
@@ -44,11 +45,11 @@ def _findings(nodes: Iterable[Node]) -> list[Finding]:
 
 def diagnose(form: Form, fn: Callable[..., Any], x: Any, *data: Any) -> Diagnosis:
     """`form` is that of `fn`. It is read afresh, since equal forms are shared between functions."""
-    source = read(fn, x, *data, rules=not form.subgradients_only).program
+    source, arrays = read(fn, x, *data, rules=not form.subgradients_only)
     program = Program(source.inputs, source.outputs[:1])
     if form.subgradients_only:
         return Diagnosis([], _findings(obstacles(program)))
     with compat.standard_semantics():
-        rewritten = rewrite(program)
+        rewritten = rewrite(segments.padded(source, program, segments.widths(source, arrays)))
     kinks = (node for node in rewritten.kinks if not isinstance(node.params["rule"], Limit))
     return Diagnosis(_findings(kinks), _findings(rewritten.unmodelled))

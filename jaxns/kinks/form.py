@@ -20,12 +20,15 @@ from jaxns.kinks.reading.keys import Known, LeakedRule
 from jaxns.kinks.reading.modes import Mode, first_order_mode, suits_newton
 from jaxns.kinks.reading.smoothness import guards_domain, is_test
 from jaxns.kinks.reading.trace import read
+from jaxns.kinks.rewriting import segments
+from jaxns.kinks.rewriting.forms import without_noise
 from jaxns.kinks.rewriting.indices import index_inputs, with_indices
 from jaxns.kinks.rewriting.rewrite import rewrite
 from jaxns.kinks.rewriting.tall import with_columns
 from jaxns.kinks.rules.limits import Limit
 from jaxns.kinks.structure import linearity, squares
-from jaxns.kinks.structure.convexity import looks_convex, may_be_concave
+from jaxns.kinks.structure.chain import Chain, chain
+from jaxns.kinks.structure.convexity import looks_convex, may_be_concave, weight_signs
 from jaxns.kinks.structure.hessian import Structure, structures
 from jaxns.kinks.structure.pins import pinning
 from jaxns.kinks.structure.work import Work, work
@@ -94,6 +97,12 @@ class Form:
         return linearity.in_limits(self.main) if self.rows else {}
 
     @functools.cached_property
+    def added(self) -> list[bool]:
+        """For each site, whether its weights are constants that are not seen to be negative."""
+        parts = zip(weight_signs(self.main), linearity.nested_sites(self.main), strict=True)
+        return [-1 not in signs and not nested for signs, nested in parts]
+
+    @functools.cached_property
     def pinning(self) -> tuple[int, ...]:
         """The positions of the sites that can pin entries of x."""
         return pinning(self.main)
@@ -112,6 +121,10 @@ class Form:
         return structures(self.main)
 
     @functools.cached_property
+    def chain(self) -> Chain | None:
+        return chain(self.main)
+
+    @functools.cached_property
     def work(self) -> Work:
         return work(self.main)
 
@@ -122,6 +135,11 @@ class Form:
     def last_affine(self) -> tuple[int, ...]:
         """The positions of the affine nodes, other than x, that feed curvature."""
         return self._positions(set(linearity.last_affine(self.main)))
+
+    @functools.cached_property
+    def residuals(self) -> tuple[int, ...]:
+        """The positions of the curved values whose squares a nonconvex f adds up."""
+        return () if self.looks_convex else self._positions(linearity.residuals(self.main))
 
     @functools.cached_property
     def dense_parts(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -175,7 +193,8 @@ def analyse(fn: Callable[..., Array], x: Any, *data: Any) -> tuple[Form, list[An
         (program, arrays), mode = read(fn, x, *data), None
     except LeakedRule:
         (program, arrays), mode = read(_with_gradient(fn), x, *data, rules=False), Mode.REVERSE
-    marked, values = _mark(program, mode, jnp.result_type(int), is_sharded(arrays)), [None, *arrays]
+    widths, values = segments.widths(program, arrays), [None, *arrays]
+    marked = _mark(program, mode, widths, jnp.result_type(int), is_sharded(arrays))
     indices = tuple(
         (i, Known(values[i])) for i in marked.indices if not isinstance(values[i], jax.core.Tracer)
     )
@@ -211,7 +230,9 @@ class _Marked:
 
 
 @functools.lru_cache(maxsize=128)
-def _mark(source: Program, mode: Mode | None, index_type: Any, is_spread: bool) -> _Marked:
+def _mark(
+    source: Program, mode: Mode | None, widths: tuple[int, ...], index_type: Any, is_spread: bool
+) -> _Marked:
     """The rewrites compute indices in JAX's default type, which is why that is in the key."""
     output, *effects = source.outputs
     while output.name == "convert_element_type" and output.inputs[0].real:
@@ -219,7 +240,9 @@ def _mark(source: Program, mode: Mode | None, index_type: Any, is_spread: bool) 
     program = plain = Program(source.inputs, (output,))
     has_unmodelled_kink = True
     with standard_semantics():
-        if mode is None and suits_newton((rewritten := rewrite(plain)).program):
+        padded = segments.padded(source, plain, widths)
+        if mode is None and suits_newton((rewritten := rewrite(padded)).program):
+            (output,) = without_noise(plain).outputs
             program, has_unmodelled_kink, mode = (
                 rewritten.program if is_spread else with_columns(rewritten.program),
                 bool(rewritten.unmodelled),
@@ -231,7 +254,7 @@ def _mark(source: Program, mode: Mode | None, index_type: Any, is_spread: bool) 
     large = source.inputs[0].size > SMALL
     indices = index_inputs(Program(both.inputs, both.outputs[:1])) if large else []
     numbers = np.array(list(literals.values()), float)
-    traits = looks_convex(plain), may_be_concave(program), is_spread
+    traits = looks_convex(padded), may_be_concave(program), is_spread
     return _Marked(both, numbers, indices, has_unmodelled_kink, mode, *traits)
 
 

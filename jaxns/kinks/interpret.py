@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -40,6 +41,8 @@ class Held(NamedTuple):
 
     cuts: Collection[int] = ()  # Gradients flow through these, and second derivatives do not.
     values: Mapping[int, Array] = {}  # These are replaced.
+    offsets: Mapping[int, Array] = {}  # These are added to.
+    scans: Mapping[int, Callable[..., Any]] = {}  # These loops run so, in place of `lax.scan`.
 
 
 FREE = Held()
@@ -101,17 +104,18 @@ def run(
             records.append(record)
         elif node.name == "loop":
             own = settings[len(records) :][: len(sites(node.params["body"]))]
-            result, stacked = _run_loop(node, values, kink, own)
+            result, stacked = _run_loop(node, values, kink, own, held.scans.get(position))
             records += stacked
         else:
             assert node.op.call is not None
             result = node.op.call(*values)
+        result = result + held.offsets[position] if position in held.offsets else result
         env[node] = _cut(result) if position in held.cuts else held.values.get(position, result)
     return [env[node] for node in program.outputs], records
 
 
 def _run_loop(
-    node: Node, values: list[Any], kink: KinkFn, settings: Sequence[Any]
+    node: Node, values: list[Any], kink: KinkFn, settings: Sequence[Any], scan: Any
 ) -> tuple[Any, list[Any]]:
     params = node.params
     consts, rest = values[: params["consts"]], values[params["consts"] :]
@@ -121,7 +125,10 @@ def _run_loop(
         outputs, records = run(params["body"], [*consts, *carry, *sliced[0]], kink, sliced[1])
         return outputs[:count], (outputs[count:], records)
 
-    carry, (stacked, records) = lax.scan(
-        step, rest[:count], (rest[count:], list(settings)), params["length"], params["reverse"]
-    )
+    def for_each_step(a: Any) -> Any:
+        return a if jnp.ndim(a) else jnp.broadcast_to(a, (params["length"],))
+
+    scan = scan or functools.partial(lax.scan, length=params["length"], reverse=params["reverse"])
+    sliced = rest[count:], jax.tree.map(for_each_step, list(settings))
+    carry, (stacked, records) = scan(step, rest[:count], sliced)
     return [*carry, *stacked], records

@@ -8,6 +8,7 @@ proximal term on the slopes would.
 from __future__ import annotations
 
 import abc
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -107,6 +108,33 @@ class Cone(abc.ABC):
     @abc.abstractmethod
     def speed(self, here: tuple[Array, ...], step: tuple[Array, ...]) -> Array:
         """One over the length at which slacks, or multipliers, leave their cone."""
+
+
+@dataclasses.dataclass(frozen=True)
+class NoCone(Cone):
+    """For kinks whose weights may be negative. They stay smoothed, as in a semismooth step."""
+
+    degree = 0
+
+    def start(self, a: Array, tau: Array) -> Iterate:
+        return Iterate((jnp.zeros_like(tau),), (jnp.zeros_like(a),))
+
+    def slope(self, point: Iterate) -> Array:
+        return point.duals[0]
+
+    def curvature(self, point: Iterate, regularisation: Array) -> Diagonal:
+        return Diagonal(point.duals[0])
+
+    def step(
+        self, point: Iterate, curvature: Any, a: Array, da: Any, tau: Array, guess: Iterate
+    ) -> Iterate:
+        return point
+
+    def gap(self, point: Iterate) -> Array:
+        return point.slacks[0]
+
+    def speed(self, here: tuple[Array, ...], step: tuple[Array, ...]) -> Array:
+        return jnp.zeros((), here[0].dtype)
 
 
 class Orthant(Cone):

@@ -11,14 +11,12 @@ from jax import Array, lax
 
 from jaxns._arrays import clip, norm, scalar, where
 from jaxns.inner import linear
-from jaxns.inner.base import Box, ProxProblem
-from jaxns.inner.hessian import Hessian
-from jaxns.inner.interior.cone import lined_up
+from jaxns.inner.interior.cone import Iterate, lined_up
 from jaxns.inner.interior.elimination import Elimination
 from jaxns.inner.interior.path import Cones, Direction, PassStart
 from jaxns.inner.phases import Phase
-from jaxns.inner.subproblem import Subproblem, System
-from jaxns.kinks import Either, Model, Quadratic
+from jaxns.inner.subproblem import Hessian, Subproblem, System
+from jaxns.kinks import FREE, Either, Held, Quadratic
 
 # A solve may leave this share of the gradient, or what would add this share to the gap.
 _FORCING = 0.1
@@ -35,6 +33,12 @@ _CENTRING = 3
 _MARGIN, _LEAST_MARGIN = 0.01, 0.25
 # When rounding spoils a solve, the kinks' curvature is capped this far below its greatest value.
 _REGULARISED = 30.0
+# A shifted step is taken to hide the gain from a move of this many times the size of x.
+_HELD_BACK = 2.0
+
+
+def _scaled(steps: list[Iterate], share: Array) -> list[Iterate]:
+    return jax.tree.map(lambda a: share.astype(a.dtype) * a, steps)
 
 
 class _Solve(NamedTuple):
@@ -47,38 +51,51 @@ class _Solve(NamedTuple):
 class Equations:
     """At one point. Nothing of it counts unless `start.is_interior`."""
 
-    def __init__(self, model: Model, box: Box, start: PassStart) -> None:
-        self.start, self._model, self._cones = start, model, Cones(model, box)
-        z, blocks, sites = start.point.x, start.path.blocks, len(model.form.sites)
+    def __init__(self, problem: Subproblem, start: PassStart) -> None:
+        model, z, blocks = problem.model, start.point.x, start.path.blocks
+        self.start, self._problem, self._model = start, problem, model
+        self._cones, sites = Cones(model, problem.box), len(model.form.sites)
         self._eliminated = Elimination(model, z, self._cones.all, blocks, start.path.regularisation)
         slopes, tilts = self._cones.slopes([b.point for b in blocks]), self._eliminated.tilts
         self._slopes = [slope + tilts[i] if i in tilts else slope for i, slope in enumerate(slopes)]
-        pull = jax.linearize(lambda slopes: model.stationarity(z, slopes)[0], self._slopes[:sites])[
-            1
-        ]
+        for i in self._cones.smoothed:
+            self._slopes[i] = problem.slope(i, blocks[i].argument)
+        self._gradient, pull = jax.linearize(self._stationarity, self._slopes[:sites])
         # How the gradient follows the slopes.
         self._pull = lambda turns: sum(turns[sites:], pull(turns[:sites]))
 
-    def linearise(self, problem: Subproblem) -> System:
+    def _stationarity(self, slopes: list[Array], held: Held = FREE) -> Array:
+        return self._model.stationarity(self.start.point.x, slopes, held)[0]
+
+    def linearise(self) -> System:
         """With the cones' slopes and curvatures in place of the smoothings, if they are in use."""
-        start, sites, used = self.start, len(problem.smoothings), self.start.is_interior
+        problem, start, used = self._problem, self.start, self.start.is_interior
         local = list(map(Quadratic, self._slopes, self._eliminated.curvatures))
+        sites = len(problem.smoothings)
         tilts = {
             i: where(used, lined_up(start.path.blocks[i].weights, tilt) * tilt, 0)
             for i, tilt in self._eliminated.tilts.items()
         }
-        bounds = [(where(used, s, 0), where(used, w.diagonal, 0)) for s, w in local[sites:]]
+        in_x = [(where(used, s, 0), where(used, w.diagonal, 0)) for s, w in local[sites:]]
+        if offsets := {i: where(used, offset, 0) for i, offset in start.path.offsets.items()}:
+            # They are to change the Hessian, and not the gradient.
+            moved = self._stationarity(self._slopes[:sites], Held(offsets=offsets))
+            in_x.append((where(used, self._gradient - moved, 0), scalar(0, moved)))
 
         def barrier(x: Array, arguments: list[Array]) -> Array:
             away = x - start.point.x
-            terms = [jnp.vdot(slope + weight * away / 2, away) for slope, weight in bounds]
+            terms = [jnp.vdot(slope + weight * away / 2, away) for slope, weight in in_x]
             # The curvature of an argument goes with its true slope.
             terms += [-jnp.vdot(tilt, arguments[i]) for i, tilt in tilts.items()]
             return functools.reduce(jnp.add, terms).astype(x.dtype)
 
-        either = [Either(used, *both) for both in zip(local, problem.smoothings, strict=False)]
-        problem = problem._replace(smoothings=either, barrier=barrier if bounds or tilts else None)
-        return problem.linearise(start.point.x)
+        either = [
+            own if i in self._cones.smoothed else Either(used, local[i], own)
+            for i, own in enumerate(problem.smoothings)
+        ]
+        return problem._replace(
+            smoothings=either, barrier=barrier if in_x or tilts else None, offsets=offsets
+        ).linearise(start.point.x)
 
     def standstill(self) -> Direction:
         blocks, zero = self.start.path.blocks, scalar(0, self.start.path.gap)
@@ -104,12 +121,7 @@ class Equations:
         return functools.reduce(jnp.maximum, map(jnp.max, each)).astype(self.start.path.gap.dtype)
 
     def solve(
-        self,
-        system: System,
-        hessian: Hessian,
-        solver: linear.Solver,
-        factors: linear.Factors,
-        prox: ProxProblem,
+        self, system: System, hessian: Hessian, solver: linear.Solver, factors: linear.Factors
     ) -> tuple[Array, Array, Direction]:
         """The direction of z, the products that it took, and the direction of the cones.
 
@@ -118,13 +130,15 @@ class Equations:
         start, cones, eliminated, z = self.start, self._cones, self._eliminated, system.z
         blocks, gap, gradient = start.path.blocks, start.path.gap, hessian.free(system.gradient)
         degree, fitting = cones.degree([b.weights for b in blocks]), start.phase == Phase.FIT
+        prox, convex = self._problem.prox, self._model.form.looks_convex
         # Where minimisers reach to infinity, x grows as the gap over the residual. With constraints
         # that is common, so the residual is cut no faster than the gap.
-        in_step = self._model.form.rows > 0 and ~prox.far
+        in_step = self._model.form.rows > 0 and convex and ~prox.far
         least_margin = min(self._model.form.eps**_LEAST_MARGIN, _MARGIN)
 
         def product(p: Array) -> tuple[Array, list[Array]]:
             image, changes = system.tangents(p)
+            image = image if convex else image + factors.shift * p
             return hessian.free(image), changes + [p] * (cones.bounds is not None)
 
         def solve(i: Array, old: _Solve) -> _Solve:
@@ -146,6 +160,14 @@ class Equations:
             new = guess._replace(cones=steps, growth=growth, length=length)
             share = cones.gap(cones.moved(blocks, new, new.length)) / gap
             centring = jnp.minimum(share, 1) ** _CENTRING
+            if not convex:
+                # Cones that close in on x would keep it from going on down. So the gap stays above
+                # what the gradient gains along the step, and might gain without the shift.
+                held_back = _HELD_BACK * factors.shift * norm(found.x) * (1 + norm(z))
+                gain = jnp.abs(jnp.vdot(gradient, found.x)) + held_back
+                centring = clip(gain / gap, centring, 1)
+                # Only a part of the predictor's second-order term holds for so short a step.
+                new = new._replace(cones=_scaled(steps, where(i == 0, jnp.sqrt(length), 1)))
             target = jnp.maximum(centring * gap, _ASKED * prox.floor(z + found.x))
             new = new._replace(target=target, centring=centring)
             return _Solve(found.x, new, norm(found.residual) <= allowed, old.products + found.steps)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jaxns._arrays import where
 from jaxns.inner.base import Box, Point
 from jaxns.inner.certificate import total
 from jaxns.inner.interior.bounds import BoxCone
-from jaxns.inner.interior.cone import Block, Cone, Iterate, lined_up
+from jaxns.inner.interior.cone import Block, Cone, Iterate, NoCone, lined_up
 from jaxns.inner.interior.limits import LimitCone
 from jaxns.inner.interior.polyhedral import IntervalCone, SimplexCone
 from jaxns.inner.interior.second_order import BallCone
@@ -37,11 +38,18 @@ def _cone(site: Site, in_limit: bool) -> Cone | None:
 
 
 def _cones(form: Form) -> list[Cone | None]:
-    return [_cone(site, i in form.in_limits) for i, site in enumerate(form.sites)]
+    def cone(i: int, site: Site) -> Cone | None:
+        found = _cone(site, i in form.in_limits)
+        unsure = found is None or not form.added[i]
+        return NoCone() if unsure and not form.looks_convex else found
+
+    return list(itertools.starmap(cone, enumerate(form.sites)))
 
 
 def has_cones(form: Form) -> bool:
-    return bool(form.sites) and all(form.in_limits.values()) and all(_cones(form))
+    cones = _cones(form)
+    inside = all(linear and cones[i] != NoCone() for i, linear in form.in_limits.items())
+    return all(cones) and inside and any(cone != NoCone() for cone in cones)
 
 
 class Path(NamedTuple):
@@ -51,6 +59,7 @@ class Path(NamedTuple):
     gap: Array  # The sum of the cones' products.
     first_gap: Array
     regularisation: Array  # One over the cap on the kinks' weighted curvature.
+    offsets: dict[int, Array]  # From the model's residuals to the values that the steps foresaw.
 
     def left(self, point: Point) -> Array:
         """The share of the first gap that remains."""
@@ -90,6 +99,7 @@ class Cones:
     def __init__(self, model: Model, box: Box) -> None:
         self.bounds = None if box.lower is None else BoxCone.of(box)
         self.all = [cone for cone in (*_cones(model.form), self.bounds) if cone]
+        self.smoothed = [i for i, cone in enumerate(self.all) if isinstance(cone, NoCone)]
         self._form = model.form
 
     def gap(self, blocks: list[Block]) -> Array:

@@ -5,8 +5,10 @@ The slopes lie inside C, so each iterate has the usual certificate.
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -17,6 +19,7 @@ from jaxns.inner.interior.cone import FIRST_WIDTH, Block, Cone
 from jaxns.inner.interior.limits import first_product
 from jaxns.inner.interior.path import Cones, Direction, PassStart, Path
 from jaxns.inner.phases import Event, Phase, State
+from jaxns.inner.rounds import linearised
 from jaxns.inner.subproblem import Search, Step, Subproblem
 from jaxns.kinks import Form, Limit, Linearisation, Model, Site, joined
 
@@ -33,9 +36,9 @@ _BACKTRACK, _MAX_BACKTRACKS = 0.4, 12
 _SHORT_STEP = 0.02
 # The steps are near the answer once this share of the first gap is left.
 _NEAR = 1e-4
-# Idle passes before semismooth steps take over. With constraints and far from the answer, interior
-# steps are often short, and yet far better than any semismooth ones.
-_PATIENCE, _PATIENCE_WITH_ROWS = 4, 30
+# Idle passes before semismooth steps take over. Far from the answer of a constrained or nonconvex
+# model, interior steps are often short, and yet far better than any semismooth ones.
+_PATIENCE, _LONG_PATIENCE = 4, 30
 # They take over with μ narrowed as the root of the gap has fallen, but by no more than this.
 _NARROWEST = 1e-4
 
@@ -47,7 +50,7 @@ def blank_path(model: Model, box: Box) -> Path:
     arguments = [jnp.zeros(site.shape, site.dtype) for site in form.sites] + bounds
     weights = [jnp.zeros(site.count_shape, site.dtype) for site in form.sites] + bounds
     blocks = blank(cones.centred, arguments, weights, zero)
-    return Path(blocks, zero, zero, zero)
+    return Path(blocks, zero, zero, zero, blank(lambda z: model.nodes(z, form.residuals), z))
 
 
 def _blocks_at(blocks: list[Block], z: Array, at: Linearisation) -> list[Block]:
@@ -82,14 +85,17 @@ def _join(model: Model, box: Box, old: PassStart, least: Array) -> PassStart:
         weighted(w, where(fitting, guess, _FIRST_GAP * site.rule.width(a)))
         for site, a, w, guess in zip(form.sites, at.arguments, at.adjoints, old.scales, strict=True)
     ]
-    tau = jnp.maximum(total(z, sizes), least) / cones.degree(weights)
+    size = total(z, [size for i, size in enumerate(sizes) if i not in cones.smoothed])
+    tau = jnp.maximum(size, least) / cones.degree(weights)
     if form.rows:
         tau = jnp.maximum(tau, first_product(point, joined(form.sites, at.adjoints)))
     blocks = cones.centred(arguments, weights, tau)
     gap, regularisation = cones.gap(blocks), where(fitting, 0, old.path.regularisation)
     path = old.path._replace(blocks=blocks, gap=gap, first_gap=gap, regularisation=regularisation)
     parts = zip(form.sites, cones.all, blocks, sizes, strict=False)
-    return PassStart(old.phase, point, path, [_scale(form, *part) for part in parts])
+    scales = [_scale(form, *part) for part in parts]
+    scales = [old.scales[i] if i in cones.smoothed else scale for i, scale in enumerate(scales)]
+    return PassStart(old.phase, point, path, scales)
 
 
 def start(model: Model, box: Box, state: State, prox: ProxProblem) -> PassStart:
@@ -109,7 +115,7 @@ class _Backtracking(NamedTuple):
 
 def step(problem: Subproblem, start: PassStart, d: Array, direction: Direction) -> Step:
     """As far as the cones allow, and back until f is no higher than the gap allows."""
-    (model, box, _, prox, _), (z, fun, *_), blocks = problem, start.point, start.path.blocks
+    (model, box, _, prox, *_), (z, fun, *_), blocks = problem, start.point, start.path.blocks
     cones, form, fitting = Cones(model, box), model.form, start.phase == Phase.FIT
     allowed = fun + jnp.maximum(start.path.gap, direction.target) + prox.rounding_error
 
@@ -125,6 +131,9 @@ def step(problem: Subproblem, start: PassStart, d: Array, direction: Direction) 
     def backtrack(old: _Backtracking) -> _Backtracking:
         x, slopes = moved(share := _BACKTRACK * old.share)
         (value, arguments), weights = model.with_arguments(x), [block.weights for block in blocks]
+        for i in cones.smoothed:
+            rule, a = form.sites[i].rule, arguments[i]
+            slopes[i] = where(rule.spread(weights[i] > 0), problem.slope(i, a), rule.slope(a))
         relief = total(z, list(map(surcharge, form.sites, arguments, slopes, weights)))
         pull = prox.change(z, x)
         return _Backtracking(x, slopes, share, old.tries + 1, ~(value - relief + pull <= allowed))
@@ -134,19 +143,36 @@ def step(problem: Subproblem, start: PassStart, d: Array, direction: Direction) 
     done = lax.while_loop(lambda b: b.too_high & (b.tries < _MAX_BACKTRACKS), backtrack, first)
     search, length = Search.none(z)._replace(blocked=done.too_high), done.share * direction.length
     distance = where(start.phase < Phase.INTERIOR, jnp.inf, norm(d))
+
     return Step(done.x, done.slopes, length, distance, done.tries + 1, search)
+
+
+def _offsets(model: Model, start: PassStart, step: Step) -> dict[int, Array]:
+    """A residual's value weighs its curvature, so it is updated as a multiplier is: linearly.
+
+    Its true value holds the step's second-order error, which a stiff square would magnify.
+    """
+    z, residuals = start.point.x, functools.partial(model.nodes, positions=model.form.residuals)
+    if not start.path.offsets:
+        return {}
+    (old, change), new = jax.jvp(residuals, (z,), (step.z - z,)), residuals(step.z)
+    return {
+        i: old[i] + change[i] - new[i] + (1 - step.length).astype(offset.dtype) * offset
+        for i, offset in start.path.offsets.items()
+    }
 
 
 def review(
     problem: Subproblem, state: State, start: PassStart, d: Direction, step: Step, found: Certified
 ) -> tuple[State, Array]:
-    """Takes the step, unless it shows what no convex model would."""
-    (model, box, _, prox, _), old, point = problem, start.path, found.point
+    """Takes the step, unless it is not finite, or shows a weight or curvature of the wrong sign."""
+    (model, box, _, prox, *_), old, point = problem, start.path, found.point
     cones = Cones(model, box)
     blocks = _blocks_at(cones.moved(old.blocks, d, step.length), point.x, found.at)
     # With so large a λ, the prox's gap would say nothing. This bound holds within 1 + ‖z‖ of z.
     bound = point.gap + residual(point, prox, box)[0] * point.radius
-    path = Path(blocks, cones.gap(blocks), old.first_gap, d.regularisation)
+    offsets = _offsets(model, start, step)
+    path = Path(blocks, cones.gap(blocks), old.first_gap, d.regularisation, offsets)
     left = path.left(point)
     narrowing = clip(jnp.sqrt(left), _NARROWEST, 1)
     kinks = [
@@ -154,18 +180,25 @@ def review(
         for last, s, scale in zip(state.kinks, step.slopes, start.scales, strict=True)
     ]
 
+    for i in cones.smoothed:
+        site = model.form.sites[i]
+        kinks[i] = linearised(site, kinks[i], found.true_slopes[i], found.at.adjoints[i])
+
     # An infinity that masks an entry leaves a huge gap, which no slack can follow.
     is_finite = jnp.isfinite((bound + path.gap) ** 2)
-    convex = where(found.is_concave, False, ~step.search.blocked & is_finite)
-    convex &= d.positive | start.is_stiff
-    point, kinks = select(convex, (point, kinks), (state.point, state.kinks))
+    sound = ~step.search.blocked & is_finite
+    for i, block in enumerate(blocks[: len(kinks)] if model.form.may_be_concave else []):
+        sound &= i in cones.smoothed or ~jnp.any(block.weights < 0)
+    sound &= d.positive | start.is_stiff
+    point, kinks = select(sound, (point, kinks), (state.point, state.kinks))
     headway = (step.length > _SHORT_STEP) & (path.gap < (1 - _SHORT_STEP / 2) * old.gap)
     headway &= path.gap > prox.rounding_error
     progress = state.progress.after(bound, headway | (point.fun < start.point.fun - old.gap))
     finished = (left < _NEAR) & (progress.idle >= _PATIENCE)
-    failed = ~finished & (progress.idle >= (_PATIENCE_WITH_ROWS if model.form.rows else _PATIENCE))
-    events = {Event.FAILED: ~convex | failed, Event.FINISHED: finished}
-    distance = where(convex, step.distance, jnp.inf)
+    is_plain = model.form.looks_convex and not model.form.rows
+    failed = ~finished & (progress.idle >= (_PATIENCE if is_plain else _LONG_PATIENCE))
+    events = {Event.FAILED: ~sound | failed, Event.FINISHED: finished}
+    distance = where(sound, step.distance, jnp.inf)
     state = state._replace(
         point=point, progress=progress, distance=distance, kinks=kinks, path=path
     )

@@ -270,9 +270,11 @@ class Model:
 
         return self._run(x, kink, slopes)[0]
 
-    def stationarity(self, x: Array, slopes: Sequence[Array]) -> tuple[Array, list[Array]]:
+    def stationarity(
+        self, x: Array, slopes: Sequence[Array], held: Held = FREE
+    ) -> tuple[Array, list[Array]]:
         """The Lagrangian's gradient in x, and the sites' arguments."""
-        return jax.grad(lambda x: self._run(x, with_slope, slopes), has_aux=True)(x)
+        return jax.grad(lambda x: self._run(x, with_slope, slopes, held), has_aux=True)(x)
 
     @_shared
     def linearise(self, x: Array, slopes: Sequence[Array]) -> Linearisation:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -78,6 +79,10 @@ def _pieces(node: Node) -> list[_Piece] | None:
     if name == "add":
         a, b = (_broadcast(child, node) for child in inputs)
         return a + b if a and b else None
+    if name == "gather" and not inputs[1].live:
+        return [_gathered(p, node) for p in _pieces(inputs[0]) or []] or None
+    if name == "select_n" and not inputs[0].live and [n.number for n in inputs[1:]] == [0, None]:
+        return [_masked(p, inputs[0]) for p in _pieces(inputs[2]) or []] or None
     if name == "select_n" and not inputs[0].live:
         # `jnp.var` selects between its result and NaN.
         cases = [i for i, case in enumerate(inputs[1:]) if not math.isnan(case.number or 0)]
@@ -112,6 +117,21 @@ def _broadcast(child: Node, parent: Node) -> list[_Piece] | None:
         return jnp.broadcast_to(a, (*parent.shape, a.shape[-1]))
 
     return [piece.then(widen) for piece in _pieces(child) or []] or None
+
+
+def _gathered(piece: _Piece, gather: Node) -> _Piece:
+    def build(index: Array, *values: Array) -> Array:
+        assert gather.op.call is not None
+        return jax.vmap(gather.op.call, (-1, None), -1)(piece.build(*values), index)
+
+    return piece._replace(nodes=(gather.inputs[1], *piece.nodes), build=build)
+
+
+def _masked(piece: _Piece, mask: Node) -> _Piece:
+    def build(kept: Array, *values: Array) -> Array:
+        return jnp.where(kept[..., None], piece.build(*values), 0)
+
+    return piece._replace(nodes=(mask, *piece.nodes), build=build)
 
 
 def _weigh(piece: _Piece, weight: Node, power: float) -> _Piece:

@@ -13,6 +13,7 @@ from jaxns.kinks.graph import Graph, Node, Program, fitting, loop_op, power_of
 from jaxns.kinks.reading.smoothness import is_smooth, is_test, tests_for_mask
 from jaxns.kinks.reading.trace import emit, kink
 from jaxns.kinks.rewriting import norms, order, sites
+from jaxns.kinks.rewriting.forms import mark_form
 from jaxns.kinks.rewriting.hypot import mark_hypot
 from jaxns.kinks.rewriting.idioms import simplify
 from jaxns.kinks.rewriting.piecewise import mark_switches, with_kink
@@ -115,7 +116,8 @@ def _mark(graph: Graph, node: Node, new: dict[Node, Node]) -> Node | None:
         return _extreme(graph, node, _extreme(graph, node, inputs[0], inputs[1], 1), inputs[2], -1)
     if (power := power_of(node)) and power[1] > 1:
         return _smooth_power(graph, *power, new)
-    return mark_hypot(graph, node, new) or order.mark_order(graph, node, new)
+    marked = mark_hypot(graph, node, new) or mark_form(graph, node, new)
+    return marked or order.mark_order(graph, node, new)
 
 
 def _nonnegative(node: Node) -> bool:

@@ -46,6 +46,10 @@ class Sets:
     def sizes(self, sets: np.ndarray) -> np.ndarray:
         return self._table.indptr[sets + 1] - self._table.indptr[sets]
 
+    def members(self, sets: np.ndarray) -> sparse.csr_array:
+        """A row for each set."""
+        return self._table[sets]
+
     def collect(self, owners: np.ndarray, sets: np.ndarray, count: int) -> np.ndarray:
         """For each of `count` owners, the union of its sets."""
         if self.sizes(sets).sum(dtype=float) > _MAX_STEPS / 4:
@@ -103,6 +107,22 @@ def _contraction(sets: Sets, node: Node, operands: list[np.ndarray]) -> tuple[np
         by_term.append(sets.union(a, [1]) if curved(node) else a)
     both = np.stack(np.broadcast_arrays(by_result[0][:, :, None], by_result[1][:, None, :]))
     return sets.union(both, [0]).reshape(node.shape), (by_term[0], by_term[1])
+
+
+def through_steps(
+    sets: Sets, loop: Node, operands: list[np.ndarray], states: np.ndarray
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """For a loop whose carries have these sets: those of its results, and what each carry reads."""
+    consts, count = loop.params["consts"], loop.params["carries"]
+
+    def whole(arrays: list[np.ndarray]) -> np.ndarray:
+        return sets.union(np.concatenate([[0], *map(np.ravel, arrays)]), [0])
+
+    sliced = [a.reshape(len(a), -1) for a in operands[consts + count :]]
+    fixed = np.broadcast_to(whole(operands[:consts]), len(states) - 1)
+    steps = sets.union(np.column_stack([states[:-1], fixed, *sliced]), [1])
+    stacked = [steps.reshape(-1, *[1] * len(n.shape)) for n in loop.params["body"].outputs[count:]]
+    return [states[-1]] * count + stacked, np.r_[whole(operands[consts:][:count]), steps]
 
 
 def reduced_axes(node: Node) -> Sequence[int] | None:

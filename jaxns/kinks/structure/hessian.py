@@ -6,6 +6,7 @@ its size. A larger affine one can be set aside as dense rows C, which add CᵀMC
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from scipy import sparse
 
 from jaxns.kinks.graph import Node, Program
 from jaxns.kinks.structure import linearity
-from jaxns.kinks.structure.dependence import Pair, Sets, TooDense, propagate
+from jaxns.kinks.structure.dependence import Pair, Sets, TooDense, propagate, through_steps
 
 # A value that depends on more entries of x than this is wide.
 _WIDE = 12
@@ -32,6 +33,7 @@ class Structure(NamedTuple):
     cuts: frozenset[int]
     rank: int  # Of what is in neither the pattern nor the rows.
     rows: tuple[int, ...]
+    reads: Any = None  # With loops unrolled: the variables that each of their stages follows from.
 
     @property
     def bandwidth(self) -> int:
@@ -39,28 +41,37 @@ class Structure(NamedTuple):
         return int(np.max(entries.row - entries.col))
 
 
-def _split(program: Program, with_rows: bool) -> Structure | None:
+def split(
+    program: Program, with_rows: bool = False, loops: Sequence[Node] = ()
+) -> Structure | None:
+    """The `loops` have one length. After x comes a variable for all their carries at each stage."""
     x, feeding = program.inputs[0], linearity.reaching_curvature(program)
     positions = {node: position for position, node in enumerate(program.nodes)}
     straight = linearity.affine(program)
     last = set(linearity.last_affine(program)) if with_rows else set()
-    sets = Sets(x.size + 1)  # The last variable stands for the dense rows and any other input.
+    size = x.size + (loops[0].params["length"] + 1 if loops else 0)
+    sets = Sets(size + 1)  # The last variable stands for the dense rows and any other input.
     found: dict[Node, Any] = {
-        n: np.full(n.shape, x.size + 1, np.int32) for n in program.inputs if n.live
+        n: np.full(n.shape, size + 1, np.int32) for n in program.inputs if n.live
     }
     found[x] = np.arange(1, x.size + 1, dtype=np.int32).reshape(x.shape)
     pairs: list[Pair] = []
-    cuts, rows, rank = set(), [], 0
+    cuts, rows, reads, rank = set(), [], [], 0
     for node in linearity.shaping_hessian(program):
         if not node.size or not any(child in found for child in node.inputs):
             continue
         operands = [found.get(n, np.broadcast_to(np.int32(0), n.shape)) for n in node.inputs]
+        if node in loops:
+            found[node], read = through_steps(sets, node, operands, np.arange(x.size, size) + 1)
+            pairs.append((read, read))
+            reads.append(sets.members(read)[:, :-1])
+            continue
         result, pair = propagate(sets, node, operands)
         wide = node.real and sets.sizes(result).max(initial=0) > _WIDE
         room = _FEW_ROWS if with_rows and node in straight else _MAX_RANK
         if wide and node in last and node.size < x.size:
             rows.append(positions[node])
-            found[node] = np.full(node.shape, x.size + 1, np.int32)
+            found[node] = np.full(node.shape, size + 1, np.int32)
             continue
         if wide and node.size <= min(room, _MAX_RANK - rank):
             if node.name == "kink" and node.params["rule"].ndim == 1:
@@ -73,11 +84,11 @@ def _split(program: Program, with_rows: bool) -> Structure | None:
         if linearity.curved(node):
             pairs.append(pair)
     pattern = sets.pattern(pairs, max(_MAX_ENTRIES, _MAX_DEGREE * x.size))
-    coupled = pattern[[x.size]].nnz - 1
+    coupled = pattern[[size]].nnz - 1
     rank += 2 * min(coupled, sum(program.nodes[position].size for position in rows) or 1)
     if rank > _MAX_RANK:
         return None
-    return Structure(pattern[:-1, :-1], frozenset(cuts), rank, tuple(rows))
+    return Structure(pattern[:-1, :-1], frozenset(cuts), rank, tuple(rows), sum(reads))
 
 
 def structures(program: Program) -> list[Structure]:
@@ -85,11 +96,11 @@ def structures(program: Program) -> list[Structure]:
     found: list[Structure] = []
     for with_rows in (False, True):
         try:
-            split = _split(program, with_rows)
+            one = split(program, with_rows)
         except TooDense:
             continue
-        if split is not None and bool(split.rows) == with_rows:
-            found.append(split)
-            if split.rank <= _FEW_ROWS and np.diff(split.pattern.indptr).max() <= _WIDE:
+        if one is not None and bool(one.rows) == with_rows:
+            found.append(one)
+            if one.rank <= _FEW_ROWS and np.diff(one.pattern.indptr).max() <= _WIDE:
                 break
     return found

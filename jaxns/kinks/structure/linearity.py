@@ -65,6 +65,27 @@ def reaching_curvature(program: Program) -> set[Node]:
     return found
 
 
+def nested_sites(program: Program, bent: Collection[Node] = ()) -> list[bool]:
+    """For each site, also inside loops, whether it feeds curvature or one of the `bent` outputs."""
+    feeding, found = _feeding(program, bent), []
+    for node in program.nodes:
+        if node.name == "kink":
+            found.append(node in feeding)
+        elif node.name == "loop":
+            body, carries = node.params["body"], node.params["body"].inputs[node.params["consts"] :]
+            picks = (pick for pick in program.users[node] if pick in feeding)
+            outputs = {body.outputs[pick.params["index"]] for pick in picks}
+            for _ in range(count := node.params["carries"]):  # Each round follows one more step.
+                inside = _feeding(body, outputs)
+                outputs |= {body.outputs[i] for i in range(count) if carries[i] in inside}
+            found += nested_sites(body, outputs)
+    return found
+
+
+def _feeding(program: Program, bent: Collection[Node]) -> set[Node]:
+    return {*reaching_curvature(program), *Program((), tuple(bent)).nodes}
+
+
 def in_limits(program: Program) -> dict[int, bool]:
     """The positions of the sites that feed a constraint, and whether each feeds nothing curved."""
     limited: set[Node] = set()
@@ -108,6 +129,19 @@ def quadratic(program: Program) -> list[Node]:
         and node not in feeding
         and all(child in straight for child in node.inputs if child.live)
     ]
+
+
+def residuals(program: Program) -> list[Node]:
+    """Values that are not affine, and whose squares the outputs depend on linearly."""
+    straight, feeding = affine(program), reaching_curvature(program)
+
+    def base(node: Node) -> Node | None:
+        if node.name == "dot_general" and node.inputs[0] is node.inputs[1]:
+            return node.inputs[0]
+        return power[0] if (power := power_of(node)) and power[1] == 2 else None
+
+    bases = (base(node) for node in shaping_hessian(program) if node not in feeding)
+    return [node for node in dict.fromkeys(bases) if node and node.real and node not in straight]
 
 
 def _chooses(node: Node) -> bool:
