@@ -137,7 +137,7 @@ def matrix(model: Model, chain: Chain, hessian: Hessian) -> Matrix:
     """Its diagonal leaves out what passes through the states."""
     stages, eps = _stages(model, chain, hessian), model.form.eps
     own = jnp.diagonal(stages.own, axis1=1, axis2=2)[:, chain.states :]
-    ridge = hessian.ridge - hessian.free(hessian.ridge + jnp.zeros_like(hessian.z))
+    ridge = hessian.on_pinned
     diagonal = _joined(chain, own, jnp.diag(stages.corner)) + ridge
 
     def factor(extra: Array) -> tuple[riccati.Factors, Array]:

@@ -19,6 +19,7 @@ from jaxns.inner.subproblem import Hessian
 from jaxns.kinks import Held, Model
 from jaxns.linalg import dense
 from jaxns.linalg.banded import banded
+from jaxns.linalg.indexing import take
 from jaxns.linalg.krylov import probe
 from jaxns.linalg.matrix import Matrix
 from jaxns.linalg.woodbury import Rows, woodbury
@@ -97,6 +98,23 @@ def _dense(model: Model, route: Route, known: Constants, hessian: Hessian) -> Ar
     return where(hessian.pinned | hessian.pinned[:, None], hessian.ridge * eye, whole)
 
 
+def _assembled(model: Model, route: Route, hessian: Hessian) -> Array:
+    """The values of a sparse matrix, as sums over its elements."""
+    assert route.elements is not None and route.plan is not None
+    (positions, _, sources), reading = route.elements
+    z, (gathered, unravel) = hessian.z, ravel_pytree(model.nodes(hessian.z, positions))
+    scales = take(model.placed(hessian.free(jnp.ones_like(z))), sources[z.size :].clip(0))
+
+    def objective(moves: Array) -> Array:
+        values = unravel(gathered + (scales * moves[z.size :]).astype(gathered.dtype))
+        return hessian.objective(z + hessian.free(moves[: z.size]), Held(route.cuts, values))
+
+    zeros = jnp.zeros(sources.size, z.dtype)
+    product, largest = jax.linearize(jax.grad(objective), zeros)[1], model.form.largest
+    values = route.plan.assembled(reading, reading.values(product, zeros, largest), sources)
+    return values.at[: z.size].add(hessian.on_pinned)
+
+
 def matrix(model: Model, route: Route, known: Constants, hessian: Hessian) -> Matrix:
     """H, or as much of it as the route can factorise."""
     if route.factorisation == "dense":
@@ -109,8 +127,12 @@ def matrix(model: Model, route: Route, known: Constants, hessian: Hessian) -> Ma
         product = jax.linearize(lambda z: gradients(z, c)[0], z)[1]
     if route.plan is None:
         base = banded(hessian.restricted(product), z, route.width)
+    elif route.elements is None:
+        base = route.plan.matrix(
+            route.plan.values(hessian.restricted(product), z, model.form.largest)
+        )
     else:
-        base = route.plan.matrix(hessian.restricted(product), z, model.form.largest)
+        base = route.plan.matrix(_assembled(model, route, hessian))
     if not route.rows:
         return base
     weights = _weights(route, gradients, z, c)

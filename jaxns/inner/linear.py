@@ -74,10 +74,7 @@ class Solver:
         route = self.route
         if route.factorisation == "dense":
             return self.model.form.size
-        if route.chain is not None:
-            return route.chain.products + 1
-        colours = 2 * route.width + 1 if route.plan is None else route.plan.products
-        return colours + (1 if route.separable else self.model.form.count(route.rows))
+        return route.products + (1 if route.separable else self.model.form.count(route.rows))
 
     def init(self, z: Array) -> Memory:
         return Memory(scalar(0, z), jnp.int32(self.allowance))

@@ -7,8 +7,9 @@ import functools
 import math
 from collections.abc import Iterator
 
-from jaxns.kinks import SMALL, Chain, Form, Structure
+from jaxns.kinks import SMALL, Chain, Elements, Form, Structure, elements
 from jaxns.linalg import banded, costs, dense, riccati, woodbury
+from jaxns.linalg.colouring import Reading
 from jaxns.linalg.sparse import Sparse
 
 # The numbers that a factorisation may hold: 3 GB of them in float64.
@@ -23,6 +24,8 @@ _COPIES, _WOODBURY_COPIES = 3, (3, 6)
 _STREAMED = 1 / 3
 # A band's time is that of three sweeps. A solve among many at once takes this share of one alone.
 _SWEEP, _BATCHED_SOLVE = 1 / 3, 1 / 4
+# A pattern that takes no more products than this is not worth splitting into elements.
+_FEW_PRODUCTS = 12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +43,13 @@ class Route:
     price: int = 0  # Of one step, in products with the Hessian; 0 if it always pays.
     quadratic: tuple[int, ...] = ()  # Nodes whose Hessian is constant, and is formed once.
     chain: Chain | None = None
+    elements: tuple[Elements, Reading] | None = None  # From which a sparse matrix is assembled.
+
+    @property
+    def products(self) -> int:
+        """Those that it takes to read a band, a chain or a sparse matrix."""
+        reading = self.chain or (self.elements[1] if self.elements else self.plan)
+        return 2 * self.width + 1 if reading is None else reading.products
 
     @property
     def exact(self) -> bool:
@@ -65,6 +75,14 @@ def _dense(form: Form, batched: bool) -> Iterator[Route]:
     yield Route("dense", seconds, rows, form.is_separable(rows), quadratic=terms)
 
 
+def _elements(form: Form, structure: Structure, plan: Sparse) -> tuple[Elements, Reading] | None:
+    """If they take fewer products than the whole pattern."""
+    if plan.fewest_products <= _FEW_PRODUCTS or (found := elements(form.main, structure)) is None:
+        return None
+    reading = Reading(found.pattern)
+    return (found, reading) if reading.products < plan.fewest_products else None
+
+
 def _structured(form: Form, structure: Structure, rival: float) -> Iterator[Route]:
     n, count, width = form.size, form.count(structure.rows), structure.bandwidth
     if count and form.is_spread:
@@ -77,22 +95,21 @@ def _structured(form: Form, structure: Structure, rival: float) -> Iterator[Rout
     )
     if width <= banded.MAX_WIDTH:
         factor = solve = banded.seconds(n, width) * _SWEEP
-        products = 2 * width + 1
     elif n > SMALL and costs.ENTRY * structure.pattern.nnz < rival:
         plan = Sparse(structure.pattern)
         factor, solve = plan.schedule.seconds, plan.schedule.solve_seconds
         if plan.schedule.entries > _MAX_ENTRIES or factor > rival:
             return
-        route = dataclasses.replace(route, factorisation="sparse", plan=plan)
-        products = plan.products
+        parts = _elements(form, structure, plan)
+        route = dataclasses.replace(route, factorisation="sparse", plan=plan, elements=parts)
     else:
         return
-    if n * products > _MAX_ENTRIES:
+    if n * route.products > _MAX_ENTRIES:
         return
     seconds = factor + (2 + 2 * structure.rank) * solve + 2 * structure.rank * _products(form, 1)
     if count:
         seconds += woodbury.seconds(count, n, separable) + count * solve * _BATCHED_SOLVE
-    yield dataclasses.replace(route, seconds=seconds + _products(form, products))
+    yield dataclasses.replace(route, seconds=seconds + _products(form, route.products))
 
 
 def _along_chain(form: Form) -> Iterator[Route]:

@@ -29,6 +29,11 @@ class Hessian(NamedTuple):
     def free(self, a: Array) -> Array:
         return a if self.pinned is None else where(self.pinned, 0, a)
 
+    @property
+    def on_pinned(self) -> Array:
+        """The diagonal that the pinned entries have, and zeros."""
+        return where(self.pinned is not None and self.pinned, self.ridge, jnp.zeros_like(self.z))
+
     def restricted(self, product: Operator) -> Operator:
         if (pinned := self.pinned) is None:
             return product

@@ -14,6 +14,7 @@ from jaxns.kinks.reading.trace import kink
 from jaxns.kinks.rules.basic import Rule
 from jaxns.kinks.rules.limits import Limit, cap, surplus
 from jaxns.kinks.structure.chain import Chain
+from jaxns.kinks.structure.elements import Elements, elements
 from jaxns.kinks.structure.hessian import Structure
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "Chain",
     "Diagnosis",
     "Either",
+    "Elements",
     "Finding",
     "Form",
     "Held",
@@ -38,6 +40,7 @@ __all__ = [
     "analyse",
     "cap",
     "diagnose",
+    "elements",
     "joined",
     "kink",
     "projected",

@@ -28,7 +28,7 @@ from jaxns.kinks.rewriting.tall import with_columns
 from jaxns.kinks.rules.limits import Limit
 from jaxns.kinks.structure import linearity, squares
 from jaxns.kinks.structure.chain import Chain, chain
-from jaxns.kinks.structure.convexity import looks_convex, may_be_concave, weight_signs
+from jaxns.kinks.structure.convexity import looks_convex, may_be_concave
 from jaxns.kinks.structure.hessian import Structure, structures
 from jaxns.kinks.structure.pins import pinning
 from jaxns.kinks.structure.work import Work, work
@@ -99,8 +99,8 @@ class Form:
     @functools.cached_property
     def added(self) -> list[bool]:
         """For each site, whether its weights are constants that are not seen to be negative."""
-        parts = zip(weight_signs(self.main), linearity.nested_sites(self.main), strict=True)
-        return [-1 not in signs and not nested for signs, nested in parts]
+        parts = zip(self.sites, linearity.nested_sites(self.main), strict=True)
+        return [not (site.subtracted or nested) for site, nested in parts]
 
     @functools.cached_property
     def pinning(self) -> tuple[int, ...]:

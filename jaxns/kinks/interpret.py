@@ -26,6 +26,7 @@ class Site(NamedTuple):
     nested: bool = False  # It may feed another kink, or anything else that is not linear.
     cut: bool = False  # Only the diagonal part of its curvature is wanted.
     bare: bool = False  # It gives its slope and what smoothing changes. Its value is added apart.
+    subtracted: bool = False  # The code shows that its weight can be negative.
 
     def value(self, a: Array) -> Array:
         value = self.rule.value(a)

@@ -5,8 +5,16 @@ By symmetry, each entry is read in the sparser of its two rows. So a dense row c
 
 from __future__ import annotations
 
+import functools
+
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from scipy import sparse
+
+from jaxns._arrays import Operator
+from jaxns.linalg.indexing import add_at, take
+from jaxns.linalg.matrix import by_groups
 
 
 def readable(pattern: sparse.csr_array) -> sparse.csr_array:
@@ -42,3 +50,51 @@ def colour(pattern: sparse.csr_array, read: sparse.csr_array) -> np.ndarray:
             present[row] |= bit
         colours[column] = bit.bit_length() - 1
     return colours
+
+
+class Reading:
+    """How a symmetric matrix of this pattern, which includes the diagonal, is read off products."""
+
+    def __init__(self, pattern: sparse.csr_array) -> None:
+        self._pattern, self._read = pattern, readable(pattern)
+
+    @functools.cached_property
+    def colours(self) -> np.ndarray:
+        return colour(self._pattern, self._read)
+
+    @property
+    def products(self) -> int:
+        return int(self.colours.max()) + 1
+
+    @property
+    def fewest_products(self) -> int:
+        """Without the time that colouring takes."""
+        return int(np.diff(self._read.indptr).max())
+
+    @functools.cached_property
+    def entries(self) -> tuple[np.ndarray, np.ndarray]:
+        """Rows and columns of what is read, with the diagonal first."""
+        entries, every = self._read.tocoo(), np.arange(self._read.shape[0])
+        off = entries.row != entries.col
+        return np.r_[every, entries.row[off]], np.r_[every, entries.col[off]]
+
+    def values(self, product: Operator, like: Array, largest: int) -> Array:
+        """At the `entries`. `largest` is the size of the product's intermediate values."""
+        rows, columns = self.entries
+        sums = by_groups(product, jnp.asarray(self.colours), self.products, like.dtype, largest)
+        return take(sums.ravel(), self.colours[columns] * like.size + rows)
+
+    def assembled(self, parts: Reading, values: Array, sources: np.ndarray) -> Array:
+        """From the `values` of a larger matrix, whose variables are copies of these `sources`."""
+
+        def keys(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+            low, high = np.sort([rows, columns], axis=0).astype(np.int64)
+            return low * self._read.shape[0] + high
+
+        own, (rows, columns) = keys(*self.entries), parts.entries
+        order, wanted = np.argsort(own), keys(sources[rows], sources[columns])
+        places = np.where(wanted < 0, own.size, order[np.searchsorted(own[order], wanted)])
+        # An entry between two copies of one variable reaches its diagonal from both sides.
+        twice = (rows != columns) & (sources[rows] == sources[columns])
+        values = values * (1 + twice).astype(values.dtype) if twice.any() else values
+        return add_at(jnp.zeros(own.size, values.dtype), places, values)

@@ -11,40 +11,24 @@ import numpy as np
 from jax import Array
 from scipy.sparse import csr_array
 
-from jaxns._arrays import Operator
 from jaxns.interpreter import CALL, Kernel, Type, from_workspace
 from jaxns.linalg import cholesky, routine
-from jaxns.linalg.colouring import colour, readable
+from jaxns.linalg.colouring import Reading
 from jaxns.linalg.host import Factors, Library
 from jaxns.linalg.indexing import take
-from jaxns.linalg.matrix import Matrix, by_groups
+from jaxns.linalg.matrix import Matrix
 from jaxns.linalg.symbolic import schedule
 
 # For each shape of supernode, in a factorisation and in a solve.
 _EQUATIONS = 120
 
 
-class Sparse:
-    """The plan for one pattern, which is symmetric and includes the diagonal."""
+class Sparse(Reading):
+    """The plan for one pattern."""
 
     def __init__(self, pattern: csr_array) -> None:
+        super().__init__(pattern)
         self.schedule = schedule(pattern)
-        self._pattern, self._read = pattern, readable(pattern)
-
-    @functools.cached_property
-    def colours(self) -> np.ndarray:
-        return colour(self._pattern, self._read)
-
-    @property
-    def products(self) -> int:
-        return int(self.colours.max()) + 1
-
-    @functools.cached_property
-    def entries(self) -> tuple[np.ndarray, np.ndarray]:
-        """Rows and columns of what is read, with the diagonal first."""
-        entries, every = self._read.tocoo(), np.arange(self._read.shape[0])
-        off = entries.row != entries.col
-        return np.r_[every, entries.row[off]], np.r_[every, entries.col[off]]
 
     @functools.cached_property
     def library(self) -> Library:
@@ -53,15 +37,14 @@ class Sparse:
     def on_host(self) -> Factors:
         return from_workspace(self, lambda: Factors(*self.entries, self.library.is_dense))
 
-    def matrix(self, product: Operator, like: Array, largest: int) -> Matrix:
-        rows, columns = self.entries
-        sums = by_groups(product, jnp.asarray(self.colours), self.products, like.dtype, largest)
-        values = take(sums.ravel(), self.colours[columns] * like.size + rows)
+    def matrix(self, values: Array) -> Matrix:
+        """The one with these values at the `entries`."""
 
         def factor(extra: Array) -> Any:
             return tuple(routine.call(_Factor(self), values, extra))
 
-        return Matrix(values[: like.size], factor, lambda *at: routine.call(_Solve(self), *at)[0])
+        diagonal = values[: self._read.shape[0]]
+        return Matrix(diagonal, factor, lambda *at: routine.call(_Solve(self), *at)[0])
 
 
 @dataclasses.dataclass(frozen=True)

@@ -45,3 +45,29 @@ def test_the_factorised_matrix_is_the_hessian(name):
         return jax.hessian(lambda z: problem.value(z)[0])(z) @ solution
 
     np.testing.assert_allclose(both(X / 4), X, rtol=1e-10)
+
+
+def test_a_sparse_matrix_is_assembled_from_its_elements():
+    """Some terms read one entry twice, or one that is out of range, and some entries are pinned."""
+    size = 600
+    i = RNG.integers(size, size=4000)
+    j = np.r_[i[:5], i[5:] // 30 * 30 + RNG.integers(30, size=3995)]
+    j[5] = size
+
+    def f(x):
+        other = x.at[j].get(mode="fill", fill_value=0.5)
+        return jnp.sum(jnp.exp(x[::-1][size - 1 - i] * other)) + jnp.sum(jnp.diff(x) ** 4)
+
+    units, (z, b) = 2.0 ** RNG.integers(-1, 2, size), 0.1 * RNG.normal(size=(2, size))
+    model = Model.of(*analyse(f, jax.ShapeDtypeStruct((size,), float))).in_units(units, Box())
+    route = choose(model.form)
+    assert route.products <= 3 < 20 < route.plan.products
+    problem = Subproblem(model, Box(), [], ProxProblem(0 * z, jnp.asarray(0.01)))
+
+    @jax.jit
+    def both(z):
+        hessian = problem.linearise(z).hessian.pin(jnp.arange(size) % 9 == 0, 2.0)
+        found = matrix(model, route, constants(model, route), hessian)
+        return hessian.times(found.solve(found.factor(jnp.zeros(size))[0], b))
+
+    np.testing.assert_allclose(both(z), b, atol=1e-12)

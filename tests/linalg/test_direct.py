@@ -84,7 +84,7 @@ def test_a_sparse_matrix_is_read_off_and_solved(name, way):
         Sparse(sparse.csr_array(PATTERNS[name] != 0)),
     )
     assert plan.library.is_dense == (name == "random")
-    assert_solves(way, lambda product: plan.matrix(product, b, b.size), matrix, b)
+    assert_solves(way, lambda product: plan.matrix(plan.values(product, b, b.size)), matrix, b)
 
 
 @BOTH_WAYS
@@ -103,7 +103,7 @@ def test_batches_of_matrices_and_of_right_hand_sides(kind, dtype, way):
     shifts, sides = np.array([0.5, 2, 7], dtype), np.stack([b, np.cos(b)], 1)
 
     def run(extra):
-        direct = plan.matrix(product, b, b.size) if kind == "sparse" else banded(product, b, 2)
+        direct = plan.matrix(plan.values(product, b, b.size)) if kind == "sparse" else banded(product, b, 2)
         return jax.vmap(lambda b: solved(direct, b, extra)[0], 1, 1)(sides)
 
     exact = [np.linalg.solve(matrix + shift * np.eye(300), sides) for shift in shifts]

@@ -89,7 +89,7 @@ def rewrite(program: Program, keep_nonnegative: bool = False, nested: bool = Fal
     unproved = [node for node in visible if node in unmodelled]
     unproved += [n for node in visible if node in bodies for n in bodies[node].unmodelled]
     flagged = sites.flag(graph, marked_program, keep_nonnegative, nested)
-    return Rewritten(sites.gather(graph, flagged), kinks, unproved)
+    return Rewritten(sites.with_signs(graph, sites.gather(graph, flagged)), kinks, unproved)
 
 
 def _is_mask(node: Node, masks: set[Node]) -> bool:

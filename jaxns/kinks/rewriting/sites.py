@@ -11,6 +11,7 @@ from jax import Array
 from jaxns.kinks.graph import Graph, Node, Op, Program
 from jaxns.kinks.reading.trace import emit
 from jaxns.kinks.rules.basic import Interval
+from jaxns.kinks.structure.convexity import weight_signs
 from jaxns.kinks.structure.linearity import reaching_curvature
 
 # Operations that are undefined or singular below zero.
@@ -47,6 +48,19 @@ def flag(graph: Graph, program: Program, keep_nonnegative: bool, nested: bool) -
         return graph.add(op, inputs, node.shape, node.dtype)
 
     return program.map(flagged)
+
+
+def with_signs(graph: Graph, program: Program) -> Program:
+    """Flags the kinks that are subtracted, since the numbers that show it will become data."""
+    signs = weight_signs(program)
+
+    def signed(node: Node, inputs: list[Node]) -> Node:
+        if node.name != "kink" or -1 not in signs[node]:
+            return graph.rebuild(node, inputs)
+        op = Op("kink", (node.op.key, "subtracted"), {**node.params, "subtracted": True})
+        return graph.add(op, inputs, node.shape, node.dtype)
+
+    return program.map(signed)
 
 
 def gather(graph: Graph, program: Program) -> Program:

@@ -82,7 +82,7 @@ def chain(program: Program) -> Chain | None:
     if not loops or not all(carry.real for carry in states):
         return None
     try:
-        found = split(program, loops=loops)
+        found = split(program, lifted=loops)
     except TooDense:
         return None
     if found is None:

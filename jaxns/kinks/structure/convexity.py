@@ -101,15 +101,16 @@ def _signs(node: Node) -> list[int]:
     return [int(node.name in {*ENTRYWISE, *MOVES, "reduce_sum", "pick"})] * len(node.inputs)
 
 
-def weight_signs(program: Program) -> list[set[int]]:
-    """For each site, the signs that its weight may have. 0 stands for one that is not known."""
+def weight_signs(program: Program) -> dict[Node, set[int]]:
+    """For each node, the signs that its weight may have. 0 stands for one that is not known."""
     signs = {output: {1} for output in program.outputs}
     for node in reversed(program.nodes):
         for child, sign in zip(node.inputs, _signs(node), strict=True):
             signs.setdefault(child, set()).update(sign * above for above in signs[node])
-    return [{0} if node.name == "loop" else signs[node] for node in site_nodes(program)]
+    return signs
 
 
 def may_be_concave(program: Program) -> bool:
     """Whether a kink may have a negative weight. Unlike `looks_convex`, a no is a proof."""
-    return any(signs != {1} for signs in weight_signs(program))
+    signs = weight_signs(program)
+    return any(node.name == "loop" or signs[node] != {1} for node in site_nodes(program))

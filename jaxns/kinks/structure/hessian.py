@@ -42,14 +42,18 @@ class Structure(NamedTuple):
 
 
 def split(
-    program: Program, with_rows: bool = False, loops: Sequence[Node] = ()
+    program: Program, with_rows: bool = False, lifted: Sequence[Node] = ()
 ) -> Structure | None:
-    """The `loops` have one length. After x comes a variable for all their carries at each stage."""
+    """The variables are x, and then the entries of the `lifted` nodes.
+
+    Those may be loops of one length instead, whose carries are one variable at each stage.
+    """
     x, feeding = program.inputs[0], linearity.reaching_curvature(program)
     positions = {node: position for position, node in enumerate(program.nodes)}
     straight = linearity.affine(program)
     last = set(linearity.last_affine(program)) if with_rows else set()
-    size = x.size + (loops[0].params["length"] + 1 if loops else 0)
+    stages = {n.params["length"] + 1 for n in lifted if n.name == "loop"}
+    size, first = x.size + sum(stages or (node.size for node in lifted)), x.size + 1
     sets = Sets(size + 1)  # The last variable stands for the dense rows and any other input.
     found: dict[Node, Any] = {
         n: np.full(n.shape, size + 1, np.int32) for n in program.inputs if n.live
@@ -61,8 +65,11 @@ def split(
         if not node.size or not any(child in found for child in node.inputs):
             continue
         operands = [found.get(n, np.broadcast_to(np.int32(0), n.shape)) for n in node.inputs]
-        if node in loops:
-            found[node], read = through_steps(sets, node, operands, np.arange(x.size, size) + 1)
+        if node in lifted and not stages:
+            found[node] = np.arange(first, first := first + node.size).reshape(node.shape)
+            continue
+        if node in lifted:
+            found[node], read = through_steps(sets, node, operands, np.arange(first, size + 1))
             pairs.append((read, read))
             reads.append(sets.members(read)[:, :-1])
             continue
@@ -83,7 +90,7 @@ def split(
             found[node] = result
         if linearity.curved(node):
             pairs.append(pair)
-    pattern = sets.pattern(pairs, max(_MAX_ENTRIES, _MAX_DEGREE * x.size))
+    pattern = sets.pattern(pairs, max(_MAX_ENTRIES, _MAX_DEGREE * size))
     coupled = pattern[[size]].nnz - 1
     rank += 2 * min(coupled, sum(program.nodes[position].size for position in rows) or 1)
     if rank > _MAX_RANK:
