@@ -167,7 +167,7 @@ def review(
 ) -> tuple[State, Array]:
     """Takes the step, unless it is not finite, or shows a weight or curvature of the wrong sign."""
     (model, box, _, prox, *_), old, point = problem, start.path, found.point
-    cones = Cones(model, box)
+    cones, form = Cones(model, box), model.form
     blocks = _blocks_at(cones.moved(old.blocks, d, step.length), point.x, found.at)
     # With so large a λ, the prox's gap would say nothing. This bound holds within 1 + ‖z‖ of z.
     bound = point.gap + residual(point, prox, box)[0] * point.radius
@@ -181,13 +181,13 @@ def review(
     ]
 
     for i in cones.smoothed:
-        site = model.form.sites[i]
+        site = form.sites[i]
         kinks[i] = linearised(site, kinks[i], found.true_slopes[i], found.at.adjoints[i])
 
     # An infinity that masks an entry leaves a huge gap, which no slack can follow.
     is_finite = jnp.isfinite((bound + path.gap) ** 2)
     sound = ~step.search.blocked & is_finite
-    for i, block in enumerate(blocks[: len(kinks)] if model.form.may_be_concave else []):
+    for i, block in enumerate(blocks[: len(kinks)] if form.may_be_concave else []):
         sound &= i in cones.smoothed or ~jnp.any(block.weights < 0)
     sound &= d.positive | start.is_stiff
     point, kinks = select(sound, (point, kinks), (state.point, state.kinks))
@@ -195,8 +195,9 @@ def review(
     headway &= path.gap > prox.rounding_error
     progress = state.progress.after(bound, headway | (point.fun < start.point.fun - old.gap))
     finished = (left < _NEAR) & (progress.idle >= _PATIENCE)
-    is_plain = model.form.looks_convex and not model.form.rows
-    failed = ~finished & (progress.idle >= (_PATIENCE if is_plain else _LONG_PATIENCE))
+    # If the kinks' true gap exceeds the cones', the steps miss their marks, and may be circling.
+    patient = bool(form.rows) or (not form.looks_convex and point.gap <= path.gap)
+    failed = ~finished & (progress.idle >= where(patient, _LONG_PATIENCE, _PATIENCE))
     events = {Event.FAILED: ~sound | failed, Event.FINISHED: finished}
     distance = where(sound, step.distance, jnp.inf)
     state = state._replace(
