@@ -52,9 +52,9 @@ def test_functions_of_one_structure_have_their_own_lines():
 @pytest.mark.parametrize(
     ("f", "operation", "advice"),
     [
-        (lambda x: jnp.sqrt(x @ Q @ x), "sqrt", "linalg.norm"),
+        (lambda x: jnp.sqrt(jnp.sum(x**4)), "sqrt", "linalg.norm"),
         (lambda x: jnp.where(x > 0, jnp.sin(x), 0).sum(), "where", "`maximum`"),
-        (lambda x: jax.ops.segment_max(x, np.arange(4) // 2, 2).sum(), "scatter-max", "table"),
+        (lambda x: jnp.eye(2).at[[0, 0, 1, 1], [0] * 4].max(x).sum(), "scatter-max", "table"),
         (lambda x: jnp.linalg.eigh(jnp.diag(x) + Q)[1][0, 0], "eigh", "eigvalsh"),
         (lambda x: lax.while_loop(lambda s: s > 1, jnp.log, x.sum()), "while_loop", "`scan`"),
         (lambda x: jaxns.oracle(lambda x: (0.0, x))(x), "custom_jvp", "jaxns.oracle"),

@@ -103,7 +103,11 @@ def test_batches_of_matrices_and_of_right_hand_sides(kind, dtype, way):
     shifts, sides = np.array([0.5, 2, 7], dtype), np.stack([b, np.cos(b)], 1)
 
     def run(extra):
-        direct = plan.matrix(plan.values(product, b, b.size)) if kind == "sparse" else banded(product, b, 2)
+        direct = (
+            plan.matrix(plan.values(product, b, b.size))
+            if kind == "sparse"
+            else banded(product, b, 2)
+        )
         return jax.vmap(lambda b: solved(direct, b, extra)[0], 1, 1)(sides)
 
     exact = [np.linalg.solve(matrix + shift * np.eye(300), sides) for shift in shifts]
