@@ -118,7 +118,7 @@ def batch() -> None:
 
 def counts() -> None:
     """On either side of the counts at which a batch goes into lock step, and into two chunks."""
-    sizes = 1, 4, 5, 256, 257
+    sizes = 1, 2, 3, 256, 257
     table("Microseconds for each problem, by their count", "problem", *map(str, sizes))
     for name, family, shape in ("QP", dense_qp, (10, 20)), ("ℓ1 fit", l1_fit, (60, 5)):
         calls = []

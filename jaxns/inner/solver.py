@@ -24,7 +24,7 @@ _NEARBY = 0.3
 _WARM = 1e-5, 1e-4
 # After interior steps, a μ on the kinks' scale tells best which are active. A small model has few
 # that are in doubt, and this share of it settles them sooner.
-_SEPARATION_IF_SMALL = 1e-6
+_SEPARATION_IF_SMALL = 1e-4
 # Semismooth steps hardly mind a large λ, so λ starts high and grows fast.
 _SEMISMOOTH = Budget(cheap=60, limit=100, patience=6, growth=1000.0, first=100.0)
 # Interior steps mind a change of centre far more than a large λ, so λ is large from the start.

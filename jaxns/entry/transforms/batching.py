@@ -23,7 +23,7 @@ _MANY_IF_EAGER = 128
 # up to so many entries, which stay in the cache.
 _CHUNK, _CHUNK_ENTRIES = 256, 2**17
 # Fewer problems than this are quicker one at a time, each with its own number of passes.
-_FEWEST = 5
+_FEWEST = 3
 
 
 class Batch(NamedTuple):
