@@ -19,8 +19,9 @@ from jaxns._tolerances import NEARBY
 from jaxns.inner.base import Point
 from jaxns.kinks import Limit, Linearisation, Model, Site, surplus
 
-# Slopes this far apart, on either side of a point, show a kink and not curvature.
-_JUMP = 0.1
+# Slopes this far apart, on either side of a point, show a kink. Those of a norm turn even where
+# it is smooth, and must differ by the second figure.
+_JUMP, _TURN = 0.1, 1.0
 # Sides from which concave kinks are approached before a point on them counts as stationary.
 _SIDES = 4
 
@@ -142,7 +143,7 @@ def _against_true_slope(
     scale = jnp.minimum(scale, (1 + jnp.abs(fun)).astype(a.dtype) / jnp.max(weight, initial=0))
     tilt = eps**NEARBY * scale / (a.size / max(adjoint.size, 1)) * pattern
     tilted, own, other = jax.vmap(rule.slope)(jnp.stack([a + tilt, a, a - tilt]))
-    jumps = rule.total((other - tilted) ** 2) > _JUMP**2
+    jumps = rule.total((other - tilted) ** 2) > (_JUMP if rule.polyhedral else _TURN) ** 2
     true_slope = where(rule.spread(jumps), tilted, own)
     wrong, on_kink = jnp.sqrt(rule.total((s - true_slope) ** 2)), jnp.any(concave & jumps)
     return scale * weighted(where(concave, weight, 0), wrong), true_slope, on_kink

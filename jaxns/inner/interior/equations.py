@@ -179,6 +179,8 @@ class Equations:
             return lax.cond(needed, lambda: solve(i, old), lambda: old)
 
         done = lax.fori_loop(0, 2, if_needed, first)  # A known length needs no test.
-        softer = where(done.accurate, start.path.regularisation, _REGULARISED / self._stiffness())
+        # On a nonconvex f, an early solve is spoilt by the smooth terms, and not by stiff kinks.
+        as_it_is = done.accurate if convex else done.accurate | ~start.is_stiff
+        softer = where(as_it_is, start.path.regularisation, _REGULARISED / self._stiffness())
         direction = done.direction._replace(regularisation=softer, positive=factors.positive)
         return done.z, done.products, direction

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxns._arrays import blank, clip, first_that_holds, norm, rms, scalar, select, where
 from jaxns.inner.base import Box, Point, ProxProblem, residual
-from jaxns.inner.certificate import Certified, Kinks, surcharge, total, weighted
+from jaxns.inner.certificate import Certified, Kinks, refine, surcharge, total, weighted
 from jaxns.inner.interior.cone import FIRST_WIDTH, Block, Cone
 from jaxns.inner.interior.limits import first_product
 from jaxns.inner.interior.path import Cones, Direction, PassStart, Path
@@ -142,6 +142,10 @@ def step(problem: Subproblem, start: PassStart, d: Array, direction: Direction) 
     first = _Backtracking(z, unknown, scalar(1 / _BACKTRACK, fun), jnp.int32(0), jnp.asarray(True))
     done = lax.while_loop(lambda b: b.too_high & (b.tries < _MAX_BACKTRACKS), backtrack, first)
     search, length = Search.none(z)._replace(blocked=done.too_high), done.share * direction.length
+    if not form.looks_convex:
+        negligible = (start.phase == Phase.INTERIOR) & (norm(d) <= form.eps**0.5 * norm(z))
+        lost = (z - lax.optimization_barrier(done.x)) + length * d
+        search = search._replace(negligible=negligible, remainder=lost)
     distance = where(start.phase < Phase.INTERIOR, jnp.inf, norm(d))
 
     return Step(done.x, done.slopes, length, distance, done.tries + 1, search)
@@ -169,6 +173,10 @@ def review(
     (model, box, _, prox, *_), old, point = problem, start.path, found.point
     cones, form = Cones(model, box), model.form
     blocks = _blocks_at(cones.moved(old.blocks, d, step.length), point.x, found.at)
+    if not form.looks_convex:  # A simulation can magnify rounding until no float has a small v.
+        back, lost = point.x - start.point.x, step.search.remainder
+        refined = lambda: refine(model, found.point, step.slopes, back, lost)  # noqa: E731
+        point = lax.cond(step.search.negligible, refined, lambda: found.point)
     # With so large a λ, the prox's gap would say nothing. This bound holds within 1 + ‖z‖ of z.
     bound = point.gap + residual(point, prox, box)[0] * point.radius
     offsets = _offsets(model, start, step)
