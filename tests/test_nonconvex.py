@@ -59,7 +59,7 @@ STEPS = 200
 
 
 def tracked(target):
-    """A cost that adds up inside the scan. It is convex, though it does not look so."""
+    """A cost that adds up inside the scan. It is convex."""
 
     def step(carry, given):
         (state, cost), (u, wanted) = carry, given

@@ -50,8 +50,8 @@ def test_the_factorised_matrix_is_the_hessian(name):
 def test_a_sparse_matrix_is_assembled_from_its_elements():
     """Some terms read one entry twice, or one that is out of range, and some entries are pinned."""
     size = 600
-    i = RNG.integers(size, size=4000)
-    j = np.r_[i[:5], i[5:] // 30 * 30 + RNG.integers(30, size=3995)]
+    i = RNG.integers(size, size=9000)
+    j = np.r_[i[:5], i[5:] // 30 * 30 + RNG.integers(30, size=8995)]
     j[5] = size
 
     def f(x):

@@ -168,6 +168,11 @@ def test_the_diagonal_of_a_product():
     np.testing.assert_allclose(diagonal, g @ (SPARSE.toarray() / 3) ** 2)
 
 
+def running_cost(dynamics, x):
+    step = lambda carry, u: ((dynamics(carry[0], u), carry[1] + carry[0] ** 2 + jnp.abs(u)), None)
+    return jax.lax.scan(step, (0.0, 0.0), x)[0][1]
+
+
 @pytest.mark.parametrize(
     ("f", "convex"),
     [
@@ -179,6 +184,8 @@ def test_the_diagonal_of_a_product():
         (lambda x: jnp.abs(jnp.exp(x) - 2).sum(), False),
         (lambda x: jnp.sum((image(x) @ image(x).T - 1) ** 2), False),
         (jaxns.problems.get("chained_crescent_2").f, False),
+        (lambda x: running_cost(lambda s, u: s - u, x), True),
+        (lambda x: running_cost(lambda s, u: jnp.sin(s) - u, x), False),
     ],
 )
 def test_the_guess_at_convexity(f, convex):

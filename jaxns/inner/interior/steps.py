@@ -147,7 +147,6 @@ def step(problem: Subproblem, start: PassStart, d: Array, direction: Direction) 
         lost = (z - lax.optimization_barrier(done.x)) + length * d
         search = search._replace(negligible=negligible, remainder=lost)
     distance = where(start.phase < Phase.INTERIOR, jnp.inf, norm(d))
-
     return Step(done.x, done.slopes, length, distance, done.tries + 1, search)
 
 
@@ -166,6 +165,26 @@ def _offsets(model: Model, start: PassStart, step: Step) -> dict[int, Array]:
     }
 
 
+def _kinks(
+    cones: Cones,
+    form: Form,
+    state: State,
+    start: PassStart,
+    step: Step,
+    found: Certified,
+    left: Array,
+) -> list[Kinks]:
+    """As semismooth steps would need them, when this share of the first gap is left."""
+    narrowing = clip(jnp.sqrt(left), _NARROWEST, 1)
+    kinks = [
+        Kinks(s, s, scale * narrowing.astype(s.dtype), scale, last.concave)
+        for last, s, scale in zip(state.kinks, step.slopes, start.scales, strict=True)
+    ]
+    for i in cones.smoothed:
+        kinks[i] = linearised(form.sites[i], kinks[i], found.true_slopes[i], found.at.adjoints[i])
+    return kinks
+
+
 def review(
     problem: Subproblem, state: State, start: PassStart, d: Direction, step: Step, found: Certified
 ) -> tuple[State, Array]:
@@ -174,30 +193,21 @@ def review(
     cones, form = Cones(model, box), model.form
     blocks = _blocks_at(cones.moved(old.blocks, d, step.length), point.x, found.at)
     if not form.looks_convex:  # A simulation can magnify rounding until no float has a small v.
-        back, lost = point.x - start.point.x, step.search.remainder
-        refined = lambda: refine(model, found.point, step.slopes, back, lost)  # noqa: E731
-        point = lax.cond(step.search.negligible, refined, lambda: found.point)
+        how = model, point, step.slopes, point.x - start.point.x, step.search.remainder
+        point = lax.cond(step.search.negligible, lambda: refine(*how), lambda: found.point)
     # With so large a λ, the prox's gap would say nothing. This bound holds within 1 + ‖z‖ of z.
     bound = point.gap + residual(point, prox, box)[0] * point.radius
     offsets = _offsets(model, start, step)
     path = Path(blocks, cones.gap(blocks), old.first_gap, d.regularisation, offsets)
-    left = path.left(point)
-    narrowing = clip(jnp.sqrt(left), _NARROWEST, 1)
-    kinks = [
-        Kinks(s, s, scale * narrowing.astype(s.dtype), scale, last.concave)
-        for last, s, scale in zip(state.kinks, step.slopes, start.scales, strict=True)
-    ]
-
-    for i in cones.smoothed:
-        site = form.sites[i]
-        kinks[i] = linearised(site, kinks[i], found.true_slopes[i], found.at.adjoints[i])
+    kinks = _kinks(cones, form, state, start, step, found, left := path.left(point))
+    sides = state.sides._replace(on_kink=found.on_concave_kink) if cones.smoothed else state.sides
 
     # An infinity that masks an entry leaves a huge gap, which no slack can follow.
-    is_finite = jnp.isfinite((bound + path.gap) ** 2)
-    sound = ~step.search.blocked & is_finite
-    for i, block in enumerate(blocks[: len(kinks)] if form.may_be_concave else []):
-        sound &= i in cones.smoothed or ~jnp.any(block.weights < 0)
+    sound = ~step.search.blocked & jnp.isfinite((bound + path.gap) ** 2)
     sound &= d.positive | start.is_stiff
+    for i, block in enumerate(blocks[: len(kinks)]):
+        if form.may_be_concave and i not in cones.smoothed:
+            sound &= ~jnp.any(block.weights < 0)
     point, kinks = select(sound, (point, kinks), (state.point, state.kinks))
     headway = (step.length > _SHORT_STEP) & (path.gap < (1 - _SHORT_STEP / 2) * old.gap)
     headway &= path.gap > prox.rounding_error
@@ -209,6 +219,6 @@ def review(
     events = {Event.FAILED: ~sound | failed, Event.FINISHED: finished}
     distance = where(sound, step.distance, jnp.inf)
     state = state._replace(
-        point=point, progress=progress, distance=distance, kinks=kinks, path=path
+        point=point, progress=progress, distance=distance, kinks=kinks, sides=sides, path=path
     )
     return state, first_that_holds(events, Event.STEPPED)

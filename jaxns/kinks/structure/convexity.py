@@ -7,6 +7,8 @@ function of an affine value to bend whichever way suits.
 from __future__ import annotations
 
 import enum
+import functools
+import operator
 
 from jaxns.kinks.graph import Node, Program
 from jaxns.kinks.interpret import site_nodes
@@ -40,12 +42,6 @@ def _is_power(node: Node) -> bool:
     return squares or node.name == "square" or (node.name == "integer_pow" and node.params["y"] > 1)
 
 
-def _is_linear_loop(node: Node) -> bool:
-    if node.name != "loop":
-        return False
-    return all(not curved(n) or _is_linear_loop(n) for n in node.params["body"].nodes if moves(n))
-
-
 def _sums_of_exponentials(program: Program) -> set[Node]:
     """Their logarithms are convex."""
     found: set[Node] = set()
@@ -69,7 +65,7 @@ def _bend(node: Node, inputs: list[_Bend], exponentials: set[Node]) -> _Bend:
         return joined | (_Bend.UP if node.name in _RISING else _Bend.DOWN)
     if node.name in _KEEPING:
         return joined | _Bend.EITHER if node.name != "select_n" or first.live else joined
-    if not curved(node) or _is_linear_loop(node):
+    if not curved(node):
         factors = node.inputs if node.name in ("mul", "div") else ()
         flips = node.name == "neg" or any((factor.number or 0) < 0 for factor in factors)
         return _negated(joined) if flips else joined
@@ -82,13 +78,29 @@ def _bend(node: Node, inputs: list[_Bend], exponentials: set[Node]) -> _Bend:
     return _NEITHER if joined else _Bend.EITHER
 
 
-def looks_convex(program: Program) -> bool:
-    bends: dict[Node, _Bend] = {}
-    exponentials = _sums_of_exponentials(program)
+def _through_loop(loop: Node, inputs: list[_Bend]) -> _Bend:
+    """One for all its results. Each round takes the carries one step further."""
+    body, first = loop.params["body"], loop.params["consts"]
+    bends, carries = dict(zip(body.inputs, inputs, strict=True)), body.inputs[first:]
+    for _ in range(loop.params["carries"] + 2):
+        outputs = _bends(body, bends)
+        for carry, bend in zip(carries[: loop.params["carries"]], outputs, strict=False):
+            bends[carry] |= bend
+    return functools.reduce(operator.or_, outputs)
+
+
+def _bends(program: Program, given: dict[Node, _Bend]) -> list[_Bend]:
+    """Those of its outputs, from those of its inputs."""
+    bends, exponentials = dict(given), _sums_of_exponentials(program)
     for node in filter(moves, program.nodes):
         inputs = [bends.get(child, _Bend.AFFINE) for child in node.inputs]
-        bends[node] = _bend(node, inputs, exponentials)
-    return not any(_Bend.DOWN in bends.get(node, _Bend.AFFINE) for node in program.outputs)
+        is_loop = node.name == "loop"
+        bends[node] = _through_loop(node, inputs) if is_loop else _bend(node, inputs, exponentials)
+    return [bends.get(node, _Bend.AFFINE) for node in program.outputs]
+
+
+def looks_convex(program: Program) -> bool:
+    return not any(_Bend.DOWN in bend for bend in _bends(program, {}))
 
 
 def _signs(node: Node) -> list[int]:
