@@ -17,7 +17,7 @@ from benchmarks._measure import chosen, fastest, mean, row, table
 from benchmarks.nonconvex_models import NONCONVEX, Nonconvex
 
 # Seconds for each of Ipopt's runs.
-_LIMIT = 30.0
+_LIMIT = 20.0
 
 
 def solve(model: Nonconvex, **options: Any) -> jaxns.Result:

@@ -55,7 +55,7 @@ def test_a_simulation_in_constraints():
     assert abs(error(result.fun, 2.003698664)) < 1e-7
 
 
-STEPS = 200
+STEPS = 1250
 
 
 def tracked(target):
@@ -82,8 +82,9 @@ def test_a_chain_under_vmap_and_grad():
     gradients, values = jax.vmap(jax.grad(states_and_value, has_aux=True))(targets)
     response = np.tril(0.9 ** abs(np.subtract.outer(*[np.arange(STEPS)] * 2)))
     for target, gradient, value in zip(targets, gradients, values, strict=True):
-        u = cp.Variable(STEPS)
-        problem = cp.Problem(cp.Minimize(cp.sum_squares(response @ u - target) + 0.3 * cp.norm1(u)))
+        states = cp.Variable(STEPS)
+        u = states - 0.9 * cp.hstack([0, states[:-1]])
+        problem = cp.Problem(cp.Minimize(cp.sum_squares(states - target) + 0.3 * cp.norm1(u)))
         minimum = problem.solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12)
         assert abs(error(value, minimum)) < 1e-8
         used = response[:, abs(u.value) > 1e-7]
