@@ -212,10 +212,12 @@ def review(
     headway = (step.length > _SHORT_STEP) & (path.gap < (1 - _SHORT_STEP / 2) * old.gap)
     headway &= path.gap > prox.rounding_error
     progress = state.progress.after(bound, headway | (point.fun < start.point.fun - old.gap))
-    finished = (left < _NEAR) & (progress.idle >= _PATIENCE)
-    # If the kinks' true gap exceeds the cones', the steps miss their marks, and may be circling.
-    patient = bool(form.rows) or (not form.looks_convex and point.gap <= path.gap)
-    failed = ~finished & (progress.idle >= where(patient, _LONG_PATIENCE, _PATIENCE))
+    # On a nonconvex f, x may travel far at any gap. But if the kinks' true gap exceeds the cones',
+    # the steps miss their marks, and may be circling.
+    travels = not form.looks_convex and (path.gap > jnp.maximum(point.gap, prox.floor(point.x)))
+    finished = (left < _NEAR) & (progress.idle >= where(travels, _LONG_PATIENCE, _PATIENCE))
+    patience = where(bool(form.rows) or travels, _LONG_PATIENCE, _PATIENCE)
+    failed = ~finished & (progress.idle >= patience)
     events = {Event.FAILED: ~sound | failed, Event.FINISHED: finished}
     distance = where(sound, step.distance, jnp.inf)
     state = state._replace(
