@@ -90,6 +90,13 @@ def test_the_data_decide_whether_it_is_a_norm(shift, exponent):
     np.testing.assert_allclose(slope, jax.grad(f, 2)(result.x, *args), rtol=1e-5)
 
 
+def test_a_gap_in_gathered_squares_is_not_squared_again():
+    size = lambda x: jnp.sqrt((x**2).at[np.array([0, 9])].get(mode="fill", fill_value=4.0).sum())
+    result = jaxns.solve(lambda x: size(x) + x[1] ** 2, np.ones(2))
+    assert result.success
+    assert abs(error(result.fun, 2.0)) < 1e-8
+
+
 def grouped(size, count):
     """The last group is empty, and some values belong to none."""
     rng = np.random.default_rng(1)

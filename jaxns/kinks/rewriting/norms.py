@@ -79,7 +79,8 @@ def _pieces(node: Node) -> list[_Piece] | None:
     if name == "add":
         a, b = (_broadcast(child, node) for child in inputs)
         return a + b if a and b else None
-    if name == "gather" and not inputs[1].live:
+    # A value that fills a gap must be its own square, as 0 and NaN are.
+    if name == "gather" and not inputs[1].live and not abs(node.params["fill_value"] or 0) > 0:
         return [_gathered(p, node) for p in _pieces(inputs[0]) or []] or None
     if name == "select_n" and not inputs[0].live and [n.number for n in inputs[1:]] == [0, None]:
         return [_masked(p, inputs[0]) for p in _pieces(inputs[2]) or []] or None
