@@ -67,7 +67,8 @@ def _unrolled(
 
     def scan(position: int, step: Callable[..., Any], start: Any, sliced: Any) -> Any:
         later, stacked = jax.vmap(step)([a[:-1] for a in paths[position]], sliced)
-        images[position] = {i: _after(start, later)[i] for i in chain.loops[position]}
+        reached = _after(start, later)
+        images[position] = {i: reached[i] for i in chain.loops[position]}
         return [a[-1] for a in paths[position]], stacked
 
     scans = {position: functools.partial(scan, position) for position in chain.loops}
@@ -105,7 +106,8 @@ def _stages(model: Model, chain: Chain, hessian: Hessian) -> riccati.Stages:
             for p, path in paths.items()
         }
         value, images = _unrolled(chain, hessian, x, moved)
-        return value + jnp.vdot(ravel(adjoints), ravel(images)), ravel(images)
+        reached = ravel(images)
+        return value + jnp.vdot(ravel(adjoints), reached), reached
 
     here = jnp.zeros((count, chain.size), z.dtype), jnp.zeros(shared, z.dtype)
     product = jax.linearize(jax.grad(lagrangian, (0, 1), has_aux=True), *here)[1]
