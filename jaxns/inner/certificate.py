@@ -62,7 +62,6 @@ class Certified(NamedTuple):
     weights: list[Array]  # The sizes of the adjoints.
     gaps: list[Array]  # The shares of ε.
     true_slopes: list[Array]  # Meaningful where a kink is concave.
-    is_concave: Any  # Some kink is. It is False if the model can have none.
     on_concave_kink: Array
 
 
@@ -93,7 +92,7 @@ def certify(
     is_concave = model.form.may_be_concave and _any([jnp.any(w < 0) for w in at.adjoints])
     gaps, true_slopes, on_kink = branch(is_concave, with_concave, lambda: (gaps, slopes, no))
     point = Point(z, at.fun, total(z, gaps), at.gradient)
-    return Certified(point, at, weights, gaps, true_slopes, is_concave, on_kink)
+    return Certified(point, at, weights, gaps, true_slopes, on_kink)
 
 
 def _any(flags: Sequence[Array]) -> Array:
