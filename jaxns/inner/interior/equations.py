@@ -13,6 +13,7 @@ from jaxns._arrays import clip, norm, scalar, where
 from jaxns.inner import linear
 from jaxns.inner.interior.cone import Iterate, lined_up
 from jaxns.inner.interior.elimination import Elimination
+from jaxns.inner.interior.nonconvex import least_gap
 from jaxns.inner.interior.path import Cones, Direction, PassStart
 from jaxns.inner.phases import Phase
 from jaxns.inner.subproblem import Hessian, Subproblem, System
@@ -33,8 +34,6 @@ _CENTRING = 3
 _MARGIN, _LEAST_MARGIN = 0.01, 0.25
 # When rounding spoils a solve, the kinks' curvature is capped this far below its greatest value.
 _REGULARISED = 30.0
-# A shifted step is taken to hide the gain from a move of this many times the size of x.
-_HELD_BACK = 2.0
 
 
 def _scaled(steps: list[Iterate], share: Array) -> list[Iterate]:
@@ -77,7 +76,8 @@ class Equations:
             for i, tilt in self._eliminated.tilts.items()
         }
         in_x = [(where(used, s, 0), where(used, w.diagonal, 0)) for s, w in local[sites:]]
-        if offsets := {i: where(used, offset, 0) for i, offset in start.path.offsets.items()}:
+        foreseen = start.path.trail.offsets if start.path.trail else {}
+        if offsets := {i: where(used, offset, 0) for i, offset in foreseen.items()}:
             # They are to change the Hessian, and not the gradient.
             moved = self._stationarity(self._slopes[:sites], Held(offsets=offsets))
             in_x.append((where(used, self._gradient - moved, 0), scalar(0, moved)))
@@ -161,11 +161,7 @@ class Equations:
             share = cones.gap(cones.moved(blocks, new, new.length)) / gap
             centring = jnp.minimum(share, 1) ** _CENTRING
             if not convex:
-                # Cones that close in on x would keep it from going on down. So the gap stays above
-                # what the gradient gains along the step, and might gain without the shift.
-                held_back = _HELD_BACK * factors.shift * norm(found.x) * (1 + norm(z))
-                gain = jnp.abs(jnp.vdot(gradient, found.x)) + held_back
-                centring = clip(gain / gap, centring, 1)
+                centring = clip(least_gap(z, gradient, found.x, factors.shift) / gap, centring, 1)
                 # Only a part of the predictor's second-order term holds for so short a step.
                 new = new._replace(cones=_scaled(steps, where(i == 0, jnp.sqrt(length), 1)))
             target = jnp.maximum(centring * gap, _ASKED * prox.floor(z + found.x))

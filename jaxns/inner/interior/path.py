@@ -15,6 +15,7 @@ from jaxns.inner.certificate import total
 from jaxns.inner.interior.bounds import BoxCone
 from jaxns.inner.interior.cone import Block, Cone, Iterate, NoCone, lined_up
 from jaxns.inner.interior.limits import LimitCone
+from jaxns.inner.interior.nonconvex import Trail
 from jaxns.inner.interior.polyhedral import IntervalCone, SimplexCone
 from jaxns.inner.interior.second_order import BallCone
 from jaxns.inner.phases import takes_interior_step
@@ -59,7 +60,7 @@ class Path(NamedTuple):
     gap: Array  # The sum of the cones' products.
     first_gap: Array
     regularisation: Array  # One over the cap on the kinks' weighted curvature.
-    offsets: dict[int, Array]  # From the model's residuals to the values that the steps foresaw.
+    trail: Trail | None  # If f does not look convex.
 
     def left(self, point: Point) -> Array:
         """The share of the first gap that remains."""

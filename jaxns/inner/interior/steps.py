@@ -5,10 +5,8 @@ The slopes lie inside C, so each iterate has the usual certificate.
 
 from __future__ import annotations
 
-import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -17,6 +15,7 @@ from jaxns.inner.base import Box, Point, ProxProblem, residual
 from jaxns.inner.certificate import Certified, Kinks, refine, surcharge, total, weighted
 from jaxns.inner.interior.cone import FIRST_WIDTH, Block, Cone
 from jaxns.inner.interior.limits import first_product
+from jaxns.inner.interior.nonconvex import Trail
 from jaxns.inner.interior.path import Cones, Direction, PassStart, Path
 from jaxns.inner.phases import Event, Phase, State
 from jaxns.inner.rounds import linearised
@@ -50,7 +49,7 @@ def blank_path(model: Model, box: Box) -> Path:
     arguments = [jnp.zeros(site.shape, site.dtype) for site in form.sites] + bounds
     weights = [jnp.zeros(site.count_shape, site.dtype) for site in form.sites] + bounds
     blocks = blank(cones.centred, arguments, weights, zero)
-    return Path(blocks, zero, zero, zero, blank(lambda z: model.nodes(z, form.residuals), z))
+    return Path(blocks, zero, zero, zero, None if form.looks_convex else Trail.first(model, z))
 
 
 def _blocks_at(blocks: list[Block], z: Array, at: Linearisation) -> list[Block]:
@@ -117,7 +116,8 @@ def step(problem: Subproblem, start: PassStart, d: Array, direction: Direction) 
     """As far as the cones allow, and back until f is no higher than the gap allows."""
     (model, box, _, prox, *_), (z, fun, *_), blocks = problem, start.point, start.path.blocks
     cones, form, fitting = Cones(model, box), model.form, start.phase == Phase.FIT
-    allowed = fun + jnp.maximum(start.path.gap, direction.target) + prox.rounding_error
+    rise, trail = jnp.maximum(start.path.gap, direction.target), start.path.trail
+    allowed = fun + (trail.allowed_rise(rise) if trail else rise) + prox.rounding_error
 
     def moved(share: Array) -> tuple[Array, list[Array]]:
         length = share * direction.length
@@ -148,21 +148,6 @@ def step(problem: Subproblem, start: PassStart, d: Array, direction: Direction) 
         search = search._replace(negligible=negligible, remainder=lost)
     distance = where(start.phase < Phase.INTERIOR, jnp.inf, norm(d))
     return Step(done.x, done.slopes, length, distance, done.tries + 1, search)
-
-
-def _offsets(model: Model, start: PassStart, step: Step) -> dict[int, Array]:
-    """A residual's value weighs its curvature, so it is updated as a multiplier is: linearly.
-
-    Its true value holds the step's second-order error, which a stiff square would magnify.
-    """
-    z, residuals = start.point.x, functools.partial(model.nodes, positions=model.form.residuals)
-    if not start.path.offsets:
-        return {}
-    (old, change), new = jax.jvp(residuals, (z,), (step.z - z,)), residuals(step.z)
-    return {
-        i: old[i] + change[i] - new[i] + (1 - step.length).astype(offset.dtype) * offset
-        for i, offset in start.path.offsets.items()
-    }
 
 
 def _kinks(
@@ -197,8 +182,10 @@ def review(
         point = lax.cond(step.search.negligible, lambda: refine(*how), lambda: found.point)
     # With so large a λ, the prox's gap would say nothing. This bound holds within 1 + ‖z‖ of z.
     bound = point.gap + residual(point, prox, box)[0] * point.radius
-    offsets = _offsets(model, start, step)
-    path = Path(blocks, cones.gap(blocks), old.first_gap, d.regularisation, offsets)
+    trail = old.trail and old.trail.after(
+        model, start.point.x, step.z, step.length, point.fun, old.gap
+    )
+    path = Path(blocks, cones.gap(blocks), old.first_gap, d.regularisation, trail)
     kinks = _kinks(cones, form, state, start, step, found, left := path.left(point))
     sides = state.sides._replace(on_kink=found.on_concave_kink) if cones.smoothed else state.sides
 
@@ -211,6 +198,8 @@ def review(
     point, kinks = select(sound, (point, kinks), (state.point, state.kinks))
     headway = (step.length > _SHORT_STEP) & (path.gap < (1 - _SHORT_STEP / 2) * old.gap)
     headway &= path.gap > prox.rounding_error
+    if old.trail:
+        headway |= old.trail.is_passed(point.fun, old.gap)
     progress = state.progress.after(bound, headway | (point.fun < start.point.fun - old.gap))
     # On a nonconvex f, x may travel far at any gap. But if the kinks' true gap exceeds the cones',
     # the steps miss their marks, and may be circling.
