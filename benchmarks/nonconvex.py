@@ -14,6 +14,7 @@ import scipy.optimize
 
 import jaxns
 from benchmarks._measure import chosen, fastest, mean, row, table
+from benchmarks.constrained_models import CONSTRAINED
 from benchmarks.nonconvex_models import NONCONVEX, Nonconvex
 
 # Seconds for each of Ipopt's runs.
@@ -59,8 +60,9 @@ def _compare(name: str) -> float | None:
 
 def horizon() -> None:
     table("Ten times the horizon", "model", "s", "then s", "times as long")
-    for name in "pendulum", "epidemic":
-        calls = [functools.partial(solve, NONCONVEX[name](scale), jit=True) for scale in (1, 10)]
+    for name in "least_fuel", "epidemic", "pendulum":
+        build = (NONCONVEX | CONSTRAINED)[name]
+        calls = [functools.partial(solve, build(scale), jit=True) for scale in (1, 10)]
         assert all(call().success for call in calls)
         short, long = np.min([[fastest(c, most=2)[1] for c in calls] for _ in range(3)], 0).tolist()
         row(name, short, long, long / short)

@@ -38,7 +38,15 @@ def test_the_pendulum_is_swung_up():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["sensors", "epidemic", "pose_graph"])
+def test_steps_that_stray_from_a_curved_valley_come_back():
+    """From this start their errors pile up. Semismooth steps would then take thousands."""
+    model = NONCONVEX["pendulum"]()._replace(x0=0.012 * np.sin(0.0635 * np.arange(400)))
+    assert_local_minimum(model, result := solve(model))
+    assert result.nfev < 3000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["sensors", "epidemic", "pose_graph", "relu_network"])
 def test_float32(name):
     model = NONCONVEX[name]()
     with jax.enable_x64(False):

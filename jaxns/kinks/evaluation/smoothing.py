@@ -19,7 +19,7 @@ from jaxns.kinks.rules.basic import Rule
 class Smoothing(NamedTuple):
     """How one site is smoothed: around which multipliers, and with which μ and 1/μ.
 
-    With zero for both, a kink is the linear function that has the multiplier as its slope.
+    With zero for both, a kink has the multiplier as its slope, wherever its argument is.
     `damping` changes only second derivatives (see `Rule.project`). Without it there are none.
     """
 
@@ -110,6 +110,8 @@ def _value_and_slope(site: Site, a: Array, smoothing: Any) -> tuple[Array, Array
         size, info = jnp.abs(value), jnp.finfo(a.dtype)
         rounding = 4 * info.eps * (width + where(size < info.max**0.5, size, 0))
         value += width * rule.floor(u) + rounding
+    if site.nested:  # A linear stand-in would move the gradient of what it feeds.
+        value = where(smoothing.stiffness == 0, site.value(fixed), value)
     if damping is None:
         return value, s
     move = stiffness * change(a)
