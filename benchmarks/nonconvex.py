@@ -61,7 +61,7 @@ def _compare(name: str) -> float | None:
 def horizon() -> None:
     table("Ten times the horizon", "model", "s", "then s", "times as long")
     for name in "least_fuel", "epidemic", "pendulum":
-        build = (NONCONVEX | CONSTRAINED)[name]
+        build: Any = (NONCONVEX | CONSTRAINED)[name]
         calls = [functools.partial(solve, build(scale), jit=True) for scale in (1, 10)]
         assert all(call().success for call in calls)
         short, long = np.min([[fastest(c, most=2)[1] for c in calls] for _ in range(3)], 0).tolist()

@@ -134,6 +134,10 @@ def test_the_state_between_slices_does_not_trip_jaxs_checks():
 
 INTERRUPTED = """
 import signal, sys, threading, jax, jax.numpy as jnp, jaxns
+from jaxns.entry.transforms import slices
+slices._SECONDS, slices._IF_HALTABLE = 0.01, 1e12  # Only halting can end a lone solve's slice.
+seen, adapt = [], slices._next_quota
+slices._next_quota = lambda *a: seen.append(a) or adapt(*a)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_disable_most_optimizations", True)
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -145,8 +149,10 @@ for call in solve, batch, jax.grad(solve):
     call(1.0)
     threading.Timer(1, signal.raise_signal, [signal.SIGINT]).start()
     try:
+        seen.clear()
         print(call(2e-9))  # It would take an hour.
     except KeyboardInterrupt:
+        assert len(seen) < 20 or call is batch or not jit
         print(f"interrupted {solve(1.0):.3f}")
 """
 

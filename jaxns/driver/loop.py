@@ -54,11 +54,17 @@ class Loop(NamedTuple):
     def within_quota(self, condition: Any) -> Any:
         return condition if self.quota is None else condition & self.quota.remains
 
-    def then(self, state: Any) -> Loop:
+    def then(self, state: Any, halt: Array | None) -> Loop:
         if self.quota is None:
             return Loop(state, None)
         nfev = state.inner.nfev - self.state.inner.nfev
-        return Loop(state, Quota(self.quota.passes - 1, self.quota.nfev - nfev))
+        passes, left = self.quota.passes - 1, self.quota.nfev - nfev
+        if halt is not None:
+            flag = lax.dynamic_index_in_dim(
+                halt, passes & 1, 0, False, allow_negative_indices=False
+            )
+            left = where(flag, 0, left)
+        return Loop(state, Quota(passes, left))
 
 
 def _if(condition: Any, step: Callable[[Loop], Loop], loop: Loop) -> Loop:
@@ -69,14 +75,14 @@ def iterate(iteration: Iteration, task: Task, began: Any, loop: Loop) -> Loop:
     """Until the state has a status, or the quota is spent."""
 
     def inner_pass(loop: Loop) -> Loop:
-        return loop.then(iteration.inner_pass(loop.state))
+        return loop.then(iteration.inner_pass(loop.state), task.halt)
 
     def outer_step(loop: Loop) -> Loop:
         state = iteration.outer_step(loop.state)
         if task.timer is not None:
             late = (state.status == RUNNING) & task.timer.expired(began, state.status)
             state = state._replace(status=where(late, int(Status.TIME_LIMIT), state.status))
-        return loop.then(state)
+        return loop.then(state, task.halt)
 
     def is_decided(loop: Loop) -> Array:
         decided, passes = iteration.is_decided(loop.state), loop.state.inner.progress.steps

@@ -175,11 +175,10 @@ def _sliced(
             with standard_semantics():
                 return driver.first_checkpoint(_task(spec, inputs, batch))
 
-        def resume(inputs: Inputs, saved: Checkpoint, quota: Quota) -> Any:
+        def resume(inputs: Inputs, saved: Checkpoint, quota: Quota, halt: Any = None) -> Any:
             with standard_semantics():
-                outcome, saved, quota = driver.resume(
-                    task := _task(spec, inputs, batch), saved, quota
-                )
+                task = _task(spec, inputs, batch)._replace(halt=halt)
+                outcome, saved, quota = driver.resume(task, saved, quota)
                 found = _minimum(task, outcome)
                 return found if finish is None else finish(spec, found), saved, quota
 

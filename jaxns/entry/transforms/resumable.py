@@ -22,7 +22,8 @@ class Resumable(NamedTuple):
     """A checkpoint has a flag, `paused`. Unless that is set, `resume` begins afresh."""
 
     first: Callable[[Any], Any]  # Gives a checkpoint, of which only the shapes count.
-    resume: Callable[[Any, Any, Quota], tuple[Any, Any, Quota]]  # The result comes first.
+    # From inputs, a checkpoint, a quota and, for a lone solve, `Task.halt`. The result is first.
+    resume: Callable[..., tuple[Any, Any, Quota]]
 
 
 class _Several(NamedTuple):

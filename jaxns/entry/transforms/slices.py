@@ -23,7 +23,7 @@ from jax.sharding import Mesh
 
 from jaxns._internals import is_eager
 from jaxns.driver import Quota
-from jaxns.entry.transforms import clock, devices, kept
+from jaxns.entry.transforms import clock, devices, halt, kept
 from jaxns.entry.transforms.batching import Batch, Batching
 from jaxns.entry.transforms.chunks import Chunks
 from jaxns.entry.transforms.eager import Transforms
@@ -34,6 +34,8 @@ from jaxns.interpreter import OverBudget, workspace
 # A slice should take this long. Ctrl-C waits for it, but a shorter one would slow a large model:
 # each takes fresh memory, and computes again what does not depend on x.
 _SECONDS = 1.5
+# One that Ctrl-C can halt may take this many times as long.
+_IF_HALTABLE = 40
 # A quota is at most this multiple of the work whose speed was measured.
 _GROWTH = 16
 # An interpreted slice should cost this share of the price of compiling. If its passes turn out far
@@ -95,13 +97,15 @@ class _Program:
     It has one `place` from the start, or the second slice would compile again.
     """
 
-    def __init__(self, solve: Resumable, inputs: Any, place: devices.Placement) -> None:
+    def __init__(
+        self, solve: Resumable, inputs: Any, place: devices.Placement, lone: bool = False
+    ) -> None:
         shapes, tree = jax.tree.flatten(jax.eval_shape(solve.first, inputs))
         kinds = [(leaf.shape, leaf.dtype, place(leaf.shape)) for leaf in shapes]
 
-        def run(inputs: Any, leaves: list[Array], quota: Array) -> Any:
+        def run(inputs: Any, leaves: list[Array], quota: Array, flags: Array) -> Any:
             saved = jax.tree.unflatten(tree, leaves)
-            result, saved, left = solve.resume(inputs, saved, Quota(*quota))
+            result, saved, left = solve.resume(inputs, saved, Quota(*quota), *[flags] * lone)
             # A weak type would make the next slice compile again too.
             leaves = [lax.convert_element_type(a, a.dtype) for a in jax.tree.leaves(saved)]
             return result, leaves, jnp.array([saved.paused, *left], jnp.int32)
@@ -109,15 +113,21 @@ class _Program:
         self._kinds = list(dict.fromkeys(kinds))
         self._positions = [self._kinds.index(kind) for kind in kinds]
         self._places = [placement for *_, placement in kinds]
+        self._place, self._lone, self._is_haltable = place(()), lone, False
         options = {"out_shardings": (None, self._places, None)} if place(()) else {}
         types = [jax.ShapeDtypeStruct(shape, dtype, sharding=at) for shape, dtype, at in kinds]
         with _unchecked():
-            self._slice = Tiered(run, (inputs, types, np.zeros(2, np.int32)), **options)
+            self._slice = Tiered(
+                run, (inputs, types, np.zeros(2, np.int32), self._halt().flags), **options
+            )
         self.quota, self._interpreted_quota = [1, 1], [1, 1]
 
     @property
     def weight(self) -> float:
         return self._slice.weight
+
+    def _halt(self) -> halt.Halt:
+        return halt.current(self._place, jax.default_device.value)
 
     def _blank(self, zeros: Callable[..., Any]) -> list[Any]:
         distinct = [zeros(*kind) for kind in self._kinds]
@@ -130,8 +140,7 @@ class _Program:
         if saved is None:
             return self._slice.on_device(result)
         saved, began = jax.device_put(list(map(np.array, saved)), self._places), time.perf_counter()
-        with _unchecked():  # Without a quota, it only compiles.
-            jax.block_until_ready(self._slice.compiled(inputs, saved, np.zeros(2, np.int32)))
+        self._run(inputs, saved, [0, 0])  # Without a quota, it only compiles.
         return self._compiled(clock.excuse(inputs, time.perf_counter() - began), saved)
 
     def _interpreted(self, inputs: Any, jit: Jit) -> tuple[Any, list[Any] | None]:
@@ -140,7 +149,7 @@ class _Program:
         with contextlib.suppress(OverBudget), workspace():
             while one.interprets(jit, foreseen=_FEWEST_PASSES * each_pass):
                 before, quota = one.spent, self._interpreted_quota
-                given = inputs, saved, np.array(quota, np.int32)
+                given = inputs, saved, np.array(quota, np.int32), np.zeros(2, bool)
                 result, saved, report = one.interpreted(jit, *given, overrun=_OVERRUN)
                 (paused, *left), cost = report.tolist(), one.spent - before
                 self._interpreted_quota = _next_quota(
@@ -151,15 +160,30 @@ class _Program:
                 each_pass = cost / max(quota[0] - left[0], 1)
         return None, saved
 
+    def _run(self, inputs: Any, saved: list[Array], quota: list[int], later: bool = False) -> Any:
+        """One compiled slice. It can be halted if it runs on another thread, as most do.
+
+        Any may run there while it waits for its inputs, so only a `later` one shows that.
+        """
+        stopper = self._halt()
+        try:
+            with _unchecked():
+                given = inputs, saved, np.array(quota, np.int32), stopper.flags
+                result, saved, report = self._slice.compiled(*given)
+            if later and self._lone and stopper.is_shared and not report.is_ready():
+                self._is_haltable = True
+            return result, saved, np.asarray(report.block_until_ready()).tolist()
+        except BaseException:
+            stopper.stop()
+            raise
+
     def _compiled(self, inputs: Any, saved: list[Array]) -> Any:
+        paused = False
         while True:
             began, quota = time.perf_counter(), self.quota
-            with _unchecked():
-                result, saved, report = self._slice.compiled(
-                    inputs, saved, np.array(quota, np.int32)
-                )
-            paused, *left = np.asarray(report).tolist()
-            self.quota = _next_quota(quota, left, (time.perf_counter() - began) / _SECONDS, paused)
+            result, saved, (paused, *left) = self._run(inputs, saved, quota, later=paused)
+            seconds = _SECONDS * (_IF_HALTABLE if self._is_haltable else 1)
+            self.quota = _next_quota(quota, left, (time.perf_counter() - began) / seconds, paused)
             if not paused:
                 return result
 
@@ -196,7 +220,7 @@ class Sliced:
     def _program(self, inputs: Any, under: Transforms, mesh: Mesh | None) -> _Program:
         place = devices.placed_like(inputs, mesh)
         if not under.axes:
-            return _Program(self.solve(Batch()), inputs, place)
+            return _Program(self.solve(Batch()), inputs, place, lone=True)
         outer, *rest = under.axes
         spread = outer.split_over(inputs)
         parts = 1 if spread is None else spread.size
