@@ -14,7 +14,7 @@ from jaxns._arrays import blank, select, traced_once, where
 from jaxns._compat import uncounted
 from jaxns._history import amend
 from jaxns._status import Cause, Status
-from jaxns.driver import constrained, unconstrained
+from jaxns.driver import constrained, unconstrained, working_set
 from jaxns.driver.loop import Loop, Quota, iterate
 from jaxns.driver.run import Frame, Run, Start, finished, frame_of, iteration_of
 from jaxns.driver.task import Counts, Outcome, Task
@@ -76,6 +76,12 @@ def _unless(known: Array, value: T, compute: Callable[[], T]) -> T:
     return lax.cond(known, lambda: value, compute)
 
 
+def _repeat(task: Task, running: Callable[[T], Array], body: Callable[[T], T], first: T) -> T:
+    """After a working set there is seldom a run, and XLA would still do all that runs share."""
+    loop = functools.partial(lax.while_loop, running, body, first)
+    return loop() if working_set.choose(task) is None else _unless(~running(first), first, loop)
+
+
 def _strategy(task: Task) -> Strategy:
     return constrained if task.model.form.rows else unconstrained
 
@@ -97,7 +103,7 @@ class Driver:
             return uncounted(runs.again, runs.counts.nit)
 
         best = blank(lambda: self.first_checkpoint(task).runs.best)
-        return _conclude(task, lax.while_loop(running, body, _first_runs(task, best)))
+        return _conclude(task, _repeat(task, running, body, _begun(task, best)))
 
     def resume(
         self, task: Task, saved: Checkpoint, quota: Quota
@@ -116,9 +122,10 @@ class Driver:
             now, quota = carry
             return now.runs.again & (quota.remains | ~now.paused)
 
-        first = _first_runs(task, blank(lambda: saved.runs.best))
-        saved = saved._replace(runs=_unless(saved.paused, saved.runs, lambda: first))
-        saved, quota = lax.while_loop(running, body, (saved, quota))
+        best = blank(lambda: saved.runs.best)
+        runs = _unless(saved.paused, saved.runs, lambda: _begun(task, best))
+        saved = saved._replace(runs=runs)
+        saved, quota = _repeat(task, running, body, (saved, quota))
         conclude = jax.jit(functools.partial(_conclude, task))
         found = _unless(saved.paused, blank(conclude, saved.runs), lambda: conclude(saved.runs))
         return found, saved, quota
@@ -142,12 +149,29 @@ def _first_runs(task: Task, best: Any) -> _Runs:
     return _Runs(_strategy(task).first_plan(task), best, counts, jnp.asarray(True))
 
 
-def _open(task: Task, plan: Any, counts: Counts) -> _Open:
+def _prepared(task: Task, plan: Any, counts: Counts) -> tuple[Start, Counts]:
     start = _strategy(task).prepare(task, plan, counts)
-    counts = counts._replace(nfev=counts.nfev + start.scaling.nfev)
     if task.timer is not None:
         now = task.timer.now(start.point.fun)
-        counts = counts._replace(began=where(counts.nit < 0, now, counts.began))
+        counts = counts._replace(began=where(counts.are_blank, now, counts.began))
+    return start, counts._replace(nfev=counts.nfev + start.scaling.nfev)
+
+
+def _begun(task: Task, best: Run) -> _Runs:
+    """With the rounds on a working set done, if the model has one."""
+    runs = _first_runs(task, best)
+    if (cut := working_set.choose(task)) is None:
+        return runs
+    start, counts = _prepared(task, runs.plan, runs.counts)
+    run, solved = working_set.solve(task, cut, start, counts)
+    plan = unconstrained.review(task, runs.plan, best, start, run)[0]
+    counts = run.outcome.counts
+    counts = counts._replace(nit=where(solved, counts.nit, -1))
+    return _Runs(plan, run, counts, ~solved)
+
+
+def _open(task: Task, plan: Any, counts: Counts) -> _Open:
+    start, counts = _prepared(task, plan, counts)
     frame = frame_of(task, start)
     state = iteration_of(task, start, frame).start(counts)
     return _Open(start, frame, counts._replace(history=None), state)

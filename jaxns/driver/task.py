@@ -60,6 +60,11 @@ class Counts(NamedTuple):
     history: History | None
     began: Any  # The clock's reading, if there is a time limit.
 
+    @property
+    def are_blank(self) -> Array:
+        """Nothing has been done yet, not even on a working set."""
+        return self.nfev == 0
+
 
 class Outcome(NamedTuple):
     point: Point

@@ -34,7 +34,7 @@ def prepare(task: Task, plan: Plan, counts: Counts) -> Start:
         scaling=find_scaling(task.model, task.box, point, plan.units, thorough=~first),
         weights=None,
         tol=task.tol,
-        initial=where(first, point.fun, plan.initial),
+        initial=where(counts.are_blank, point.fun, plan.initial),
         first=first,
     )
 

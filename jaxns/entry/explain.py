@@ -13,7 +13,7 @@ from jaxns._arrays import is_sharded
 from jaxns.entry.inputs.bounds import box_leaves
 from jaxns.entry.inputs.layout import flatten
 from jaxns.entry.inputs.modelling import model_of
-from jaxns.kinks import Diagnosis, Finding, Form, analyse, diagnose
+from jaxns.kinks import Diagnosis, Finding, Form, analyse, diagnose, restrict
 
 _CHOICE = "Write a kink as `maximum`, `minimum`, `abs` or `clip`. A jump has no certificate."
 _ROOT = (
@@ -129,4 +129,8 @@ def _steps(form: Form, sharded: bool) -> str:
     if route.factorisation != "dense":
         way += f", with Woodbury's identity for {rows:,} dense rows" * bool(rows)
         way += f", with conjugate gradients for a rank of {route.rank}" * bool(route.rank)
-    return f"Steps: {steps}. Newton's equations are solved by {way}."
+    text = f"Steps: {steps}. Newton's equations are solved by {way}."
+    if not sharded and (cut := restrict(form)) is not None:
+        kind = "rows" if cut.pinned is None else "variables"
+        text += f" A working set of {cut.capacity:,} {kind} is tried first."
+    return text

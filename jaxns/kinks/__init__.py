@@ -11,6 +11,7 @@ from jaxns.kinks.evaluation.smoothing import Either, Quadratic, Smoothing, proje
 from jaxns.kinks.form import SMALL, Form, analyse
 from jaxns.kinks.interpret import FREE, Held, Site
 from jaxns.kinks.reading.trace import kink
+from jaxns.kinks.restriction import Restriction, restrict
 from jaxns.kinks.rules.basic import Rule
 from jaxns.kinks.rules.limits import Limit, cap, surplus
 from jaxns.kinks.structure.chain import Chain
@@ -31,6 +32,7 @@ __all__ = [
     "Linearisation",
     "Model",
     "Quadratic",
+    "Restriction",
     "Rule",
     "Site",
     "Smoothing",
@@ -44,6 +46,7 @@ __all__ = [
     "joined",
     "kink",
     "projected",
+    "restrict",
     "rows_of",
     "surplus",
 ]

@@ -25,23 +25,28 @@ class Elements(NamedTuple):
     sources: np.ndarray  # The entry of x that each copies, or −1 for a constant.
 
 
-def _gathered(program: Program) -> dict[Node, np.ndarray]:
-    """The first gathers of x, with the entries that they read, counted from 1."""
-    x, found = program.inputs[0], dict[Node, np.ndarray]()
+def _moved(program: Program, nodes: list[Node]) -> tuple[dict[Node, Any], dict[Node, np.ndarray]]:
+    """The nodes that only rearrange x, and its first gathers. Their entries are x's, from 1."""
+    x, gathers = program.inputs[0], dict[Node, np.ndarray]()
     copies: dict[Node, Any] = {x: np.arange(1, x.size + 1, dtype=np.int32).reshape(x.shape)}
-    for node in linearity.shaping_hessian(program):
+    for node in nodes:
         if node.size and all(child in copies for child in node.inputs if child.live):
             operands = [copies.get(n, np.broadcast_to(np.int32(0), n.shape)) for n in node.inputs]
             if node.name == "pick":
                 copies[node] = operands[0][node.params["index"]]
             elif node.name in linearity.MOVES and (new := routing.move(node, operands)) is not None:
-                (found if node.name == "gather" else copies)[node] = new
-    return found
+                (gathers if node.name == "gather" else copies)[node] = new
+    return copies, gathers
+
+
+def copies_of_x(program: Program) -> dict[Node, Any]:
+    """The nodes that only rearrange x, with the entries that they read, counted from 1."""
+    return _moved(program, [node for node in program.nodes if node.live])[0]
 
 
 def elements(program: Program, whole: Structure) -> Elements | None:
     """Those that add up to the pattern of `whole`, if f gathers any."""
-    if whole.rows or not (gathered := _gathered(program)):
+    if whole.rows or not (gathered := _moved(program, linearity.shaping_hessian(program))[1]):
         return None
     try:
         found = split(program, lifted=list(gathered))
