@@ -119,9 +119,11 @@ def _steps(form: Form, sharded: bool) -> str:
         ", then the bundle method if they keep meeting an unseen kink" * form.has_unmodelled_kink
     )
     rows = form.count(route.rows)
+    gram = "Gram products for each pair of outputs and " if route.blocks else ""
+    gram += f"a Gram product over {rows:,} rows and " * bool(rows)
     way = {
         None: "conjugate gradients",
-        "dense": f"{f'a Gram product over {rows:,} rows and ' * bool(rows)}dense Cholesky",
+        "dense": f"{gram}dense Cholesky",
         "banded": f"a banded factorisation of half-width {route.width}",
         "sparse": "sparse Cholesky",
         "chain": "Riccati's recursion along the scan",

@@ -12,7 +12,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxns._arrays import Operator, where
-from jaxns.inner import chain
+from jaxns.inner import blocks, chain
 from jaxns.inner.certificate import total
 from jaxns.inner.routes import Route
 from jaxns.inner.subproblem import Hessian
@@ -80,6 +80,8 @@ def _weights(route: Route, gradients: Callable[..., Any], z: Array, c: Array) ->
 
 def _dense(model: Model, route: Route, known: Constants, hessian: Hessian) -> Array:
     z = hessian.z
+    if route.blocks is not None:
+        return hessian.restricted_entries(blocks.entries(model, *route.blocks, hessian))
     if not route.rows and not route.quadratic:
         return dense.entries(hessian.times, z, model.form.largest)
     (gradients, c), eye = _gradients(model, route, hessian), jnp.eye(z.size, dtype=z.dtype)
@@ -93,9 +95,7 @@ def _dense(model: Model, route: Route, known: Constants, hessian: Hessian) -> Ar
         whole, images = jax.vmap(both)(eye / units, rows.astype(c.dtype))
         whole, through_rows = whole * jnp.reshape(units, (-1, 1)), images.astype(z.dtype) @ rows.T
     whole += jnp.outer(units, units) * total(z, [through_rows, known.quadratic])
-    if hessian.pinned is None:
-        return whole
-    return where(hessian.pinned | hessian.pinned[:, None], hessian.ridge * eye, whole)
+    return hessian.restricted_entries(whole)
 
 
 def _assembled(model: Model, route: Route, hessian: Hessian) -> Array:

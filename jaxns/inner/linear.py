@@ -72,7 +72,7 @@ class Solver:
     def products(self) -> int:
         """Those that it takes to read the matrix."""
         route = self.route
-        if route.factorisation == "dense":
+        if route.factorisation == "dense" and route.blocks is None:
             return self.model.form.size
         return route.products + (1 if route.separable else self.model.form.count(route.rows))
 

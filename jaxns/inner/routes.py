@@ -7,7 +7,7 @@ import functools
 import math
 from collections.abc import Iterator
 
-from jaxns.kinks import SMALL, Chain, Elements, Form, Structure, elements
+from jaxns.kinks import SMALL, Blocks, Chain, Elements, Form, Structure, blocks, elements
 from jaxns.linalg import banded, costs, dense, riccati, woodbury
 from jaxns.linalg.colouring import Reading
 from jaxns.linalg.sparse import Sparse
@@ -24,6 +24,8 @@ _COPIES, _WOODBURY_COPIES = 3, (3, 6)
 _STREAMED = 1 / 3
 # A band's time is that of three sweeps. A solve among many at once takes this share of one alone.
 _SWEEP, _BATCHED_SOLVE = 1 / 3, 1 / 4
+# A dense step of fewer seconds than this is not worth searching for blocks.
+_LEAST_FOR_BLOCKS = 1e-3
 # A pattern that takes no more products than this is not worth splitting into elements.
 _FEW_PRODUCTS = 12
 
@@ -44,10 +46,14 @@ class Route:
     quadratic: tuple[int, ...] = ()  # Nodes whose Hessian is constant, and is formed once.
     chain: Chain | None = None
     elements: tuple[Elements, Reading] | None = None  # From which a sparse matrix is assembled.
+    blocks: tuple[Blocks, Reading] | None = None  # From which a dense one is.
 
     @property
     def products(self) -> int:
-        """Those that it takes to read a band, a chain or a sparse matrix."""
+        """Those that it takes to read a band, a chain, blocks or a sparse matrix."""
+        if self.blocks is not None:
+            found, own = self.blocks
+            return found.product.shape[1 - found.side] + found.joined.size + own.products
         reading = self.chain or (self.elements[1] if self.elements else self.plan)
         return 2 * self.width + 1 if reading is None else reading.products
 
@@ -73,6 +79,22 @@ def _dense(form: Form, batched: bool) -> Iterator[Route]:
     # Where J is no larger than the data, JᵀGJ is one matrix product and not two.
     rows = rows if n * form.count(rows) <= 2 * form.work.matrices and not form.is_spread else ()
     yield Route("dense", seconds, rows, form.is_separable(rows), quadratic=terms)
+
+
+def _by_blocks(form: Form, rival: float) -> Iterator[Route]:
+    n = form.size
+    if (
+        not _LEAST_FOR_BLOCKS < rival < math.inf
+        or form.is_spread
+        or (found := blocks(form.main)) is None
+    ):
+        return
+    reading, data = Reading(found.pattern), found.product.inputs[found.side]
+    outputs, columns = found.product.shape[1 - found.side], data.shape[found.summed[0]]
+    if reading.fewest_products < n / 2 and _COPIES * (outputs * columns) ** 2 < _MAX_ENTRIES:
+        grams = len(found.pairs) * data.size * (costs.ENTRY + 2 * costs.FLOP * columns)
+        products = _products(form, outputs + reading.products + found.joined.size)
+        yield Route("dense", grams + products + dense.seconds(n), blocks=(found, reading))
 
 
 def _elements(form: Form, structure: Structure, plan: Sparse) -> tuple[Elements, Reading] | None:
@@ -126,6 +148,7 @@ def choose(form: Form, sharded: bool = False, batched: bool = False) -> Route:
     if sharded:
         return Route(None)
     best = next(_dense(form, batched), Route(None))
+    best = min([best, *_by_blocks(form, best.seconds)], key=lambda r: r.seconds)
     if form.size <= SMALL:  # Cholesky is blind to how the columns are scaled, and always pays.
         exact = [s for s in ([] if form.work.matrices else form.structures) if not s.rank]
         narrow = [s for s in exact if not s.rows and 2 * s.bandwidth + 1 < form.size]

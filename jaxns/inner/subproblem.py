@@ -39,6 +39,12 @@ class Hessian(NamedTuple):
             return product
         return lambda p: where(pinned, self.ridge * p, product(self.free(p)))
 
+    def restricted_entries(self, whole: Array) -> Array:
+        if self.pinned is None:
+            return whole
+        eye = jnp.eye(self.z.size, dtype=self.z.dtype)
+        return where(self.pinned | self.pinned[:, None], self.ridge * eye, whole)
+
     def times(self, p: Array) -> Array:
         return self.restricted(self.product)(p)
 

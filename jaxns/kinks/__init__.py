@@ -14,6 +14,7 @@ from jaxns.kinks.reading.trace import kink
 from jaxns.kinks.restriction import Restriction, restrict
 from jaxns.kinks.rules.basic import Rule
 from jaxns.kinks.rules.limits import Limit, cap, surplus
+from jaxns.kinks.structure.blocks import Blocks, blocks
 from jaxns.kinks.structure.chain import Chain
 from jaxns.kinks.structure.elements import Elements, elements
 from jaxns.kinks.structure.hessian import Structure
@@ -21,6 +22,7 @@ from jaxns.kinks.structure.hessian import Structure
 __all__ = [
     "FREE",
     "SMALL",
+    "Blocks",
     "Chain",
     "Diagnosis",
     "Either",
@@ -40,6 +42,7 @@ __all__ = [
     "Traced",
     "Weights",
     "analyse",
+    "blocks",
     "cap",
     "diagnose",
     "elements",

@@ -19,7 +19,7 @@ from jaxns._compat import standard_semantics
 from jaxns.kinks.evaluation.model import Model
 from jaxns.kinks.form import Form
 from jaxns.kinks.graph import Graph, Node, Program, placeholder
-from jaxns.kinks.interpret import run, site_nodes
+from jaxns.kinks.interpret import site_nodes
 from jaxns.kinks.reading.trace import emit
 from jaxns.kinks.rules.basic import Interval
 from jaxns.kinks.structure import linearity, squares
@@ -55,7 +55,7 @@ class Restriction:
     site: int
     pinned: np.ndarray | None  # The entry of x for each of the site's kinks.
     others: np.ndarray
-    sources: Program  # From the whole model's inputs to this one's data, before they are cut.
+    sources: tuple[Node, ...]  # The whole model's values that are this one's data, once cut.
     axes: tuple[int | None, ...]  # Where each of those has the long axis.
 
     @property
@@ -69,8 +69,7 @@ class Restriction:
 
     def model(self, whole: Model, x: Array, chosen: Array, weight: Array) -> Model:
         """The chosen kinks' terms count `weight` times, and the others not at all."""
-        values = run(self.sources, [x, *whole.data])[0]
-        parts = zip(values, self.axes, strict=True)
+        parts = zip(whole.values(x, self.sources), self.axes, strict=True)
         data = [a if axis is None else take(a, chosen, axis) for a, axis in parts]
         zeros = jnp.zeros(self.form.size, x.dtype)
         return Model(self.form, [*data, weight, zeros[0], zeros, zeros])
@@ -198,7 +197,7 @@ def _restricted(form: Form, site: int, warm: bool) -> Restriction | None:
     program = Program((cut.y, *cut.data.values(), cut.weight, *tilt), (output,))
     nodes, axes = zip(*cut.data, strict=True)
     new = dataclasses.replace(form, main=program, source=program)
-    return Restriction(new, site, pinned, cut.others, Program(main.inputs, nodes), axes)
+    return Restriction(new, site, pinned, cut.others, nodes, axes)
 
 
 @functools.lru_cache(maxsize=16)

@@ -20,7 +20,7 @@ from jaxns.kinks.evaluation.smoothing import (
     with_slope,
 )
 from jaxns.kinks.form import Form
-from jaxns.kinks.graph import Program
+from jaxns.kinks.graph import Node, Program
 from jaxns.kinks.interpret import FREE, Held, KinkFn, Site, run, sites, true_value
 from jaxns.kinks.reading.modes import Mode
 from jaxns.kinks.reading.trace import read
@@ -241,10 +241,12 @@ class Model:
         """f with every kink smoothed, and the sites' arguments."""
         return self._run(x, smooth, smoothings, held)
 
+    def values(self, x: Array, nodes: Sequence[Node]) -> list[Array]:
+        return run(Program(self.form.main.inputs, tuple(nodes)), [self.placed(x), *self.data])[0]
+
     def nodes(self, x: Array, positions: Sequence[int]) -> dict[int, Array]:
         """The values at these positions of the program."""
-        values = run(self.form.part(positions), [self.placed(x), *self.data])[0]
-        return dict(zip(positions, values, strict=True))
+        return dict(zip(positions, self.values(x, self.form.part(positions).outputs), strict=True))
 
     def gradient_through(self, positions: Sequence[int]) -> Callable[[Array], Array]:
         """The part of the gradient that passes these nodes, on which f must depend linearly."""
