@@ -25,13 +25,16 @@ _BODIES = {
 T = TypeVar("T")
 
 
-def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+def quick_jit(
+    function: Callable[..., Any], scatters: bool = False, **options: Any
+) -> Callable[..., Any]:
     """`jax.jit`. Before JAX 0.11, XLA's older CPU emitters compile a solve a third sooner.
 
-    The solve runs as fast with them, but only an outermost `jit` may ask for them.
+    Only an outermost `jit` may ask for them. The solve runs as fast with them, unless it `scatters`
+    as much as a large sparse factorisation, which they make twice as slow.
     """
     plain = jax.jit(function, **options)
-    if jax.__version_info__ >= (0, 11):
+    if scatters or jax.__version_info__ >= (0, 11):
         return plain
     quick = jax.jit(function, compiler_options={"xla_cpu_use_fusion_emitters": False}, **options)
 

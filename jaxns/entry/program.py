@@ -44,6 +44,8 @@ from jaxns.inner import Box, ProxProblem, Setting, Warm
 from jaxns.kinks import SMALL, Form, Model, Traced
 
 DEFAULT_STEPS = 2000
+# A sparse factor of more entries than this is worth the longer time to compile its scatters well.
+_LARGE_FACTOR = 2**18
 
 
 @dataclasses.dataclass(frozen=True)
@@ -163,6 +165,15 @@ def _batching(spec: Spec) -> Batching:
     return Batching(spec.batching, is_regular, form.size * form.largest)
 
 
+def _scatters(spec: Spec) -> bool:
+    plan = (
+        None
+        if spec.form.subgradients_only
+        else inner.choose_route(spec.form, spec.sharded, False).plan
+    )
+    return plan is not None and plan.schedule.stored > _LARGE_FACTOR
+
+
 def _sliced(
     spec: Spec, finish: Callable[[Spec, Minimum], Result] | None, jit: Jit
 ) -> slices.Sliced:
@@ -186,7 +197,8 @@ def _sliced(
 
     # A callback or a loop in f may take any time, whatever it took in the last solve.
     steady = not spec.form.subgradients_only
-    return slices.Sliced((spec, finish), solve, functools.partial(_batching, spec), steady, jit)
+    batching, scatters = functools.partial(_batching, spec), functools.partial(_scatters, spec)
+    return slices.Sliced((spec, finish), solve, batching, scatters, steady, jit)
 
 
 def _model(spec: Spec, inputs: Inputs, outcome: Outcome) -> Model:
@@ -272,5 +284,6 @@ def _solve(spec: Spec, inputs: Inputs) -> Result:
 def _whole(spec: Spec) -> Callable[[Inputs], Result]:
     solve = functools.partial(_solve, spec)
     return quick_jit(
-        lambda inputs: devices.placed_by_compiler(solve, inputs, _placement(spec, inputs))
+        lambda inputs: devices.placed_by_compiler(solve, inputs, _placement(spec, inputs)),
+        _scatters(spec),
     )

@@ -23,8 +23,8 @@ from jaxns.inner.solver import Inner
 from jaxns.inner.terms import Terms
 from jaxns.kinks import Form
 
-# It ends at an error of one rounding unit, or of this.
-_ENOUGH = 1e-15
+# It ends at an error of one rounding unit, or of the first figure. If it is brief, the second.
+_ENOUGH, _ENOUGH_IF_BRIEF = 1e-15, 1e-12
 # It gives up after so many passes in all, or in a row that do not halve the error.
 MAX_PASSES, _PATIENCE = 300, 60
 # It waits less once the error counts as exact, though in float32 a kink too many may still be
@@ -144,7 +144,8 @@ def find_active_set(
         patience = where(loop.best.exact, _PATIENCE_IF_EXACT, _PATIENCE)
         patience = where(loop.least <= _CLOSE, _PATIENCE_IF_CLOSE, patience)
         steps, idle, _ = loop.state.progress
-        return (loop.least > max(eps, _ENOUGH)) & (steps < passes) & (idle < patience)
+        enough = where(passes < MAX_PASSES, max(eps, _ENOUGH_IF_BRIEF), max(eps, _ENOUGH))
+        return (loop.least > enough) & (steps < passes) & (idle < patience)
 
     nothing = Polished(state.point, _duals(kinks), jnp.asarray(False), zero)
     pace = _Pace(unknown, scalar(_NARROWEST * eps, z))

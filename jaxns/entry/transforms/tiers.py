@@ -42,10 +42,14 @@ class Tiered:
     """A function of arguments like these, which is traced once for both ways of running it."""
 
     def __init__(
-        self, function: Callable[..., Any], arguments: tuple[Any, ...], **options: Any
+        self,
+        function: Callable[..., Any],
+        arguments: tuple[Any, ...],
+        scatters: bool = False,
+        **options: Any,
     ) -> None:
-        self._compiled, self._is_compiled = quick_jit(function, **options), False
         self.traced = jax.jit(function, **options).trace(*arguments)
+        self._compiled, self._is_compiled = quick_jit(function, scatters, **options), False
         mesh = devices.mesh_of(arguments)
         self._device = devices.placed_like(arguments, mesh)(())
         self._is_on_host = mesh is None and devices.is_cpu(self._device)
