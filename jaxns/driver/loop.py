@@ -71,18 +71,20 @@ def _if(condition: Any, step: Callable[[Loop], Loop], loop: Loop) -> Loop:
     return branch(condition, lambda: step(loop), lambda: loop)
 
 
-def iterate(iteration: Iteration, task: Task, began: Any, loop: Loop) -> Loop:
-    """Until the state has a status, or the quota is spent."""
+def iterate(
+    iteration: Iteration, task: Task, began: Any, loop: Loop, halt: Array | None = None
+) -> Loop:
+    """Until the state has a status, or the quota is spent. Either flag in `halt` spends it."""
 
     def inner_pass(loop: Loop) -> Loop:
-        return loop.then(iteration.inner_pass(loop.state), task.halt)
+        return loop.then(iteration.inner_pass(loop.state), halt)
 
     def outer_step(loop: Loop) -> Loop:
         state = iteration.outer_step(loop.state)
         if task.timer is not None:
             late = (state.status == RUNNING) & task.timer.expired(began, state.status)
             state = state._replace(status=where(late, int(Status.TIME_LIMIT), state.status))
-        return loop.then(state, task.halt)
+        return loop.then(state, halt)
 
     def is_decided(loop: Loop) -> Array:
         decided, passes = iteration.is_decided(loop.state), loop.state.inner.progress.steps

@@ -48,7 +48,6 @@ class Task(NamedTuple):
     timer: Timer | None
     lockstep: bool
     warm: Warm | None
-    halt: Array | None = None  # Two flags, either of which spends the quota. They may change.
 
     def is_unbounded(self, point: Point) -> Array:
         return is_unbounded(norm(point.x), point.fun, horizon(self.x0))

@@ -188,8 +188,8 @@ def _sliced(
 
         def resume(inputs: Inputs, saved: Checkpoint, quota: Quota, halt: Any = None) -> Any:
             with standard_semantics():
-                task = _task(spec, inputs, batch)._replace(halt=halt)
-                outcome, saved, quota = driver.resume(task, saved, quota)
+                task = _task(spec, inputs, batch)
+                outcome, saved, quota = driver.resume(task, saved, quota, halt)
                 found = _minimum(task, outcome)
                 return found if finish is None else finish(spec, found), saved, quota
 

@@ -22,7 +22,7 @@ class Resumable(NamedTuple):
     """A checkpoint has a flag, `paused`. Unless that is set, `resume` begins afresh."""
 
     first: Callable[[Any], Any]  # Gives a checkpoint, of which only the shapes count.
-    # From inputs, a checkpoint, a quota and, for a lone solve, `Task.halt`. The result is first.
+    # From inputs, a checkpoint, a quota and, if alone, flags that halt it. The result is first.
     resume: Callable[..., tuple[Any, Any, Quota]]
 
 
