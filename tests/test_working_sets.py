@@ -9,6 +9,7 @@ from sklearn.linear_model import ElasticNet, Lasso
 
 import jaxns
 from jaxns.driver import working_set
+from jaxns.kinks import restriction
 from tests.helpers import assert_certified, error, lad
 
 slow = pytest.mark.slow
@@ -35,8 +36,9 @@ def least_deviations(a, b):
     return -found.eqlin.marginals, -found.fun
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="module", autouse=True)
 def watched():
+    """It also lets data as small as these have a working set."""
     seen, solve = [], working_set.solve
 
     def watching(*given):
@@ -46,6 +48,7 @@ def watched():
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(working_set, "solve", watching)
+        patch.setattr(restriction, "_LEAST_DATA", 2**18)
         yield seen
 
 
@@ -71,6 +74,17 @@ def test_a_tall_fit(sufficed):
     assert (bool(result.success), sufficed) == (True, [True])
     assert abs(error(result.fun, minimum)) < 1e-8
     assert_certified(lambda x: lad(x, TALL, TARGETS), result, also=[x])
+
+
+@slow
+def test_a_loss_written_with_where(sufficed):
+    def f(x):
+        residuals = TARGETS - TALL @ x
+        return jnp.where(residuals > 0, residuals, -residuals).mean()
+
+    result = jaxns.solve(f, np.zeros(5))
+    assert (bool(result.success), sufficed) == (True, [True])
+    assert abs(error(result.fun, least_deviations(TALL, TARGETS)[1] / len(TALL))) < 1e-8
 
 
 @slow

@@ -172,6 +172,8 @@ class _Rounds:
             is_sample = is_first & ~(old.is_sample | hopeful)
             hopeful |= is_sample | (old.is_sample & sound)
         else:
+            # However gently f falls along a variable that was left out, it may go on for long.
+            solved &= jnp.all(jnp.abs(slopes.at[chosen].set(0)) < 1)
             is_sample = old.is_sample
             hopeful = (hopeful | (is_first & sound)) & (jnp.sum(stays) < _FULL * cut.capacity)
         nit, nfev = old.counts.nit + found.counts.nit, found.counts.nfev + _PASSES

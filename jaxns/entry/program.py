@@ -284,6 +284,5 @@ def _solve(spec: Spec, inputs: Inputs) -> Result:
 def _whole(spec: Spec) -> Callable[[Inputs], Result]:
     solve = functools.partial(_solve, spec)
     return quick_jit(
-        lambda inputs: devices.placed_by_compiler(solve, inputs, _placement(spec, inputs)),
-        _scatters(spec),
+        lambda inputs: devices.placed_by_compiler(solve, inputs, _placement(spec, inputs))
     )

@@ -28,9 +28,10 @@ from jaxns.linalg.indexing import take
 
 # These act entry by entry, on operands of any shape.
 _ENTRYWISE = {
-    *("add", "sub", "neg", "mul", "div", "integer_pow", "square", "convert_element_type", "kink"),
-    *("select_n", "eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "is_finite"),
-    *("stop_gradient", "sign"),
+    *linearity.ENTRYWISE,
+    *linearity.ELEMENTARY,
+    *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "is_finite", "switch", "sign"),
+    *("kink", "stop_gradient"),
 }
 # No more variables than the data have rows need be off zero. This many times those are kept.
 _VARIABLES_KEPT = 2
@@ -39,8 +40,9 @@ _STANDARD_ERRORS = 3
 # A restriction pays if it keeps less than this share of the kinks. Rows take two rounds, and
 # variables as few from a warm start. From a cold one they take more, and need the second share.
 _SHARE, _SHARE_IF_SLOW = 0.22, 0.08
-# Data with fewer entries than this are as quickly used whole.
-_LEAST_DATA = 2**18
+# With fewer entries of data, tracing a second solver costs a first call more than it saves. A warm
+# start is of one call among many, and needs only the second figure.
+_LEAST_DATA, _LEAST_IF_WARM = 2**20, 2**18
 
 
 class _Unfit(Exception):
@@ -162,7 +164,7 @@ def _shape_of(node: Node, inputs: list[Node]) -> tuple[int, ...] | None:
     assert node.op.call is not None
     try:
         return jax.eval_shape(node.op.call, *(child.aval for child in inputs)).shape
-    except TypeError:
+    except (TypeError, ValueError):
         return None
 
 
@@ -210,9 +212,12 @@ def restrict(form: Form, warm: bool = False) -> Restriction | None:
     site = form.sites[position := int(np.argmax(sizes))]
     if not isinstance(site.rule, Interval) or site.nested or len(site.shape) > 1:
         return None
-    if form.work.matrices < _LEAST_DATA or sizes.count(max(sizes)) > 1:
+    if (
+        form.work.matrices < (_LEAST_IF_WARM if warm else _LEAST_DATA)
+        or sizes.count(max(sizes)) > 1
+    ):
         return None
-    if any(node.name == "loop" for node in form.main.nodes):
+    if any(node.name == "loop" or not node.size for node in form.main.nodes):
         return None
     try:
         with standard_semantics():
