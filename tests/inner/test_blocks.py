@@ -16,6 +16,7 @@ A = np.random.default_rng(0).normal(size=(30, 4))
 MODELS = {
     "margins": lambda w, b: jnp.max(A @ w, axis=1).sum() + jnp.sum(w**2) + b @ b,
     "offsets": lambda w, b: jax.nn.logsumexp(A @ w + b, axis=1).sum() + jnp.abs(w).sum(),
+    "softmax": lambda w, b: jnp.sum(jax.nn.softmax(A @ w, axis=1) ** 2) + jnp.abs(b).sum(),
     "transposed": lambda w, b: jnp.linalg.norm((2 * w.T) @ A.T - 1, axis=0).sum() + b.sum(),
     "neighbours": lambda w, b: jnp.abs(jnp.diff(A @ w, axis=1)).sum() + jnp.sum((w[0] - b) ** 4),
 }

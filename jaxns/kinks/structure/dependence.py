@@ -8,10 +8,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from jaxns._compat import equations, function_name, opened
 from jaxns.kinks.graph import Node
 from jaxns.kinks.structure import routing
 from jaxns.kinks.structure.linearity import (
@@ -132,6 +134,18 @@ def reduced_axes(node: Node) -> Sequence[int] | None:
     return tuple(node.params["axes"]) if reduces else None
 
 
+def _normalised_axes(node: Node) -> tuple[int, ...] | None:
+    """Those of a softmax or log-sum-exp of one moving array, which its shift by a maximum shows."""
+    if node.name != "library" or any(map(moves, node.inputs[1:])):
+        return None
+    body = node.params["call_jaxpr"]
+    if function_name(body)[0] not in ("_softmax", "_logsumexp_impl"):
+        return None
+    shifts = [eqn for eqn in equations(body) if eqn.primitive.name == "reduce_max"]
+    fits = len(shifts) == 1 and shifts[0].invars[0].aval.shape == node.inputs[0].shape
+    return tuple(shifts[0].params["axes"]) if fits else None
+
+
 def propagate(sets: Sets, node: Node, operands: list[np.ndarray]) -> tuple[np.ndarray, Pair]:
     """The sets of a node's entries, and the pairs of sets that it joins if it is curved.
 
@@ -140,6 +154,11 @@ def propagate(sets: Sets, node: Node, operands: list[np.ndarray]) -> tuple[np.nd
     result = None
     if node.name == "dot_general":
         return _contraction(sets, node, operands)
+    if (along := _normalised_axes(node)) is not None:
+        each = np.expand_dims(sets.union(operands[0], along), along)
+        shapes = [var.aval.shape for var in opened(node.params["call_jaxpr"]).outvars]
+        results: Any = [each.reshape(s) if math.prod(s) == each.size else each for s in shapes]
+        return results, (each, each)
     if node.name == "pick":
         group = operands[0]
         result = group[node.params["index"]] if isinstance(group, list) else group
