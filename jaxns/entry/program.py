@@ -44,8 +44,9 @@ from jaxns.inner import Box, ProxProblem, Setting, Warm
 from jaxns.kinks import SMALL, Form, Model, Traced
 
 DEFAULT_STEPS = 2000
-# A sparse factor of more entries than this is worth the longer time to compile its scatters well.
-_LARGE_FACTOR = 2**18
+# A sparse factor of more entries than the first figure is worth the longer time to compile its
+# scatters well. Beyond the second, that would take nearly a gigabyte more.
+_LARGE_FACTOR = 2**18, 2**24
 
 
 @dataclasses.dataclass(frozen=True)
@@ -171,7 +172,7 @@ def _scatters(spec: Spec) -> bool:
         if spec.form.subgradients_only
         else inner.choose_route(spec.form, spec.sharded, False).plan
     )
-    return plan is not None and plan.schedule.stored > _LARGE_FACTOR
+    return plan is not None and _LARGE_FACTOR[0] < plan.schedule.stored < _LARGE_FACTOR[1]
 
 
 def _sliced(
