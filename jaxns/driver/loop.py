@@ -12,6 +12,7 @@ from jaxns._compat import uncounted
 from jaxns._status import Status
 from jaxns.driver.task import Counts, Outcome, Task
 from jaxns.driver.termination import RUNNING
+from jaxns.linalg.indexing import pick
 
 
 class Iteration(Protocol):
@@ -60,10 +61,7 @@ class Loop(NamedTuple):
         nfev = state.inner.nfev - self.state.inner.nfev
         passes, left = self.quota.passes - 1, self.quota.nfev - nfev
         if halt is not None:
-            flag = lax.dynamic_index_in_dim(
-                halt, passes & 1, 0, False, allow_negative_indices=False
-            )
-            left = where(flag, 0, left)
+            left = where(pick(halt, passes & 1), 0, left)
         return Loop(state, Quota(passes, left))
 
 

@@ -114,9 +114,9 @@ class _Rounds:
             again=possible,
         )
 
-    def _restricted(self, old: _Round, chosen: Array, kept: Array) -> Model:
+    def _restricted(self, old: _Round, chosen: Array, kept: Array, y: Array) -> Model:
         """Unless it is of a sample, it agrees with f in value and gradient where it starts."""
-        cut, whole, y = self.cut, self.task.model, take(old.x, kept)
+        cut, whole = self.cut, self.task.model
         x = jnp.zeros_like(old.x).at[kept].set(y)
         weight = where(old.is_sample, self.site.shape[0] / cut.capacity, scalar(1, x))
         part = cut.model(whole, x, chosen, weight)
@@ -128,8 +128,9 @@ class _Rounds:
     def _solve(self, old: _Round, chosen: Array) -> tuple[Array, Outcome]:
         """By interior steps, which are as few from any start."""
         task, counts, kept = self.task, old.counts, self.cut.variables(chosen)
-        part, whole = self._restricted(old, chosen, kept), (old.x, task.box, self.start.scaling)
+        whole = old.x, task.box, self.start.scaling
         y, box, scaling = jax.tree.map(lambda a: take(a, kept) if a.ndim else a, whole)
+        part = self._restricted(old, chosen, kept, y)
         task = task._replace(
             model=part,
             box=box,

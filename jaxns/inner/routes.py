@@ -53,7 +53,7 @@ class Route:
         """Those that it takes to read a band, a chain, blocks or a sparse matrix."""
         if self.blocks is not None:
             found, own = self.blocks
-            return found.product.shape[1 - found.side] + found.joined.size + own.products
+            return found.outputs + found.joined.size + own.products
         reading = self.chain or (self.elements[1] if self.elements else self.plan)
         return 2 * self.width + 1 if reading is None else reading.products
 
@@ -90,11 +90,12 @@ def _by_blocks(form: Form, rival: float) -> Iterator[Route]:
     ):
         return
     reading, data = Reading(found.pattern), found.product.inputs[found.side]
-    outputs, columns = found.product.shape[1 - found.side], data.shape[found.summed[0]]
-    if reading.fewest_products < n / 2 and _COPIES * (outputs * columns) ** 2 < _MAX_ENTRIES:
+    columns = data.shape[found.summed[0]]
+    if reading.fewest_products < n / 2 and _COPIES * (found.outputs * columns) ** 2 < _MAX_ENTRIES:
+        route = Route("dense", blocks=(found, reading))
         grams = len(found.pairs) * data.size * (costs.ENTRY + 2 * costs.FLOP * columns)
-        products = _products(form, outputs + reading.products + found.joined.size)
-        yield Route("dense", grams + products + dense.seconds(n), blocks=(found, reading))
+        seconds = grams + _products(form, route.products) + dense.seconds(n)
+        yield dataclasses.replace(route, seconds=seconds)
 
 
 def _elements(form: Form, structure: Structure, plan: Sparse) -> tuple[Elements, Reading] | None:

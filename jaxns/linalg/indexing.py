@@ -13,7 +13,7 @@ def _column(index: Index) -> Index:
     return index.astype(np.int32).reshape(-1, 1)
 
 
-def pick(table: np.ndarray, i: Array) -> Array:
+def pick(table: Index, i: Array) -> Array:
     """`table[i]`. A table of indices is narrowed to 32 bits."""
     table = table.astype(np.int32) if table.dtype.kind == "i" else table
     return lax.dynamic_index_in_dim(table, i, keepdims=False, allow_negative_indices=False)

@@ -246,7 +246,8 @@ class Model:
 
     def nodes(self, x: Array, positions: Sequence[int]) -> dict[int, Array]:
         """The values at these positions of the program."""
-        return dict(zip(positions, self.values(x, self.form.part(positions).outputs), strict=True))
+        nodes = [self.form.main.nodes[i] for i in positions]
+        return dict(zip(positions, self.values(x, nodes), strict=True))
 
     def gradient_through(self, positions: Sequence[int]) -> Callable[[Array], Array]:
         """The part of the gradient that passes these nodes, on which f must depend linearly."""

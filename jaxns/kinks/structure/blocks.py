@@ -19,12 +19,14 @@ from jaxns.kinks.structure.hessian import split
 
 class Blocks(NamedTuple):
     product: Node
-    side: (
-        int  # Which of its operands is A. The rows of the data lie along that axis of the product.
-    )
+    side: int  # Which of its operands is A. The data's rows lie along that axis of the product.
     pairs: np.ndarray  # The outputs that some block joins, each pair once.
     pattern: sparse.csr_array  # Of the Hessian in x, with the product held still.
     joined: np.ndarray  # The entries of x that meet the product in a curved term, as offsets do.
+
+    @property
+    def outputs(self) -> int:
+        return self.product.shape[1 - self.side]
 
     @property
     def summed(self) -> tuple[int, int]:
