@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
+from jax.custom_batching import sequential_vmap
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
 from jaxns._internals import discharge_state, is_outermost, origin
@@ -26,19 +28,35 @@ T = TypeVar("T")
 
 
 def quick_jit(
-    function: Callable[..., Any], scatters: bool = False, **options: Any
+    function: Callable[..., Any], **options: Any
 ) -> Callable[..., Any]:
     """`jax.jit`. Before JAX 0.11, XLA's older CPU emitters compile a solve a third sooner.
 
-    Only an outermost `jit` may ask for them. The solve runs as fast with them, unless it `scatters`
-    as much as a large sparse factorisation, which they make twice as slow.
+    Only an outermost `jit` may ask for them. The solve runs as fast with them.
     """
     plain = jax.jit(function, **options)
-    if scatters or jax.__version_info__ >= (0, 11):
+    if jax.__version_info__ >= (0, 11):
         return plain
     quick = jax.jit(function, compiler_options={"xla_cpu_use_fusion_emitters": False}, **options)
 
     return lambda *arguments: (quick if is_outermost() else plain)(*arguments)
+
+
+def one_kernel(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    """Has XLA compile a function's loops into one CPU kernel, as it does by itself for tiny ones.
+
+    Otherwise its runtime spends some 50 ns on every operation of every pass. The function may only
+    slice and act entry by entry. A batch runs one problem after another.
+    """
+    call = jax.jit(function)
+
+    @sequential_vmap
+    def marked(*operands: jax.Array) -> jax.Array:
+        # XLA would move a constant inside, and cannot compile a kernel with an unused parameter.
+        operands = jax.lax.optimization_barrier(operands)
+        return set_xla_metadata(call(*operands), xla_cpu_small_call="true", inlineable="false")
+
+    return marked
 
 
 @contextlib.contextmanager

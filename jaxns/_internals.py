@@ -48,16 +48,22 @@ _can_name_axes = hasattr(_trace_context, "set_axis_env") and _no_axes is not Non
 _can_transform = _can_lower and all(table is not None for table in _TABLES.values())
 
 
-def add_rules(primitive: Any, lowering: Callable[..., Any] | None = None, **rules: Any) -> bool:
+def add_rules(
+    primitive: Any,
+    lowering: Callable[..., Any] | None = None,
+    on_cpu: Callable[..., Any] | None = None,
+    **rules: Any,
+) -> bool:
     """Gives a primitive its `jvp`, `transpose` and `batch` rules, and says whether this JAX can.
 
-    `lowering` is its compiled form, in `jax.numpy`. A rule for `batch` first takes the axis, and is
-    called even if no operand has it.
+    `lowering` is its compiled form, in `jax.numpy`, unless it has another `on_cpu`. A rule for
+    `batch` first takes the axis, and is called even if no operand has it.
     """
     if any(_TABLES[kind] is None for kind in rules) or (lowering and not _can_lower):
         return False
-    if lowering:
-        _register_lowering(primitive, _lower_fun(lowering, primitive.multiple_results))
+    for platform, form in ((None, lowering), ("cpu", on_cpu)):
+        if form:
+            _register_lowering(primitive, _lower_fun(form, primitive.multiple_results), platform)
     for kind, rule in rules.items():
         _TABLES[kind][primitive] = rule
     return True

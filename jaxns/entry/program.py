@@ -44,9 +44,6 @@ from jaxns.inner import Box, ProxProblem, Setting, Warm
 from jaxns.kinks import SMALL, Form, Model, Traced
 
 DEFAULT_STEPS = 2000
-# A sparse factor of more entries than the first figure is worth the longer time to compile its
-# scatters well. Beyond the second, that would take nearly a gigabyte more.
-_LARGE_FACTOR = 2**18, 2**24
 
 
 @dataclasses.dataclass(frozen=True)
@@ -166,15 +163,6 @@ def _batching(spec: Spec) -> Batching:
     return Batching(spec.batching, is_regular, form.size * form.largest)
 
 
-def _scatters(spec: Spec) -> bool:
-    plan = (
-        None
-        if spec.form.subgradients_only
-        else inner.choose_route(spec.form, spec.sharded, False).plan
-    )
-    return plan is not None and _LARGE_FACTOR[0] < plan.schedule.stored < _LARGE_FACTOR[1]
-
-
 def _sliced(
     spec: Spec, finish: Callable[[Spec, Minimum], Result] | None, jit: Jit
 ) -> slices.Sliced:
@@ -198,8 +186,7 @@ def _sliced(
 
     # A callback or a loop in f may take any time, whatever it took in the last solve.
     steady = not spec.form.subgradients_only
-    batching, scatters = functools.partial(_batching, spec), functools.partial(_scatters, spec)
-    return slices.Sliced((spec, finish), solve, batching, scatters, steady, jit)
+    return slices.Sliced((spec, finish), solve, functools.partial(_batching, spec), steady, jit)
 
 
 def _model(spec: Spec, inputs: Inputs, outcome: Outcome) -> Model:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,10 +18,6 @@ from jaxns.linalg.matrix import Matrix
 
 # Older XLA runs the scan over a wider band as several kernels for each row.
 MAX_WIDTH = 8
-
-
-def by_platform(*operands: Any, cpu: Callable[..., Any], default: Callable[..., Any]) -> Any:
-    return lax.platform_dependent(*operands, cpu=cpu, default=default)
 
 
 def _diagonals(product: Operator, like: Array, width: int) -> list[Array]:
@@ -80,18 +75,16 @@ class _Factor:
         shapes = (size,), (size, width), *[(-(-size // width), width, width)] * 3
         return [*(Type(shape, dtype) for shape in shapes), Type((), np.dtype(bool))]
 
+    def _zeros(self, rows: Array) -> list[Array]:
+        return [jnp.zeros(*t) for t in self.results(Type(rows.shape, rows.dtype))]
+
     def compiled(self, rows: Array) -> list[Array]:
-        zeros = [jnp.zeros(*t) for t in self.results(Type(rows.shape, rows.dtype))]
+        factors, positive = cyclic.factor(rows)
+        return [*self._zeros(rows)[:2], *factors, positive]
 
-        def in_sequence(rows: Array) -> list[Array]:
-            factors, positive = _factor(rows)
-            return [*factors, *zeros[2:-1], positive]
-
-        def in_parallel(rows: Array) -> list[Array]:
-            factors, positive = cyclic.factor(rows)
-            return [*zeros[:2], *factors, positive]
-
-        return by_platform(rows, cpu=in_sequence, default=in_parallel)
+    def on_cpu(self, rows: Array) -> list[Array]:
+        factors, positive = _factor(rows)
+        return [*factors, *self._zeros(rows)[2:-1], positive]
 
     def on_host(self, rows: Type) -> Kernel:
         factorise = lapack.get_lapack_funcs("pbtrf", dtype=rows.dtype)
@@ -116,12 +109,10 @@ class _Solve:
         return [operands[-1]]
 
     def compiled(self, *operands: Array) -> list[Array]:
-        *factors, b = operands
-        return by_platform(
-            b,
-            cpu=lambda b: [_solve((factors[0], factors[1]), b)],
-            default=lambda b: [cyclic.solve(cyclic.Factors(*factors[2:]), b)],
-        )
+        return [cyclic.solve(cyclic.Factors(*operands[2:-1]), operands[-1])]
+
+    def on_cpu(self, pivots: Array, lower: Array, *rest: Array) -> list[Array]:
+        return [_solve((pivots, lower), rest[-1])]
 
     def on_host(self, *operands: Type) -> Kernel:
         (size, width), dtype = operands[1]

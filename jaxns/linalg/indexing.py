@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import numpy as np
 from jax import Array, lax
 
+T = TypeVar("T")
 Index = np.ndarray | Array
 _ENTRIES = lax.ScatterDimensionNumbers((), (0,), (0,))
 
@@ -17,6 +21,17 @@ def pick(table: Index, i: Array) -> Array:
     """`table[i]`. A table of indices is narrowed to 32 bits."""
     table = table.astype(np.int32) if table.dtype.kind == "i" else table
     return lax.dynamic_index_in_dim(table, i, keepdims=False, allow_negative_indices=False)
+
+
+def put(table: Array, i: Array, value: Array) -> Array:
+    """With `table[i]` replaced."""
+    return lax.dynamic_update_index_in_dim(table, value, i, 0, allow_negative_indices=False)
+
+
+def each(start: int | Array, stop: int | Array, step: Callable[[Array, T], T], state: T) -> T:
+    """`lax.fori_loop` with a 32-bit index, and always as a `while`."""
+    first = lax.convert_element_type(start, np.int32), state
+    return lax.while_loop(lambda s: s[0] < stop, lambda s: (s[0] + 1, step(*s)), first)[1]
 
 
 def take(a: Index, index: Index, axis: int = 0) -> Array:

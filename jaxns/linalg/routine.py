@@ -5,6 +5,7 @@ The code is traced only if it is compiled. A routine has no derivative.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
@@ -36,7 +37,11 @@ class Routine(Protocol):
 
     @property
     def compiled(self) -> Callable[..., Sequence[Array]]:
-        """The results from the operands, in JAX."""
+        """The results from the operands, in JAX, and in a form that suits an accelerator."""
+
+    @property
+    def on_cpu(self) -> Callable[..., Sequence[Array]]:
+        """The same for a CPU."""
 
     @property
     def on_host(self) -> Callable[..., Kernel]:
@@ -48,7 +53,7 @@ _routine.multiple_results = True
 
 
 def call(routine: Routine, *operands: Array) -> list[Array]:
-    bind = _routine.bind if _HAS_RULES else _compiled
+    bind = _routine.bind if _HAS_RULES else _by_platform
     return bind(*map(lax.stop_gradient, operands), routine=routine, axes=())
 
 
@@ -68,12 +73,24 @@ def _(*operands: Any, routine: Routine, axes: Axes) -> list[Any]:
     return [like.update(shape=(*sizes, *t.shape), dtype=t.dtype) for t in routine.results(*types)]
 
 
-def _compiled(*operands: Array, routine: Routine, axes: Axes) -> list[Array]:
-    function: Callable[..., Any] = routine.compiled
+def _mapped(function: Callable[..., Any], operands: Sequence[Array], axes: Axes) -> list[Array]:
     for mapped in reversed(axes):
         function = jax.vmap(function, tuple(0 if on else None for on in mapped))
     with standard_semantics():
         return list(function(*operands))
+
+
+def _compiled(*operands: Array, routine: Routine, axes: Axes) -> list[Array]:
+    return _mapped(routine.compiled, operands, axes)
+
+
+def _on_cpu(*operands: Array, routine: Routine, axes: Axes) -> list[Array]:
+    return _mapped(routine.on_cpu, operands, axes)
+
+
+def _by_platform(*operands: Array, routine: Routine, axes: Axes) -> list[Array]:
+    cpu, other = (functools.partial(f, routine=routine, axes=axes) for f in (_on_cpu, _compiled))
+    return lax.platform_dependent(*operands, cpu=cpu, default=other)
 
 
 def _batched(_: Any, operands: Sequence[Array], dims: Any, *, routine: Routine, axes: Axes) -> Any:
@@ -104,6 +121,6 @@ def _on_host(types: interpreter.Signature, routine: Routine, axes: Axes) -> Kern
     return Kernel(each, float(seconds)) if axes else kernel
 
 
-_routine.def_impl(jax.jit(_compiled, static_argnames=("routine", "axes")))
-_HAS_RULES = add_rules(_routine, lowering=_compiled, batch=_batched)
+_routine.def_impl(jax.jit(_by_platform, static_argnames=("routine", "axes")))
+_HAS_RULES = add_rules(_routine, _compiled, _on_cpu, batch=_batched)
 interpreter.COMPILED_SIZE["routine"] = lambda routine, axes: routine.equations

@@ -12,12 +12,14 @@ from jax import Array
 from scipy.sparse import csr_array
 
 from jaxns.interpreter import CALL, Kernel, Type, from_workspace
-from jaxns.linalg import cholesky, routine
+from jaxns.linalg import cholesky, routine, tiled
 from jaxns.linalg.colouring import Reading
 from jaxns.linalg.host import Factors, Library
 from jaxns.linalg.indexing import take
 from jaxns.linalg.matrix import Matrix
+from jaxns.linalg.ordering import dissect
 from jaxns.linalg.symbolic import schedule
+from jaxns.linalg.tiling import SIDE, Tiling, tiling
 
 # For each shape of supernode, in a factorisation and in a solve.
 _EQUATIONS = 120
@@ -28,7 +30,19 @@ class Sparse(Reading):
 
     def __init__(self, pattern: csr_array) -> None:
         super().__init__(pattern)
-        self.schedule = schedule(pattern)
+        self._tree = dissect(pattern)
+        self.schedule = schedule(pattern, self._tree)
+
+    @property
+    def stored(self) -> int:
+        """Room for the factor on any platform. Small supernodes have less padding than tiles."""
+        return SIDE**2 * -(-(self.schedule.stored + 2 * SIDE * self._read.shape[0]) // SIDE**2)
+
+    @functools.cached_property
+    def tiles(self) -> Tiling | None:
+        """What a CPU runs, unless they hold too many zeros, or so few that LAPACK is quicker."""
+        plan = tiling(self._pattern, self._tree)
+        return plan if plan.stored <= self.stored and plan.seconds < self.schedule.seconds else None
 
     @functools.cached_property
     def library(self) -> Library:
@@ -58,19 +72,26 @@ class _Factor:
         return _EQUATIONS * len(self.plan.schedule.shapes)
 
     def results(self, values: Type, extra: Type) -> list[Type]:
-        return [Type((self.plan.schedule.stored,), values.dtype), Type((), np.dtype(bool))]
+        return [Type((self.plan.stored,), values.dtype), Type((), np.dtype(bool))]
 
     def compiled(self, values: Array, extra: Array) -> tuple[Array, Array]:
         plan, (rows, columns) = self.plan.schedule, self.plan.entries
         positions = plan.position(plan.places[rows], plan.places[columns])
         store = cholesky.factor(plan, positions, values.at[: extra.size].add(extra))
-        return store, jnp.all(take(store, positions[: extra.size]) > 0)
+        positive = jnp.all(take(store, positions[: extra.size]) > 0)
+        return jnp.pad(store, (0, self.plan.stored - store.size)), positive
+
+    def on_cpu(self, values: Array, extra: Array) -> tuple[Array, Array]:
+        if (plan := self.plan).tiles is None:
+            return self.compiled(values, extra)
+        values += jnp.pad(extra, (0, values.size - extra.size))
+        return tiled.factor(plan.tiles, plan.entries, values, plan.stored)
 
     def on_host(self, values: Type, extra: Type) -> Kernel:
         library, plan = self.plan.library, self.plan.schedule
 
         def factor(values: np.ndarray, extra: np.ndarray) -> tuple[np.ndarray, np.bool_]:
-            store = np.zeros(plan.stored, values.dtype)
+            store = np.zeros(self.plan.stored, values.dtype)
             store[: values.size] = values
             store[: extra.size] += extra
             return store, np.bool_(self.plan.on_host().factor(store[: values.size]))
@@ -91,6 +112,10 @@ class _Solve:
 
     def compiled(self, store: Array, b: Array) -> list[Array]:
         return [cholesky.solve(self.plan.schedule, store, b)]
+
+    def on_cpu(self, store: Array, b: Array) -> list[Array]:
+        tiles = self.plan.tiles
+        return [tiled.solve(tiles, store, b)] if tiles else self.compiled(store, b)
 
     def on_host(self, store: Type, b: Type) -> Kernel:
         library, count = self.plan.library, len(self.plan.entries[0])

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxns.linalg import costs
-from jaxns.linalg.ordering import Tree, dissect
+from jaxns.linalg.ordering import Tree
 from jaxns.linalg.shapes import amalgamate, group, seconds
 
 # A shape's supernodes fill at most this many batches, and each height leaves one part empty.
@@ -142,9 +142,8 @@ class Schedule:
         return found
 
 
-def _supernodes(pattern: sparse.csr_array) -> tuple[Tree, sparse.csr_array]:
+def _supernodes(pattern: sparse.csr_array, tree: Tree) -> tuple[Tree, sparse.csr_array]:
     """The tree and its fill, merged where that is cheaper and then where padding leaves room."""
-    tree = dissect(pattern)
     tree, fill = _coarsen(tree, _fill(pattern, tree), np.zeros_like(tree.sizes))
     room = np.zeros_like(tree.sizes)
     for members in group(tree.sizes, np.diff(fill.indptr)):
@@ -152,9 +151,9 @@ def _supernodes(pattern: sparse.csr_array) -> tuple[Tree, sparse.csr_array]:
     return _coarsen(tree, fill, room)
 
 
-def schedule(pattern: sparse.csr_array) -> Schedule:
+def schedule(pattern: sparse.csr_array, tree: Tree) -> Schedule:
     """The plan for every positive definite matrix with this pattern."""
-    tree, fill = _supernodes(pattern)
+    tree, fill = _supernodes(pattern, tree)
     heights, sizes = _heights(tree.parents), np.stack([tree.sizes, np.diff(fill.indptr)])
     groups = [members[np.argsort(heights[members], kind="stable")] for members in group(*sizes)]
 

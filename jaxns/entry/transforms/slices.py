@@ -102,7 +102,6 @@ class _Program:
         solve: Resumable,
         inputs: Any,
         place: devices.Placement,
-        scatters: bool = False,
         lone: bool = False,
     ) -> None:
         shapes, tree = jax.tree.flatten(jax.eval_shape(solve.first, inputs))
@@ -123,7 +122,7 @@ class _Program:
         types = [jax.ShapeDtypeStruct(shape, dtype, sharding=at) for shape, dtype, at in kinds]
         with _unchecked():
             self._slice = Tiered(
-                run, (inputs, types, np.zeros(2, np.int32), self._halt().flags), scatters, **options
+                run, (inputs, types, np.zeros(2, np.int32), self._halt().flags), **options
             )
         self.quota, self._interpreted_quota = [1, 1], [1, 1]
 
@@ -203,7 +202,6 @@ class Sliced:
     key: Hashable
     solve: Callable[[Batch], Resumable]
     batching: Callable[[], Batching]
-    scatters: Callable[[], bool]  # See `quick_jit`.
     steady: bool
     jit: Jit
 
@@ -226,7 +224,7 @@ class Sliced:
     def _program(self, inputs: Any, under: Transforms, mesh: Mesh | None) -> _Program:
         place = devices.placed_like(inputs, mesh)
         if not under.axes:
-            return _Program(self.solve(Batch()), inputs, place, self.scatters(), lone=True)
+            return _Program(self.solve(Batch()), inputs, place, lone=True)
         outer, *rest = under.axes
         spread = outer.split_over(inputs)
         parts = 1 if spread is None else spread.size

@@ -45,11 +45,10 @@ class Tiered:
         self,
         function: Callable[..., Any],
         arguments: tuple[Any, ...],
-        scatters: bool = False,
-        **options: Any,
+        **options: Any
     ) -> None:
         self.traced = jax.jit(function, **options).trace(*arguments)
-        self._compiled, self._is_compiled = quick_jit(function, scatters, **options), False
+        self._compiled, self._is_compiled = quick_jit(function, **options), False
         mesh = devices.mesh_of(arguments)
         self._device = devices.placed_like(arguments, mesh)(())
         self._is_on_host = mesh is None and devices.is_cpu(self._device)
