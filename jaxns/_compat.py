@@ -42,6 +42,11 @@ def quick_jit(
     return lambda *arguments: (quick if is_outermost() else plain)(*arguments)
 
 
+def unfused(function: Callable[..., jax.Array], *operands: Any) -> jax.Array:
+    """Calls a function on whole operands. XLA would compute each entry anew wherever it is read."""
+    return set_xla_metadata(jax.jit(function)(*operands), inlineable="false")
+
+
 def one_kernel(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
     """Has XLA compile a function's loops into one CPU kernel, as it does by itself for tiny ones.
 
@@ -51,7 +56,7 @@ def one_kernel(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
     call = jax.jit(function)
 
     @sequential_vmap
-    def marked(*operands: jax.Array) -> jax.Array:
+    def marked(*operands: Any) -> jax.Array:
         # XLA would move a constant inside, and cannot compile a kernel with an unused parameter.
         operands = jax.lax.optimization_barrier(operands)
         return set_xla_metadata(call(*operands), xla_cpu_small_call="true", inlineable="false")

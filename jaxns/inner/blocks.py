@@ -18,7 +18,7 @@ from jaxns.linalg.matrix import by_groups
 def _kronecker_sum(a: Array, blocks: Array, pairs: np.ndarray) -> Array:
     """Σ Gᵢ ⊗ aᵢaᵢᵀ, with the axes output, column, output, column. The data's rows are last."""
     count = len(blocks)
-    grams = lax.map(lambda weights: dense.gram(a, weights), blocks[*pairs.T])
+    grams = dense.grams(a, blocks[*pairs.T])
     places = np.full((count, count), len(pairs))
     places[*pairs.T] = places[*pairs.T[::-1]] = np.arange(len(pairs))
     return take(jnp.pad(grams, [(0, 1), (0, 0), (0, 0)]), places).transpose(0, 2, 1, 3)
@@ -37,7 +37,7 @@ def entries(model: Model, blocks: Blocks, reading: Reading, hessian: Hessian) ->
     c = jnp.moveaxis(c, side, -1)
     in_product = jax.linearize(lambda c: jax.grad(objective, 1)(z, c), c)[1]
     combs = jnp.broadcast_to(jnp.eye(len(c), dtype=c.dtype)[..., None], (len(c), *c.shape))
-    summed = _kronecker_sum(jnp.moveaxis(a, data_axis, 0), lax.map(in_product, combs), blocks.pairs)
+    summed = _kronecker_sum(jnp.moveaxis(a, data_axis, 0), jax.vmap(in_product)(combs), blocks.pairs)
 
     pull = jax.vjp(lambda z: jnp.moveaxis(model.values(z, [variables])[0], own_axis, -1), z)[1]
     pulled = jax.vmap(lambda cotangent: pull(cotangent.astype(c.dtype))[0])

@@ -27,7 +27,7 @@ _SWEEP, _BATCHED_SOLVE = 1 / 3, 1 / 4
 # A dense step of fewer seconds than this is not worth searching for blocks.
 _LEAST_FOR_BLOCKS = 1e-3
 # A pattern that takes no more products than this is not worth splitting into elements.
-_FEW_PRODUCTS = 12
+_FEW_PRODUCTS = 4
 
 
 @dataclasses.dataclass(frozen=True)

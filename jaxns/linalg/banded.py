@@ -48,17 +48,19 @@ def _factor(rows: Array) -> tuple[tuple[Array, Array], Array]:
 
 
 def _solve(factors: tuple[Array, Array], b: Array) -> Array:
-    def forward(pending: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The scans carry scalars, which stay in registers."""
+
+    def forward(pending: list[Array], row: tuple[Array, Array]) -> tuple[list[Array], Array]:
         y = row[0] - pending[0]
-        return jnp.pad(pending[1:], (0, 1)) + row[1] * y, y
+        return [a + m * y for a, m in zip([*pending[1:], zero], row[1], strict=True)], y
 
-    def backward(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        x = row[0] - jnp.sum(row[1] * later)
-        return jnp.concatenate([x[None], later[:-1]]), x
+    def backward(later: list[Array], row: tuple[Array, Array]) -> tuple[list[Array], Array]:
+        x = row[0] - sum(map(jnp.multiply, row[1][::-1], later[::-1]))
+        return [x, *later[:-1]], x
 
-    pivots, lower = factors
-    y = lax.scan(forward, jnp.zeros_like(lower[0]), (b, lower))[1]
-    return lax.scan(backward, jnp.zeros_like(lower[0]), (y / pivots, lower), reverse=True)[1]
+    (pivots, lower), zero = factors, jnp.zeros_like(b[0])
+    y = lax.scan(forward, [zero] * lower.shape[1], (b, lower))[1]
+    return lax.scan(backward, [zero] * lower.shape[1], (y / pivots, lower), reverse=True)[1]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,6 +13,7 @@ from jax import Array
 from scipy import sparse
 
 from jaxns._arrays import Operator
+from jaxns._compat import unfused
 from jaxns.linalg.indexing import add_at, take
 from jaxns.linalg.matrix import by_groups
 
@@ -82,7 +83,7 @@ class Reading:
         """At the `entries`. `largest` is the size of the product's intermediate values."""
         rows, columns = self.entries
         sums = by_groups(product, jnp.asarray(self.colours), self.products, like.dtype, largest)
-        return take(sums.ravel(), self.colours[columns] * like.size + rows)
+        return unfused(take, sums.ravel(), (self.colours[columns] * like.size + rows).astype(np.int32))
 
     def assembled(self, parts: Reading, values: Array, sources: np.ndarray) -> Array:
         """From the `values` of a larger matrix, whose variables are copies of these `sources`."""

@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+import functools
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxns._arrays import Operator, where
 from jaxns.linalg import costs
+from jaxns.linalg.indexing import take
 from jaxns.linalg.matrix import Matrix, by_groups
 
 # A chunk has about this many entries, but enough columns for a product to run at full speed.
 _CHUNK, _LEAST_COLUMNS = 2**15, 500
 # Smaller products gain less from symmetry than they lose by being split.
 _HALVED = 128
+# So many Gram products of one matrix pay for multiplying its rows in pairs.
+_MANY = 8
 
 
 def entries(product: Operator, like: Array, largest: int) -> Array:
@@ -39,6 +45,24 @@ def gram(a: Array, weights: Array) -> Array:
     zeros = jnp.zeros((half, half), a.dtype), jnp.zeros((size - half, size), a.dtype)
     corner, bottom = lax.fori_loop(0, count, add, zeros)
     return jnp.block([[corner, bottom[:, :half].T], [bottom]])
+
+
+def grams(a: Array, weights: Array) -> Array:
+    """`gram` for each row of weights. Many are one product, with those of the pairs of A's rows."""
+    (size, columns), (i, j) = a.shape, np.triu_indices(len(a))
+    if len(weights) < _MANY:
+        return lax.map(functools.partial(gram, a), weights)
+    count = -(-len(i) * columns // (_MANY * _CHUNK))
+    length = -(-columns // count)
+
+    def add(sums: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:
+        return sums + (take(chunk[0], i) * take(chunk[0], j)) @ chunk[1].T, None
+
+    padded = (jnp.pad(b, [(0, 0), (0, count * length - columns)]) for b in (a, weights))
+    chunks = tuple(b.reshape(len(b), count, length).swapaxes(0, 1).astype(a.dtype) for b in padded)
+    sums, places = jnp.zeros((len(i), len(weights)), a.dtype), np.zeros((size, size), int)
+    places[i, j] = places[j, i] = np.arange(len(i))
+    return take(lax.scan(add, sums, chunks)[0].T, places, axis=1)
 
 
 def substitute(upper: Array, b: Array) -> Array:

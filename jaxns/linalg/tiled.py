@@ -5,14 +5,15 @@ A diagonal tile holds its columns' multipliers, and on its diagonal the reciproc
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxns._compat import one_kernel
-from jaxns.linalg.indexing import add_at, each, pick, put, take
+from jaxns.linalg.indexing import Index, each, pick, put, take
 from jaxns.linalg.tiling import SIDE, Tiling
 
 
@@ -52,27 +53,59 @@ def _backward(pivot: Array, b: Array) -> Array:
     return b
 
 
+class _Lists(NamedTuple):
+    """One list for each column of tiles. Each item has an index `here` and one `there`."""
+
+    starts: Index
+    here: Index
+    there: Index
+
+    @staticmethod
+    def of(plan: Tiling, owners: np.ndarray, here: np.ndarray, there: np.ndarray) -> _Lists:
+        order = np.argsort(owners, kind="stable")
+        starts = np.searchsorted(owners[order], np.arange(len(plan.starts)))
+        # The last item is never read. It keeps the arrays from being empty.
+        return _Lists(*(np.append(a, 0).astype(np.int32) for a in (starts, here[order], there[order])))
+
+    def fold(self, j: Array, step: Callable[[Array, Array, Array], Array], a: Array) -> Array:
+        def visit(i: Array, a: Array) -> Array:
+            return step(pick(self.here, i), pick(self.there, i), a)
+
+        return each(pick(self.starts, j), pick(self.starts, j + 1), visit, a)
+
+
 @one_kernel
 def _eliminate(
-    tiles: Array, starts: Array, rows: Array, firsts: Array, lefts: Array, ends: Array
+    tiles: Array, starts: Array, rows: Array, values: Array, given: _Lists, earlier: _Lists
 ) -> Array:
-    """Row j's tiles left of the diagonal are `lefts[firsts[j]:firsts[j + 1]]`."""
+    """Each column is built up in `work`, which has a tile for every row.
+
+    `given` has its values and their places in `work`. `earlier` has the tiles left of its diagonal,
+    and the ends of their columns.
+    """
 
     def column(j: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
         (tiles, work), start, stop = old, pick(starts, j), pick(starts, j + 1)
 
-        def subtract_earlier(q: Array, work: Array) -> Array:
-            left = pick(tiles, pick(lefts, q))
+        def clear(p: Array, work: Array) -> Array:
+            return put(work, pick(rows, p), jnp.zeros_like(work[0]))
+
+        def load(source: Array, place: Array, work: Array) -> Array:
+            at = [place // SIDE**2, place // SIDE % SIDE, place % SIDE]
+            value = pick(values, source).reshape(1, 1, 1)
+            return lax.dynamic_update_slice(work, value, at, allow_negative_indices=False)
+
+        def subtract_earlier(first: Array, end: Array, work: Array) -> Array:
+            left = pick(tiles, first)
 
             def subtract(p: Array, work: Array) -> Array:
                 below, row = pick(tiles, p), pick(rows, p)
                 product = _total(left[k][:, None] * below[k] for k in range(SIDE))
                 return put(work, row, pick(work, row) - product)
 
-            return each(pick(lefts, q), pick(ends, q), subtract, work)
+            return each(first, end, subtract, work)
 
-        work = each(start, stop, lambda p, work: put(work, pick(rows, p), pick(tiles, p)), work)
-        work = each(pick(firsts, j), pick(firsts, j + 1), subtract_earlier, work)
+        work = earlier.fold(j, subtract_earlier, given.fold(j, load, each(start, stop, clear, work)))
         pivot = _pivoted(pick(work, j))
 
         def divide(p: Array, tiles: Array) -> Array:
@@ -116,18 +149,20 @@ def factor(
     plan: Tiling, entries: tuple[np.ndarray, np.ndarray], values: Array, size: int
 ) -> tuple[Array, Array]:
     """L, in a store of this size, and whether the matrix with these `values` has one."""
-    every = np.arange(SIDE * (len(plan.starts) - 1))
-    padding, columns = every[len(plan.places) :], plan.columns
-    positions = plan.position(*(np.r_[plan.places[index], padding] for index in entries))
-    values = jnp.pad(values, (0, len(padding)), constant_values=1)
-    tiles = add_at(jnp.zeros(size, values.dtype), positions, values).reshape(-1, SIDE, SIDE)
-
+    every, columns = np.arange(SIDE * (len(plan.starts) - 1)), plan.columns
+    padding = every[len(plan.places) :]  # It has ones on the diagonal.
+    column, row = np.sort([np.r_[plan.places[index], padding] for index in entries], axis=0)
+    places = (row // SIDE * SIDE + column % SIDE) * SIDE + row % SIDE
     (below,) = np.nonzero(plan.rows > columns)
-    lefts = below[np.argsort(plan.rows[below], kind="stable")]
-    firsts = np.searchsorted(plan.rows[lefts], np.arange(len(plan.starts)))
-    tables = plan.starts, plan.rows, firsts, np.r_[lefts, 0], plan.starts[np.r_[columns[lefts], 0] + 1]
-    store = _eliminate(tiles, *(table.astype(np.int32) for table in tables)).ravel()
-    reciprocals = take(store, plan.position(every, every))
+    store = _eliminate(
+        jnp.zeros((size // SIDE**2, SIDE, SIDE), values.dtype),
+        plan.starts,
+        plan.rows,
+        jnp.pad(values, (0, len(padding)), constant_values=1),
+        _Lists.of(plan, column // SIDE, np.arange(len(row)), places),
+        _Lists.of(plan, plan.rows[below], below, plan.starts[columns[below] + 1]),
+    ).ravel()
+    reciprocals = take(store, plan.starts[:-1, None] * SIDE**2 + np.arange(SIDE) * (SIDE + 1))
     return store, jnp.all((reciprocals > 0) & (reciprocals < jnp.inf))
 
 

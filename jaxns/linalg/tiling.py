@@ -38,13 +38,6 @@ class Tiling(NamedTuple):
         below = np.diff(self.starts) - 1.0
         return _PRODUCT * (below @ (below + 1)) / 2 + _TILE * len(self.rows)
 
-    def position(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
-        """Where the entry at two places is stored. A tile is stored transposed."""
-        (i, across), (j, down) = (divmod(f(row, column), SIDE) for f in (np.maximum, np.minimum))
-        count = len(self.starts)
-        tile = np.searchsorted(self.columns * count + self.rows, j.astype(np.int64) * count + i)
-        return (tile * SIDE + down) * SIDE + across
-
 
 def _order(graph: sparse.csr_array, tree: Tree) -> np.ndarray:
     """Each supernode fills whole tiles, and passes what is left over to its parent.

@@ -21,6 +21,11 @@ def _same(types: Signature) -> Function:
     return identity
 
 
+@rule("xla_metadata_value")
+def _with_metadata(types: Signature, xla_metadata_kvs: Any) -> Function:
+    return identity
+
+
 @rule("optimization_barrier")
 def _barrier(types: Signature) -> Kernel:
     return view(lambda *operands: operands)
