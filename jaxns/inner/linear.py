@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import Operator, scalar, where
-from jaxns.inner import routes
+from jaxns._arrays import Operator, norm, scalar, where
+from jaxns.inner import reuse, routes
 from jaxns.inner.hessian import Constants, constants, matrix, scaling
 from jaxns.inner.subproblem import Hessian
 from jaxns.kinks import Model
@@ -33,12 +33,15 @@ _BEFORE_INTERIOR, _BEFORE_SEMISMOOTH = 2.4, 2
 # They seldom take fewer products than this, for a whole solve and for one step.
 _SHORTEST_SOLVE, _SHORTEST_STEP = 2500, 15
 
+T = TypeVar("T")
+
 
 class Memory(NamedTuple):
     """What one solve passes on to the next."""
 
     shift: Array  # What had to be added to the diagonal to make the matrix positive definite.
     allowance: Array  # Products left before conjugate gradients give way to the factorisation.
+    kept: reuse.Kept | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,39 +80,64 @@ class Solver:
         return route.products + (1 if route.separable else self.model.form.count(route.rows))
 
     def init(self, z: Array) -> Memory:
-        return Memory(scalar(0, z), jnp.int32(self.allowance))
+        kept = reuse.Kept.none(self.route, z) if self.route.reuse else None
+        return Memory(scalar(0, z), jnp.int32(self.allowance), kept)
 
     def matrix(self, hessian: Hessian) -> Matrix:
         known = constants(self.model, self.route) if self.known is None else self.known
         return matrix(self.model, self.route, known, hessian)
 
     def factorises(self, memory: Memory) -> Any:
-        """Whether the next step is to `factorise`, and not to `iterate`."""
+        """Whether the next step is `factorised`, or is to `iterate`."""
         return memory.allowance <= 0 if self.allowance else self.route.factorisation is not None
 
-    def factorise(self, hessian: Hessian, shift: Array, ridge: Array, convex: Any) -> Factors:
-        """Unless f is taken to be `convex`, H is shifted until it is positive definite.
+    def factorised(
+        self,
+        hessian: Hessian,
+        memory: Memory,
+        ridge: Array,
+        convex: Any,
+        use: Callable[[Factors], tuple[T, Array, Array]],
+        blank: T,
+    ) -> tuple[T, Memory, Array]:
+        """What `use` makes of H's factors, the next memory, and the products.
 
-        `shift` is the last one, and `ridge` the least curvature that H has if f is convex.
+        Unless f is taken to be `convex`, H is shifted until it is positive definite. `ridge` is
+        the least curvature that it has if f is convex. `reuse.solved` describes the rest.
         """
-        return invert(self.matrix(hessian), shift, ridge, convex)
 
-    def solve(self, hessian: Hessian, factors: Factors, b: Array, rtol: Any) -> tuple[Array, Array]:
-        """The solution of (H + shift)x = b, and the products that it took."""
+        def factorise() -> Factors:
+            return invert(self.matrix(hessian), memory.shift, ridge, convex)
+
+        if memory.kept is None:
+            factors, kept = factorise(), None
+            result, products, _ = use(factors)
+        else:
+            result, products, kept = reuse.solved(self.route, memory.kept, factorise, use, blank)
+            factors = kept.factors
+        products += where(factors.is_old, 0, self.products)
+        return result, memory._replace(shift=factors.shift, kept=kept), products
+
+    def solve(
+        self, hessian: Hessian, factors: Factors, b: Array, rtol: Any
+    ) -> tuple[Array, Array, Array]:
+        """The solution of (H + shift)x = b, the products that it took, and whether it is close."""
         route = self.route
 
         def product(p: Array) -> Array:
             return hessian.times(p) + factors.shift * p
 
-        def refined() -> tuple[Array, Array]:
-            budget = 2 * route.rank + _SPARE_STEPS
-            return conjugate_gradients(product, b, factors.inverse, rtol**2, budget)[:2]
+        def refined() -> tuple[Array, Array, Array]:
+            budget = where(factors.is_old, route.reuse, 2 * route.rank + _SPARE_STEPS)
+            x, steps, residual, _ = conjugate_gradients(product, b, factors.inverse, rtol**2, budget)
+            return x, steps, norm(residual) <= rtol**2 * norm(b)
 
         if not route.exact or route.plan is not None:
             return refined()
         x = factors.inverse(b)
         hidden = jnp.vdot(x, factors.margin * x) > _HIDDEN * jnp.vdot(x, b)
-        return lax.cond(hidden, refined, lambda: (x, jnp.int32(0)))
+        exact = x, jnp.int32(0), jnp.asarray(True)
+        return lax.cond(hidden | factors.is_old, refined, lambda: exact)
 
     def iterate(
         self, hessian: Hessian, b: Array, memory: Memory, ridge: Array, rtol: Any
@@ -133,13 +161,14 @@ class Solver:
         inverse, route = factors.inverse, self.route
 
         def refined() -> Solved:
-            return conjugate_gradients(product, b, inverse, rtol, _MAX_REFINEMENTS, has_aux=True)
+            budget = where(factors.is_old, route.reuse, _MAX_REFINEMENTS)
+            return conjugate_gradients(product, b, inverse, rtol, budget, has_aux=True)
 
         def trusted() -> Solved:
             return Solved(x := inverse(b), jnp.int32(1), jnp.zeros_like(b), product(x)[1])
 
         spares = route.rows and not route.rank and route.plan is None
-        return lax.cond(rough, trusted, refined) if spares else refined()
+        return lax.cond(where(factors.is_old, False, rough), trusted, refined) if spares else refined()
 
     def accurate_inverse(self, hessian: Hessian) -> Operator:
         """H⁻¹ to many digits, with any factorisation done once."""

@@ -95,16 +95,23 @@ class Newton:
             hessian = system.hessian.pin(pinned, where(is_interior, 1, ridge))
             b = hessian.free(system.downhill)
 
-            def factorised() -> _Solution:
-                convex = self.model.form.looks_convex and is_interior
-                factors = solver.factorise(hessian, memory.shift, ridge, convex)
-                d, products, path = branch(
+            def use(factors: linear.Factors) -> tuple[tuple[Array, Any], Array, Array]:
+                def semismooth_step() -> tuple[tuple[Array, Any], Array, Array]:
+                    d, products, accurate = solver.solve(hessian, factors, b, forcing)
+                    return (d, standstill), products, accurate
+
+                return branch(
                     is_interior,
                     lambda: cones.solve(system, hessian, solver, factors),
-                    lambda: (*solver.solve(hessian, factors, b, forcing), standstill),
+                    semismooth_step,
                 )
-                shifted = memory._replace(shift=factors.shift)
-                return _Solution(d, shifted, products + solver.products, path)
+
+            def factorised() -> _Solution:
+                convex = self.model.form.looks_convex and is_interior
+                (d, path), *rest = solver.factorised(
+                    hessian, memory, ridge, convex, use, (z, standstill)
+                )
+                return _Solution(d, *rest, path)
 
             def iterative() -> _Solution:
                 return _Solution(*solver.iterate(hessian, b, memory, ridge, forcing), standstill)

@@ -28,6 +28,9 @@ _SWEEP, _BATCHED_SOLVE = 1 / 3, 1 / 4
 _LEAST_FOR_BLOCKS = 1e-3
 # A pattern that takes no more products than this is not worth splitting into elements.
 _FEW_PRODUCTS = 4
+# Old factors get this share of a new factorisation's time for a solve, if that allows so many
+# conjugate gradients. Factors of more entries than the last figure are not kept.
+_REUSE_SHARE, _FEWEST_IF_REUSED, _LARGEST_KEPT = 0.2, 4, 2**24
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +46,7 @@ class Route:
     width: int = 0
     plan: Sparse | None = None
     price: int = 0  # Of one step, in products with the Hessian; 0 if it always pays.
+    reuse: int = 0  # The conjugate gradients that old factors get, if they are kept.
     quadratic: tuple[int, ...] = ()  # Nodes whose Hessian is constant, and is formed once.
     chain: Chain | None = None
     elements: tuple[Elements, Reading] | None = None  # From which a sparse matrix is assembled.
@@ -143,6 +147,18 @@ def _along_chain(form: Form) -> Iterator[Route]:
             yield Route("chain", seconds, cuts=chain.cuts, rank=chain.rank, chain=chain)
 
 
+def _reuse(form: Form, route: Route) -> int:
+    if route.factorisation == "dense":
+        stored = form.size**2
+    elif route.plan is not None and not route.rows:
+        stored = route.plan.stored
+    else:
+        return 0
+    steps = int(_REUSE_SHARE * route.seconds / (_products(form, 1) + costs.ENTRY * stored))
+    pays = steps >= _FEWEST_IF_REUSED + 2 * route.rank and stored <= _LARGEST_KEPT
+    return steps if pays and form.looks_convex else 0
+
+
 @functools.lru_cache(maxsize=16)
 def choose(form: Form, sharded: bool = False, batched: bool = False) -> Route:
     """A factorisation would gather a `sharded` x, so that has none."""
@@ -163,4 +179,5 @@ def choose(form: Form, sharded: bool = False, batched: bool = False) -> Route:
     if price > _DEAREST:
         return Route(None)
     is_band = best.factorisation == "banded" and not best.rows
-    return dataclasses.replace(best, price=0 if is_band else int(price))
+    reuse = 0 if batched else _reuse(form, best)
+    return dataclasses.replace(best, price=0 if is_band else int(price), reuse=reuse)

@@ -37,6 +37,8 @@ class Factors(NamedTuple):
     shift: Array  # What made the matrix positive definite.
     margin: Array  # What was added to its diagonal against rounding.
     positive: Array
+    parts: Any  # What `inverse` solves with.
+    is_old: Any = False  # They are those of an earlier matrix.
 
 
 class _Attempt(NamedTuple):
@@ -73,6 +75,7 @@ def invert(matrix: Matrix, previous: Array, ridge: Array, semidefinite: Any = Fa
         shift=where(done.positive, shift, 0),
         margin=units * last_place,
         positive=done.positive,
+        parts=done.factors,
     )
 
 

@@ -57,8 +57,10 @@ class Sparse(Reading):
         def factor(extra: Array) -> Any:
             return tuple(routine.call(_Factor(self), values, extra))
 
-        diagonal = values[: self._read.shape[0]]
-        return Matrix(diagonal, factor, lambda *at: routine.call(_Solve(self), *at)[0])
+        return Matrix(values[: self._read.shape[0]], factor, self.solve)
+
+    def solve(self, store: Array, b: Array) -> Array:
+        return routine.call(_Solve(self), store, b)[0]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -91,7 +91,8 @@ def _eliminate(
             return put(work, pick(rows, p), jnp.zeros_like(work[0]))
 
         def load(source: Array, place: Array, work: Array) -> Array:
-            at = [place // SIDE**2, place // SIDE % SIDE, place % SIDE]
+            whole = place.astype(np.uint32)  # Its quotients are mere shifts.
+            at = [whole // SIDE**2, whole // SIDE % SIDE, whole % SIDE]
             value = pick(values, source).reshape(1, 1, 1)
             return lax.dynamic_update_slice(work, value, at, allow_negative_indices=False)
 

@@ -122,8 +122,8 @@ class Equations:
 
     def solve(
         self, system: System, hessian: Hessian, solver: linear.Solver, factors: linear.Factors
-    ) -> tuple[Array, Array, Direction]:
-        """The direction of z, the products that it took, and the direction of the cones.
+    ) -> tuple[tuple[Array, Direction], Array, Array]:
+        """The directions of z and of the cones, the products that they took, and their accuracy.
 
         One solve predicts, and a second corrects. Until kinks are stiff, rounding harms neither.
         """
@@ -172,6 +172,7 @@ class Equations:
 
         def if_needed(i: Array, old: _Solve) -> _Solve:
             needed = factors.positive & ((i == 0) | ~fitting)
+            needed &= where(factors.is_old, old.accurate, True)
             return lax.cond(needed, lambda: solve(i, old), lambda: old)
 
         done = lax.fori_loop(0, 2, if_needed, first)  # A known length needs no test.
@@ -179,4 +180,4 @@ class Equations:
         as_it_is = done.accurate if convex else done.accurate | ~start.is_stiff
         softer = where(as_it_is, start.path.regularisation, _REGULARISED / self._stiffness())
         direction = done.direction._replace(regularisation=softer, positive=factors.positive)
-        return done.z, done.products, direction
+        return (done.z, direction), done.products, done.accurate
