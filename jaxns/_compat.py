@@ -27,9 +27,7 @@ _BODIES = {
 T = TypeVar("T")
 
 
-def quick_jit(
-    function: Callable[..., Any], **options: Any
-) -> Callable[..., Any]:
+def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """`jax.jit`. Before JAX 0.11, XLA's older CPU emitters compile a solve a third sooner.
 
     Only an outermost `jit` may ask for them. The solve runs as fast with them.

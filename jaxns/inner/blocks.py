@@ -5,7 +5,7 @@ from __future__ import annotations
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxns.inner.subproblem import Hessian
 from jaxns.kinks import Blocks, Held, Model
@@ -37,7 +37,9 @@ def entries(model: Model, blocks: Blocks, reading: Reading, hessian: Hessian) ->
     c = jnp.moveaxis(c, side, -1)
     in_product = jax.linearize(lambda c: jax.grad(objective, 1)(z, c), c)[1]
     combs = jnp.broadcast_to(jnp.eye(len(c), dtype=c.dtype)[..., None], (len(c), *c.shape))
-    summed = _kronecker_sum(jnp.moveaxis(a, data_axis, 0), jax.vmap(in_product)(combs), blocks.pairs)
+    summed = _kronecker_sum(
+        jnp.moveaxis(a, data_axis, 0), jax.vmap(in_product)(combs), blocks.pairs
+    )
 
     pull = jax.vjp(lambda z: jnp.moveaxis(model.values(z, [variables])[0], own_axis, -1), z)[1]
     pulled = jax.vmap(lambda cotangent: pull(cotangent.astype(c.dtype))[0])

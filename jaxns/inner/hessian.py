@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxns._arrays import Operator, where
+from jaxns._arrays import Operator, branch, where
 from jaxns.inner import blocks, chain
 from jaxns.inner.certificate import total
 from jaxns.inner.routes import Route
@@ -139,22 +139,30 @@ def matrix(model: Model, route: Route, known: Constants, hessian: Hessian) -> Ma
     return woodbury(base, not route.width, known.rows, weights, hessian.free)
 
 
-def scaling(model: Model, hessian: Hessian) -> tuple[Operator, Array]:
-    """A division by H's diagonal, or by its rows' norms, and whether H is close to low rank."""
-    form, z = model.form, hessian.z
-    scale, low_rank = jnp.ones_like(z), jnp.asarray(False)
-    if form.work.matrices or not form.has_diagonal:
-        scale, low_rank = probe(hessian.times, z)
+def _diagonal(model: Model, hessian: Hessian) -> Array:
+    z, last = hessian.z, model.form.last_affine
+    point, unravel = ravel_pytree((z, model.nodes(z, last)))
+
+    def objective(point: Array) -> Array:
+        z, values = unravel(point)
+        return hessian.objective(z, Held(values=values))
+
+    between = jax.linearize(jax.grad(objective), point)[1]
+    own, others = unravel(probe(between, point, _FEW_PROBES)[0])
+    diagonal = hessian.free(own + model.diagonal(z, others)) + hessian.on_pinned
+    return where(diagonal > 0, diagonal, 1)
+
+
+def scaling(model: Model, hessian: Hessian, test_rank: Any = False) -> tuple[Operator, Any]:
+    """A division by H's diagonal, or by its rows' norms, and whether H is close to low rank.
+
+    Where the diagonal is known, that takes products of its own, so it must be asked for.
+    """
+    form, z, no = model.form, hessian.z, jnp.asarray(False)
     if form.has_diagonal:
-        point, unravel = ravel_pytree((z, model.nodes(z, form.last_affine)))
-
-        def objective(point: Array) -> Array:
-            z, values = unravel(point)
-            return hessian.objective(z, Held(values=values))
-
-        between = jax.linearize(jax.grad(objective), point)[1]
-        own, others = unravel(probe(between, point, _FEW_PROBES)[0])
-        diagonal = own + model.diagonal(z, others)
-        scale = where(hessian.free(diagonal) > 0, diagonal, scale)
+        scale, test_rank = _diagonal(model, hessian), bool(form.work.matrices) and test_rank
+        low_rank = branch(test_rank, lambda: probe(hessian.times, z)[1], lambda: no)
+    else:
+        scale, low_rank = probe(hessian.times, z)
     factors = 1 / scale
     return lambda r: r * factors, low_rank

@@ -21,6 +21,8 @@ from jaxns.linalg.matrix import Factors, Matrix, invert
 _MAX_CG_STEPS = 2000
 # The greatest numerical rank that conjugate gradients resolve by keeping their residuals.
 _MAX_RANK = 32
+# A matrix whose rank was found not to be low is tested again after so many of their steps.
+_UNTESTED = 8 * PROBES
 # They make up for what a factorisation leaves out in two steps for each rank, and these...
 _SPARE_STEPS = 8
 # ...and for one that stiff kinks have spoilt by rounding, in up to these.
@@ -41,6 +43,7 @@ class Memory(NamedTuple):
 
     shift: Array  # What had to be added to the diagonal to make the matrix positive definite.
     allowance: Array  # Products left before conjugate gradients give way to the factorisation.
+    untested: Array  # Products left before the matrix is tested for low rank.
     kept: reuse.Kept | None
 
 
@@ -81,7 +84,7 @@ class Solver:
 
     def init(self, z: Array) -> Memory:
         kept = reuse.Kept.none(self.route, z) if self.route.reuse else None
-        return Memory(scalar(0, z), jnp.int32(self.allowance), kept)
+        return Memory(scalar(0, z), jnp.int32(self.allowance), jnp.int32(0), kept)
 
     def matrix(self, hessian: Hessian) -> Matrix:
         known = constants(self.model, self.route) if self.known is None else self.known
@@ -113,7 +116,7 @@ class Solver:
             factors, kept = factorise(), None
             result, products, _ = use(factors)
         else:
-            result, products, kept = reuse.solved(self.route, memory.kept, factorise, use, blank)
+            result, products, kept = reuse.solved(memory.kept, factorise, use, blank)
             factors = kept.factors
         products += where(factors.is_old, 0, self.products)
         return result, memory._replace(shift=factors.shift, kept=kept), products
@@ -129,7 +132,9 @@ class Solver:
 
         def refined() -> tuple[Array, Array, Array]:
             budget = where(factors.is_old, route.reuse, 2 * route.rank + _SPARE_STEPS)
-            x, steps, residual, _ = conjugate_gradients(product, b, factors.inverse, rtol**2, budget)
+            x, steps, residual, _ = conjugate_gradients(
+                product, b, factors.inverse, rtol**2, budget
+            )
             return x, steps, norm(residual) <= rtol**2 * norm(b)
 
         if not route.exact or route.plan is not None:
@@ -143,16 +148,20 @@ class Solver:
         self, hessian: Hessian, b: Array, memory: Memory, ridge: Array, rtol: Any
     ) -> tuple[Array, Memory, Array]:
         """The solution by conjugate gradients alone, the next memory, and the products."""
-        scaled, low_rank = scaling(self.model, hessian)
+        scaled, low_rank = scaling(self.model, hessian, tested := memory.untested <= 0)
         budget = jnp.minimum(memory.allowance, _MAX_CG_STEPS) if self.allowance else _MAX_CG_STEPS
         x, steps, *_ = lax.cond(
             low_rank,
             lambda: conjugate_gradients(hessian.times, b, lambda r: r, rtol, _MAX_RANK, ridge),
             lambda: conjugate_gradients(hessian.times, b, scaled, rtol, budget),
         )
-        products = steps + PROBES
+        products = steps + where(tested | (not self.model.form.has_diagonal), PROBES, 1)
         left = jnp.minimum(memory.allowance + self.credit - products, self.allowance)
-        return x, memory._replace(allowance=where(products < memory.allowance, left, 0)), products
+        memory = memory._replace(
+            allowance=where(products < memory.allowance, left, 0),
+            untested=where(low_rank, 0, where(tested, _UNTESTED, memory.untested) - steps),
+        )
+        return x, memory, products
 
     def refine(
         self, product: Callable[[Array], Any], factors: Factors, b: Array, rtol: Array, rough: Array
@@ -168,7 +177,9 @@ class Solver:
             return Solved(x := inverse(b), jnp.int32(1), jnp.zeros_like(b), product(x)[1])
 
         spares = route.rows and not route.rank and route.plan is None
-        return lax.cond(where(factors.is_old, False, rough), trusted, refined) if spares else refined()
+        return (
+            lax.cond(where(factors.is_old, False, rough), trusted, refined) if spares else refined()
+        )
 
     def accurate_inverse(self, hessian: Hessian) -> Operator:
         """H⁻¹ to many digits, with any factorisation done once."""

@@ -108,10 +108,10 @@ class Newton:
 
             def factorised() -> _Solution:
                 convex = self.model.form.looks_convex and is_interior
-                (d, path), *rest = solver.factorised(
+                (d, path), new, products = solver.factorised(
                     hessian, memory, ridge, convex, use, (z, standstill)
                 )
-                return _Solution(d, *rest, path)
+                return _Solution(d, new, products, path)
 
             def iterative() -> _Solution:
                 return _Solution(*solver.iterate(hessian, b, memory, ridge, forcing), standstill)

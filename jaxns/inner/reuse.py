@@ -6,12 +6,12 @@ factorised afresh. Each such miss doubles the wait before old factors are tried 
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from jaxns._arrays import where
 from jaxns.inner.routes import Route
@@ -22,16 +22,19 @@ T = TypeVar("T")
 
 
 class Kept(NamedTuple):
-    factors: Factors  # Without their `inverse`.
+    factors: Factors
     wait: Array  # Steps until they are tried.
     penalty: Array  # The wait after the next miss.
 
     @staticmethod
     def none(route: Route, z: Array) -> Kept:
-        shape = (z.size, z.size) if route.plan is None else (route.plan.stored,)
+        if route.plan is None:
+            inverse = Partial(dense.substitute, jnp.zeros((z.size, z.size), z.dtype))
+        else:
+            inverse = Partial(route.plan.solve, jnp.zeros(route.plan.stored, z.dtype))
         zeros, no = jnp.zeros_like(z), jnp.asarray(False)
-        factors = Factors(None, zeros[0], zeros, no, jnp.zeros(shape, z.dtype), no)
-        return Kept(factors, jnp.int32(0), jnp.int32(1))
+        factors = Factors(inverse, shift=zeros[0], margin=zeros, positive=no, is_old=no)
+        return Kept(factors, wait=jnp.int32(0), penalty=jnp.int32(1))
 
 
 class _Attempt(NamedTuple):
@@ -43,24 +46,21 @@ class _Attempt(NamedTuple):
 
 
 def solved(
-    route: Route,
     kept: Kept,
     factorise: Callable[[], Factors],
     use: Callable[[Factors], tuple[T, Array, Array]],
     blank: T,
 ) -> tuple[T, Array, Kept]:
     """`use` gives a result like `blank`, its products, and whether that is accurate."""
-    substitute = dense.substitute if route.plan is None else route.plan.solve
     yes, no = jnp.asarray(True), jnp.asarray(False)
 
     def attempt(old: _Attempt) -> _Attempt:
         factors = lax.cond(
             kept.factors.positive & (kept.wait == 0) & ~old.missed,
             lambda: old.factors._replace(is_old=yes),
-            lambda: factorise()._replace(inverse=None, is_old=no),
+            lambda: factorise()._replace(is_old=no),
         )
-        inverse = functools.partial(substitute, factors.parts)
-        result, products, accurate = use(factors._replace(inverse=inverse))
+        result, products, accurate = use(factors)
         again = factors.is_old & ~accurate
         return _Attempt(result, factors, old.products + products, old.missed | again, again)
 

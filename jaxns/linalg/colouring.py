@@ -83,7 +83,9 @@ class Reading:
         """At the `entries`. `largest` is the size of the product's intermediate values."""
         rows, columns = self.entries
         sums = by_groups(product, jnp.asarray(self.colours), self.products, like.dtype, largest)
-        return unfused(take, sums.ravel(), (self.colours[columns] * like.size + rows).astype(np.int32))
+        return unfused(
+            take, sums.ravel(), (self.colours[columns] * like.size + rows).astype(np.int32)
+        )
 
     def assembled(self, parts: Reading, values: Array, sources: np.ndarray) -> Array:
         """From the `values` of a larger matrix, whose variables are copies of these `sources`."""

@@ -55,7 +55,7 @@ def grams(a: Array, weights: Array) -> Array:
     count = -(-len(i) * columns // (_MANY * _CHUNK))
     length = -(-columns // count)
 
-    def add(sums: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:
+    def add(sums: Array, chunk: tuple[Array, ...]) -> tuple[Array, None]:
         return sums + (take(chunk[0], i) * take(chunk[0], j)) @ chunk[1].T, None
 
     padded = (jnp.pad(b, [(0, 0), (0, count * length - columns)]) for b in (a, weights))

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from jaxns._arrays import Operator, blank, scalar, select, where
 
@@ -33,11 +33,10 @@ class Matrix(NamedTuple):
 
 
 class Factors(NamedTuple):
-    inverse: Operator
+    inverse: Operator  # A pytree, whose leaves are the factors.
     shift: Array  # What made the matrix positive definite.
     margin: Array  # What was added to its diagonal against rounding.
     positive: Array
-    parts: Any  # What `inverse` solves with.
     is_old: Any = False  # They are those of an earlier matrix.
 
 
@@ -71,11 +70,10 @@ def invert(matrix: Matrix, previous: Array, ridge: Array, semidefinite: Any = Fa
     done = lax.while_loop(lambda a: ~a.positive & (a.tries < most), attempt, none)
     shift, units = done.last
     return Factors(
-        inverse=functools.partial(matrix.solve, done.factors),
+        inverse=Partial(matrix.solve, done.factors),
         shift=where(done.positive, shift, 0),
         margin=units * last_place,
         positive=done.positive,
-        parts=done.factors,
     )
 
 

@@ -65,7 +65,9 @@ class _Lists(NamedTuple):
         order = np.argsort(owners, kind="stable")
         starts = np.searchsorted(owners[order], np.arange(len(plan.starts)))
         # The last item is never read. It keeps the arrays from being empty.
-        return _Lists(*(np.append(a, 0).astype(np.int32) for a in (starts, here[order], there[order])))
+        return _Lists(
+            *(np.append(a, 0).astype(np.int32) for a in (starts, here[order], there[order]))
+        )
 
     def fold(self, j: Array, step: Callable[[Array, Array, Array], Array], a: Array) -> Array:
         def visit(i: Array, a: Array) -> Array:
@@ -106,7 +108,9 @@ def _eliminate(
 
             return each(first, end, subtract, work)
 
-        work = earlier.fold(j, subtract_earlier, given.fold(j, load, each(start, stop, clear, work)))
+        work = earlier.fold(
+            j, subtract_earlier, given.fold(j, load, each(start, stop, clear, work))
+        )
         pivot = _pivoted(pick(work, j))
 
         def divide(p: Array, tiles: Array) -> Array:

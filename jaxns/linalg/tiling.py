@@ -36,7 +36,7 @@ class Tiling(NamedTuple):
     def seconds(self) -> float:
         """For one factorisation."""
         below = np.diff(self.starts) - 1.0
-        return _PRODUCT * (below @ (below + 1)) / 2 + _TILE * len(self.rows)
+        return _PRODUCT * float(below @ (below + 1)) / 2 + _TILE * len(self.rows)
 
 
 def _order(graph: sparse.csr_array, tree: Tree) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Each factorisation against NumPy's solution of the same equations."""
 
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jaxns.linalg import cyclic, dense
 from jaxns.linalg.banded import banded
 from jaxns.linalg.matrix import invert
 from jaxns.linalg.sparse import Sparse
+from jaxns.linalg.tiling import SIDE
 from jaxns.linalg.woodbury import Rows, woodbury
 
 
@@ -39,6 +41,10 @@ PATTERNS = {
     "diagonal": sparse.eye_array(40),
     "random": scattered(400),
 }
+
+
+def plan_of(name):
+    return Sparse(sparse.csr_array(PATTERNS[name] != 0))
 
 
 def positive_definite(pattern, seed=0):
@@ -79,12 +85,50 @@ def assert_solves(way, direct, matrix, b):
 @BOTH_WAYS
 @pytest.mark.parametrize("name", PATTERNS)
 def test_a_sparse_matrix_is_read_off_and_solved(name, way):
-    (matrix, b), plan = (
-        positive_definite(PATTERNS[name]),
-        Sparse(sparse.csr_array(PATTERNS[name] != 0)),
-    )
+    (matrix, b), plan = positive_definite(PATTERNS[name]), plan_of(name)
     assert plan.library.is_dense == (name == "random")
     assert_solves(way, lambda product: plan.matrix(plan.values(product, b, b.size)), matrix, b)
+
+
+@pytest.mark.usefixtures("accelerator_path")
+@pytest.mark.parametrize("name", ["grid", "arrow", "separate parts"])
+def test_an_accelerators_sparse_factorisation(name):
+    (matrix, b), plan = positive_definite(PATTERNS[name]), plan_of(name)
+    assert_solves(jax.jit, lambda product: plan.matrix(plan.values(product, b, b.size)), matrix, b)
+
+
+@pytest.mark.parametrize("name", PATTERNS)
+def test_tiles_hold_every_entry_of_the_factor(name):
+    matrix, tiles = positive_definite(PATTERNS[name])[0], plan_of(name).tiles
+    order = np.argsort(tiles.places)
+    rows, columns = np.nonzero(np.linalg.cholesky(matrix[order][:, order]))
+    held = set(zip(tiles.rows, tiles.columns, strict=True))
+    assert set(zip(rows // SIDE, columns // SIDE, strict=True)) <= held
+    assert tiles.stored <= 3 * len(rows) + 2 * SIDE * len(matrix)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_tiles_are_backward_stable_with_stiff_weights(dtype):
+    rng, plan, eps = np.random.default_rng(0), plan_of("grid"), np.finfo(dtype).eps
+    weights = np.triu(PATTERNS["grid"].toarray() != 0, 1) * eps ** rng.uniform(-0.8, 0, (1480,) * 2)
+    weights += weights.T
+    matrix, b = (np.diag(weights.sum(1) + 1) - weights).astype(dtype), rng.normal(size=1480)
+    x, positive = jax.jit(lambda b: solved(plan.matrix(matrix[plan.entries]), b))(b.astype(dtype))
+    assert positive
+    assert np.all(abs(matrix @ np.asarray(x, float) - b) <= 30 * eps * (abs(matrix) @ abs(x) + 1))
+
+
+@pytest.mark.usefixtures("optimised")
+def test_tiles_run_as_two_kernels_that_copy_no_array_in_a_loop():
+    """One such copy would make them a thousand times as slow."""
+    (matrix, b), plan = positive_definite(PATTERNS["grid"]), plan_of("grid")
+    run = jax.jit(lambda values: solved(plan.matrix(values), b))
+    *inner, entry = run.lower(matrix[plan.entries]).compile().as_text().strip().split("\n\n")
+    assert entry.count('xla_cpu_small_call="true"') == 2
+    assert " while(" not in entry
+    loops = [text for text in inner if re.match(r"%(wide\.)*region", text)]
+    assert len(loops) > 10
+    assert not any(re.search(r"\[\d{3,}.* copy\(", text) for text in loops)
 
 
 @BOTH_WAYS
@@ -159,6 +203,14 @@ def test_a_weighted_gram_matrix(shape):
     a, weights = rng.normal(size=shape), rng.random(shape[1])
     gram = jax.jit(lambda a: dense.gram(a, weights))(a)
     np.testing.assert_allclose(gram, a * weights @ a.T, atol=1e-9)
+
+
+@pytest.mark.parametrize(("count", "columns"), [(3, 50), (9, 50), (9, 2501)])
+def test_many_gram_matrices(count, columns):
+    rng = np.random.default_rng(0)
+    a, weights = rng.normal(size=(20, columns)), rng.normal(size=(count, columns))
+    exact = np.einsum("ik,wk,jk->wij", a, weights, a)
+    np.testing.assert_allclose(jax.jit(dense.grams)(a, weights), exact, atol=1e-10)
 
 
 @pytest.mark.parametrize(

@@ -42,10 +42,7 @@ class Tiered:
     """A function of arguments like these, which is traced once for both ways of running it."""
 
     def __init__(
-        self,
-        function: Callable[..., Any],
-        arguments: tuple[Any, ...],
-        **options: Any
+        self, function: Callable[..., Any], arguments: tuple[Any, ...], **options: Any
     ) -> None:
         self.traced = jax.jit(function, **options).trace(*arguments)
         self._compiled, self._is_compiled = quick_jit(function, **options), False
