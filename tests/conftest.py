@@ -7,7 +7,7 @@ import pytest
 
 from jaxns.entry.transforms.tiers import Tiered
 from jaxns.kinks import form
-from jaxns.linalg import banded, sparse
+from jaxns.linalg import banded, recurrence, sparse
 
 # Each worker has a core, so threads of BLAS would only be in each other's way.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -65,8 +65,14 @@ def _release_programs():
 
 @pytest.fixture
 def accelerator_path(monkeypatch, compiled):
-    """Runs on the CPU what an accelerator would run for a band or a sparse matrix."""
-    for kind in (banded._Factor, banded._Solve, sparse._Factor, sparse._Solve):
+    """Runs on the CPU what an accelerator would run for its linear algebra."""
+    for kind in (
+        banded._Factor,
+        banded._Solve,
+        sparse._Factor,
+        sparse._Solve,
+        recurrence._Recurrence,
+    ):
         monkeypatch.setattr(kind, "on_cpu", kind.compiled)
     jax.clear_caches()
     yield

@@ -15,8 +15,9 @@ from jax import Array, lax
 
 from jaxns._arrays import where
 from jaxns.linalg import costs, dense
+from jaxns.linalg.recurrence import sweep
 
-# Up to this size, a product is quicker as a sum that XLA fuses than as a call of its library.
+# Up to this size, a lone product is quicker as a sum that XLA fuses than by its library.
 _FUSED = 24
 # What XLA takes for one stage of a factorisation and four sweeps, however small that is.
 _STAGE = 2e-6
@@ -38,7 +39,7 @@ class Factors(NamedTuple):
 
 
 def _product(a: Array, b: Array) -> Array:
-    return a @ b if a.shape[-1] > _FUSED else jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)
+    return a @ b if a.ndim > 2 or a.shape[-1] > _FUSED else jnp.sum(a[..., None] * b, axis=-2)
 
 
 def _times(a: Array, v: Array) -> Array:
@@ -97,14 +98,8 @@ def solve(factors: Factors, controls: Array, shared: Array) -> tuple[Array, Arra
     """The solution's parts, from those of the right-hand side."""
     root, gain, closed_loop, drive, corner = factors
 
-    def sweep(matrices: Array, terms: Array, start: Array, reverse: bool) -> tuple[Array, Array]:
-        def step(v: Array, stage: tuple[Array, Array]) -> tuple[Array, Array]:
-            return _times(stage[0].T if reverse else stage[0], v) + stage[1], v
-
-        return lax.scan(step, start, (matrices, terms), reverse=reverse)
-
     zeros = jnp.zeros_like(closed_loop[0, 0])
-    first, adjoints = sweep(closed_loop, _times(gain.mT, controls), zeros, reverse=True)
+    first, adjoints = sweep(closed_loop.mT, _times(gain.mT, controls), zeros, reverse=True)
     y = _times(root.mT, controls) + _times(drive.mT, adjoints)
     if shared.size:
         shared = dense.substitute(corner, shared + first[: shared.size])

@@ -23,6 +23,8 @@ from jaxns.linalg.tiling import SIDE, Tiling, tiling
 
 # For each shape of supernode, in a factorisation and in a solve.
 _EQUATIONS = 120
+# A factorisation serves about this many solves, which take tiles next to no time.
+_SOLVES = 3
 
 
 class Sparse(Reading):
@@ -40,9 +42,10 @@ class Sparse(Reading):
 
     @functools.cached_property
     def tiles(self) -> Tiling | None:
-        """What a CPU runs, unless they hold too many zeros, or so few that LAPACK is quicker."""
-        plan = tiling(self._pattern, self._tree)
-        return plan if plan.stored <= self.stored and plan.seconds < self.schedule.seconds else None
+        """What a CPU runs, unless they hold too many zeros, or supernodes are the quicker."""
+        plan, rival = tiling(self._pattern, self._tree), self.schedule
+        quicker = plan.seconds < rival.seconds + _SOLVES * rival.solve_seconds
+        return plan if quicker and plan.stored <= self.stored else None
 
     @functools.cached_property
     def library(self) -> Library:

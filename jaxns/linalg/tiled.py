@@ -78,12 +78,18 @@ class _Lists(NamedTuple):
 
 @one_kernel
 def _eliminate(
-    tiles: Array, starts: Array, rows: Array, values: Array, given: _Lists, earlier: _Lists
+    tiles: Array,
+    starts: Array,
+    rows: Array,
+    values: Array,
+    given: _Lists,
+    earlier: _Lists,
+    corner: Array,
 ) -> Array:
     """Each column is built up in `work`, which has a tile for every row.
 
     `given` has its values and their places in `work`. `earlier` has the tiles left of its diagonal,
-    and the ends of their columns.
+    and the ends of their columns. The columns from `corner` on are left as they are built.
     """
 
     def column(j: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -111,12 +117,13 @@ def _eliminate(
         work = earlier.fold(
             j, subtract_earlier, given.fold(j, load, each(start, stop, clear, work))
         )
-        pivot = _pivoted(pick(work, j))
+        identity = (_lanes()[:, None] == _lanes()).astype(work.dtype)
+        pivot = jnp.where(j < corner, _pivoted(pick(work, j)), identity)
 
         def divide(p: Array, tiles: Array) -> Array:
             return put(tiles, p, _forward(pivot, pick(work, pick(rows, p))))
 
-        return each(start + 1, stop, divide, put(tiles, start, pivot)), work
+        return each(start + (j < corner), stop, divide, put(tiles, start, pivot)), work
 
     work = jnp.zeros((len(starts) - 1, SIDE, SIDE), tiles.dtype)
     return each(0, len(work), column, (tiles, work))[0]
@@ -150,6 +157,18 @@ def _substitute(tiles: Array, starts: Array, rows: Array, x: Array) -> Array:
     return each(0, len(x), up, x)
 
 
+def _with_corner(tiles: Array, count: int, stop: int) -> Array:
+    """Factorises the last `count` columns, whose tiles end at `stop`, as a dense matrix."""
+    (j, i), numbers = np.triu_indices(count), np.zeros((count, count), int)
+    numbers[j, i] = numbers[i, j] = np.arange(stop - len(i), stop)
+    whole = take(tiles, numbers).swapaxes(1, 2).reshape(count * SIDE, -1)
+    upper = lax.linalg.cholesky(whole.T, symmetrize_input=False).T.reshape(count, SIDE, count, SIDE)
+    own = upper[np.arange(count), :, np.arange(count)]
+    roots = jnp.diagonal(own, axis1=1, axis2=2)[..., None]
+    pivots = jnp.where(np.eye(SIDE, dtype=bool), 1, own) / roots
+    return tiles.at[stop - len(i) : stop].set(upper[j, :, i]).at[np.diag(numbers)].set(pivots)
+
+
 def factor(
     plan: Tiling, entries: tuple[np.ndarray, np.ndarray], values: Array, size: int
 ) -> tuple[Array, Array]:
@@ -158,15 +177,18 @@ def factor(
     padding = every[len(plan.places) :]  # It has ones on the diagonal.
     column, row = np.sort([np.r_[plan.places[index], padding] for index in entries], axis=0)
     places = (row // SIDE * SIDE + column % SIDE) * SIDE + row % SIDE
-    (below,) = np.nonzero(plan.rows > columns)
-    store = _eliminate(
+    corner = np.int32(len(plan.starts) - 1 - plan.corner)
+    (below,) = np.nonzero((plan.rows > columns) & (columns < corner))
+    tiles = _eliminate(
         jnp.zeros((size // SIDE**2, SIDE, SIDE), values.dtype),
         plan.starts,
         plan.rows,
         jnp.pad(values, (0, len(padding)), constant_values=1),
         _Lists.of(plan, column // SIDE, np.arange(len(row)), places),
         _Lists.of(plan, plan.rows[below], below, plan.starts[columns[below] + 1]),
-    ).ravel()
+        corner,
+    )
+    store = (_with_corner(tiles, plan.corner, len(plan.rows)) if plan.corner else tiles).ravel()
     reciprocals = take(store, plan.starts[:-1, None] * SIDE**2 + np.arange(SIDE) * (SIDE + 1))
     return store, jnp.all((reciprocals > 0) & (reciprocals < jnp.inf))
 

@@ -8,13 +8,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxns.linalg import costs
+from jaxns.linalg import costs, dense
 from jaxns.linalg.ordering import Tree
 
 # A tile's side. Larger ones hold more zeros, and XLA multiplies them no faster.
 SIDE = 4
 # For the product of two tiles, and for all else that a factorisation does with one.
-_PRODUCT, _TILE = 5 * costs.ENTRY, 20 * costs.ENTRY
+_PRODUCT, _TILE = 7 * costs.ENTRY, 20 * costs.ENTRY
+# LAPACK is the quicker on a full triangle of so many columns of tiles.
+_DENSE = 128
 
 
 class Tiling(NamedTuple):
@@ -33,10 +35,18 @@ class Tiling(NamedTuple):
         return len(self.rows) * SIDE**2
 
     @property
+    def corner(self) -> int:
+        """The last columns, which are full and are left to LAPACK."""
+        lengths = np.diff(self.starts)[::-1]
+        count = int(np.cumprod(lengths == np.arange(1, len(lengths) + 1)).sum())
+        return count if count >= _DENSE else 0
+
+    @property
     def seconds(self) -> float:
         """For one factorisation."""
-        below = np.diff(self.starts) - 1.0
-        return _PRODUCT * float(below @ (below + 1)) / 2 + _TILE * len(self.rows)
+        below = np.diff(self.starts)[: -self.corner or None] - 1.0
+        products = _PRODUCT * float(below @ (below + 1)) / 2
+        return products + _TILE * len(self.rows) + dense.seconds(SIDE * self.corner)
 
 
 def _order(graph: sparse.csr_array, tree: Tree) -> np.ndarray:

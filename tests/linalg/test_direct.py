@@ -10,7 +10,7 @@ import pytest
 from scipy import sparse
 
 from jaxns.interpreter import evaluate
-from jaxns.linalg import cyclic, dense
+from jaxns.linalg import cyclic, dense, recurrence
 from jaxns.linalg.banded import banded
 from jaxns.linalg.matrix import invert
 from jaxns.linalg.sparse import Sparse
@@ -40,6 +40,7 @@ PATTERNS = {
     "separate parts": sparse.block_diag([path(200), sparse.eye_array(50), np.ones((30, 30))]),
     "diagonal": sparse.eye_array(40),
     "random": scattered(400),
+    "dense corner": arrow(601, 520),
 }
 
 
@@ -86,7 +87,7 @@ def assert_solves(way, direct, matrix, b):
 @pytest.mark.parametrize("name", PATTERNS)
 def test_a_sparse_matrix_is_read_off_and_solved(name, way):
     (matrix, b), plan = positive_definite(PATTERNS[name]), plan_of(name)
-    assert plan.library.is_dense == (name == "random")
+    assert plan.library.is_dense == (name in ("random", "dense corner"))
     assert_solves(way, lambda product: plan.matrix(plan.values(product, b, b.size)), matrix, b)
 
 
@@ -104,6 +105,7 @@ def test_tiles_hold_every_entry_of_the_factor(name):
     rows, columns = np.nonzero(np.linalg.cholesky(matrix[order][:, order]))
     held = set(zip(tiles.rows, tiles.columns, strict=True))
     assert set(zip(rows // SIDE, columns // SIDE, strict=True)) <= held
+    assert (tiles.corner > 0) == (name == "dense corner")
     assert tiles.stored <= 3 * len(rows) + 2 * SIDE * len(matrix)
 
 
@@ -158,6 +160,19 @@ def test_batches_of_matrices_and_of_right_hand_sides(kind, dtype, way):
     found = way(jax.vmap(run))(shifts)
     assert found.dtype == dtype
     np.testing.assert_allclose(found, exact, atol=100 * np.finfo(dtype).eps)
+
+
+@BOTH_WAYS
+@pytest.mark.parametrize("reverse", [False, True])
+@pytest.mark.parametrize(("count", "size"), [(1, 1), (1, 3), (4, 1), (30, 9), (5, 70)])
+def test_a_linear_recurrence(count, size, reverse, way):
+    rng, order = np.random.default_rng(0), slice(None, None, -1 if reverse else 1)
+    matrices, terms = rng.normal(size=(count, size, size)) / size, rng.normal(size=(count, size))
+    exact = [rng.normal(size=size)]
+    for matrix, term in zip(matrices[order], terms[order], strict=True):
+        exact.append(matrix @ exact[-1] + term)
+    last, earlier = way(lambda *a: recurrence.sweep(*a, reverse))(matrices, terms, exact[0])
+    np.testing.assert_allclose([*earlier[order], last], exact, atol=1e-12)
 
 
 def test_a_dense_row_costs_one_colour():

@@ -65,9 +65,13 @@ class _Balanced(NamedTuple):
     shares: Array
     diagonal: Array
 
+    def mean(self, a: Array) -> Array:
+        """For a lone kink, a product is several times as quick as a sum."""
+        return self.shares @ a if a.ndim == 1 else last_sum(self.shares * a)[..., None]
+
     def lifted(self, change: Array) -> Array:
         for _ in range(2):  # Where one weight dwarfs the rest, one pass would leave only rounding.
-            change = change - last_sum(self.shares * change)[..., None]
+            change = change - self.mean(change)
         return self.weights * change
 
     def times(self, change: Array) -> Array:
@@ -111,7 +115,7 @@ class SimplexCone(_Faces):
         self, point: Iterate, curvature: Any, a: Array, da: Any, tau: Array, guess: Iterate
     ) -> Iterate:
         a, da = (_lift(jnp.broadcast_to(part, a.shape), self.rule.signed) for part in (a, da))
-        a -= last_sum(curvature.shares * a)[..., None]
+        a -= curvature.mean(a)
         return self._step(point, curvature.lifted, a, da, tau[..., None], guess)
 
     @property
