@@ -31,7 +31,7 @@ class Kept(NamedTuple):
         if route.plan is None:
             inverse = Partial(dense.substitute, jnp.zeros((z.size, z.size), z.dtype))
         else:
-            inverse = Partial(route.plan.solve, jnp.zeros(route.plan.stored, z.dtype))
+            inverse = Partial(route.plan.solve, route.plan.room(z.dtype))
         zeros, no = jnp.zeros_like(z), jnp.asarray(False)
         factors = Factors(inverse, shift=zeros[0], margin=zeros, positive=no, is_old=no)
         return Kept(factors, wait=jnp.int32(0), penalty=jnp.int32(1))

@@ -30,6 +30,7 @@ class Matrix(NamedTuple):
     diagonal: Array
     factor: Callable[[Array], tuple[Any, Array]]  # Adds to the diagonal -> factors, success.
     solve: Callable[[Any, Array], Array]
+    refactor: Callable[[Any, Array], tuple[Any, Array]] | None = None  # Overwrites old factors.
 
 
 class Factors(NamedTuple):
@@ -59,7 +60,8 @@ def invert(matrix: Matrix, previous: Array, ridge: Array, semidefinite: Any = Fa
 
     def attempt(old: _Attempt) -> _Attempt:
         shift, units = old.next
-        factors, positive = factor(units * last_place + shift)
+        extra = units * last_place + shift
+        factors, positive = matrix.refactor(old.factors, extra) if matrix.refactor else factor(extra)
         more = select(semidefinite, (shift, 16 * units), (jnp.maximum(8 * shift, least), units))
         return _Attempt(factors, positive, old.next, more, old.tries + 1)
 

@@ -57,10 +57,17 @@ class Sparse(Reading):
     def matrix(self, values: Array) -> Matrix:
         """The one with these values at the `entries`."""
 
-        def factor(extra: Array) -> Any:
-            return tuple(routine.call(_Factor(self), values, extra))
+        def refactor(store: Array, extra: Array) -> Any:
+            return tuple(routine.call(_Factor(self), store, values, extra))
 
-        return Matrix(values[: self._read.shape[0]], factor, self.solve)
+        def factor(extra: Array) -> Any:
+            return refactor(self.room(values.dtype), extra)
+
+        return Matrix(values[: self._read.shape[0]], factor, self.solve, refactor)
+
+    def room(self, dtype: Any) -> Array:
+        """A store for the factor."""
+        return jnp.zeros((self.stored // SIDE**2, SIDE, SIDE), dtype)
 
     def solve(self, store: Array, b: Array) -> Array:
         return routine.call(_Solve(self), store, b)[0]
@@ -76,30 +83,30 @@ class _Factor:
     def equations(self) -> int:
         return _EQUATIONS * len(self.plan.schedule.shapes)
 
-    def results(self, values: Type, extra: Type) -> list[Type]:
-        return [Type((self.plan.stored,), values.dtype), Type((), np.dtype(bool))]
+    def results(self, room: Type, values: Type, extra: Type) -> list[Type]:
+        return [room, Type((), np.dtype(bool))]
 
-    def compiled(self, values: Array, extra: Array) -> tuple[Array, Array]:
+    def compiled(self, room: Array, values: Array, extra: Array) -> tuple[Array, Array]:
         plan, (rows, columns) = self.plan.schedule, self.plan.entries
         positions = plan.position(plan.places[rows], plan.places[columns])
         store = cholesky.factor(plan, positions, values.at[: extra.size].add(extra))
         positive = jnp.all(take(store, positions[: extra.size]) > 0)
-        return jnp.pad(store, (0, self.plan.stored - store.size)), positive
+        return jnp.pad(store, (0, room.size - store.size)).reshape(room.shape), positive
 
-    def on_cpu(self, values: Array, extra: Array) -> tuple[Array, Array]:
+    def on_cpu(self, room: Array, values: Array, extra: Array) -> tuple[Array, Array]:
         if (plan := self.plan).tiles is None:
-            return self.compiled(values, extra)
+            return self.compiled(room, values, extra)
         values += jnp.pad(extra, (0, values.size - extra.size))
-        return tiled.factor(plan.tiles, plan.entries, values, plan.stored)
+        return tiled.factor(plan.tiles, plan.entries, values, room)
 
-    def on_host(self, values: Type, extra: Type) -> Kernel:
+    def on_host(self, room: Type, values: Type, extra: Type) -> Kernel:
         library, plan = self.plan.library, self.plan.schedule
 
-        def factor(values: np.ndarray, extra: np.ndarray) -> tuple[np.ndarray, np.bool_]:
-            store = np.zeros(self.plan.stored, values.dtype)
+        def factor(room: np.ndarray, values: np.ndarray, extra: np.ndarray) -> tuple[np.ndarray, np.bool_]:
+            store = np.zeros(room.size, values.dtype)
             store[: values.size] = values
             store[: extra.size] += extra
-            return store, np.bool_(self.plan.on_host().factor(store[: values.size]))
+            return store.reshape(room.shape), np.bool_(self.plan.on_host().factor(store[: values.size]))
 
         return Kernel(factor, max(library.seconds - plan.seconds, 0) + 300 * CALL, allocates=False)
 
@@ -116,7 +123,7 @@ class _Solve:
         return [b]
 
     def compiled(self, store: Array, b: Array) -> list[Array]:
-        return [cholesky.solve(self.plan.schedule, store, b)]
+        return [cholesky.solve(self.plan.schedule, store.ravel(), b)]
 
     def on_cpu(self, store: Array, b: Array) -> list[Array]:
         tiles = self.plan.tiles
@@ -125,4 +132,4 @@ class _Solve:
     def on_host(self, store: Type, b: Type) -> Kernel:
         library, count = self.plan.library, len(self.plan.entries[0])
         seconds = max(library.solve_seconds - self.plan.schedule.solve_seconds, 0) + 30 * CALL
-        return Kernel(lambda store, b: [self.plan.on_host().solve(store[:count], b)], seconds)
+        return Kernel(lambda store, b: [self.plan.on_host().solve(store.ravel()[:count], b)], seconds)

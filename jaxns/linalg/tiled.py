@@ -170,9 +170,9 @@ def _with_corner(tiles: Array, count: int, stop: int) -> Array:
 
 
 def factor(
-    plan: Tiling, entries: tuple[np.ndarray, np.ndarray], values: Array, size: int
+    plan: Tiling, entries: tuple[np.ndarray, np.ndarray], values: Array, room: Array
 ) -> tuple[Array, Array]:
-    """L, in a store of this size, and whether the matrix with these `values` has one."""
+    """L, in this `room`, and whether the matrix with these `values` has one."""
     every, columns = np.arange(SIDE * (len(plan.starts) - 1)), plan.columns
     padding = every[len(plan.places) :]  # It has ones on the diagonal.
     column, row = np.sort([np.r_[plan.places[index], padding] for index in entries], axis=0)
@@ -180,7 +180,7 @@ def factor(
     corner = np.int32(len(plan.starts) - 1 - plan.corner)
     (below,) = np.nonzero((plan.rows > columns) & (columns < corner))
     tiles = _eliminate(
-        jnp.zeros((size // SIDE**2, SIDE, SIDE), values.dtype),
+        room,
         plan.starts,
         plan.rows,
         jnp.pad(values, (0, len(padding)), constant_values=1),
@@ -188,13 +188,14 @@ def factor(
         _Lists.of(plan, plan.rows[below], below, plan.starts[columns[below] + 1]),
         corner,
     )
-    store = (_with_corner(tiles, plan.corner, len(plan.rows)) if plan.corner else tiles).ravel()
-    reciprocals = take(store, plan.starts[:-1, None] * SIDE**2 + np.arange(SIDE) * (SIDE + 1))
-    return store, jnp.all((reciprocals > 0) & (reciprocals < jnp.inf))
+    if plan.corner:
+        tiles = _with_corner(tiles, plan.corner, len(plan.rows))
+    reciprocals = jnp.diagonal(take(tiles, plan.starts[:-1]), axis1=1, axis2=2)
+    return tiles, jnp.all((reciprocals > 0) & (reciprocals < jnp.inf))
 
 
-def solve(plan: Tiling, store: Array, b: Array) -> Array:
+def solve(plan: Tiling, tiles: Array, b: Array) -> Array:
     """(LLᵀ)⁻¹b."""
     x = jnp.pad(take(b, np.argsort(plan.places)), (0, -b.size % SIDE)).reshape(-1, SIDE)
-    x = _substitute(store.reshape(-1, SIDE, SIDE), plan.starts, plan.rows, x)
+    x = _substitute(tiles, plan.starts, plan.rows, x)
     return take(x.ravel(), plan.places)
