@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import jax
 
 import jaxns
-from benchmarks._measure import apart, error, fastest, mean, megabytes, row, table
-from benchmarks.conic import fastest_form
+from benchmarks._measure import apart, error, fastest, mean, megabytes, one_core, row, table
+from benchmarks.conic import Peer, fastest_form
 from benchmarks.large_models import LARGE, Large
 
 SERIES_AND_FITS = (
@@ -22,6 +22,8 @@ SERIES_AND_FITS = (
     "tall_quantile",
     "group_effects",
 )
+# On all cores, no peer is waited for beyond this many times the best time on one.
+_SLOWER = 4
 
 
 class Run(NamedTuple):
@@ -42,25 +44,29 @@ def run(model: Large) -> Run:
     return Run(jaxns.Status(int(result.status)).name, float(result.fun), first, later)
 
 
+def _race(name: str, limit: float = 60.0) -> tuple[Run, Peer]:
+    warnings.filterwarnings("ignore", module="cvxpy|benchmarks.conic")
+    model = LARGE[name]()
+    return run(model), fastest_form(model.forms, model.solver, limit)
+
+
 def kinds(names: list[str]) -> None:
-    columns = (
-        "status",
-        "error",
-        "compiling call s",
-        "later s",
-        "peer s",
-        "its form",
-        "times as fast",
-    )
-    table("Against the best general solver", "model", *columns)
-    gains = []
+    """On one core, and then on all. Each race has its own process, so that thread pools fit."""
+    one = "compiling call s", "later s", "peer s", "its form", "times as fast"
+    every = "on all cores: s", "peer s", "times as fast"
+    table("Against the best general solver", "model", "status", "error", *one, *every)
+    gains, on_all = [], []
     for name in names:
-        model = LARGE[name]()
-        ours, peer = run(model), fastest_form(model.forms, model.solver)
+        with one_core():
+            ours, peer = apart(_race, name)
+        ours_on_all, peer_on_all = apart(_race, name, _SLOWER * peer.seconds)
         gains.append(peer.seconds / ours.later)
+        on_all.append(peer_on_all.seconds / ours_on_all.later)
         missed = f"{error(ours.fun, peer.value):.0e}"
-        row(name, ours.status, missed, ours.first, ours.later, peer.seconds, peer.form, gains[-1])
-    print(f"\nGeometric mean: {mean(gains):.1f} times as fast; at the least {min(gains):.1f}.")
+        alone = ours.first, ours.later, peer.seconds, peer.form, gains[-1]
+        row(name, ours.status, missed, *alone, ours_on_all.later, peer_on_all.seconds, on_all[-1])
+    for cores, found in (("one core", gains), ("all cores", on_all)):
+        print(f"\nOn {cores}: {mean(found):.1f} times as fast; at the least {min(found):.2g}.")
 
 
 def specialists(names: list[str]) -> None:
@@ -119,9 +125,12 @@ def main() -> None:
     options = parser.parse_args()
     if unknown := set(options.models) - set(LARGE):
         parser.error(f"no such model: {', '.join(sorted(unknown))}")
-    warnings.filterwarnings("ignore", module="cvxpy|benchmarks.conic")
     for part in options.parts:
-        parts[part](options.models)
+        if part == "kinds":
+            kinds(options.models)
+        else:
+            with one_core():
+                apart(parts[part], options.models)
 
 
 if __name__ == "__main__":

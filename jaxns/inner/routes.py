@@ -30,7 +30,10 @@ _LEAST_FOR_BLOCKS = 1e-3
 _FEW_PRODUCTS = 4
 # Old factors get this share of a new factorisation's time for a solve, if that allows so many
 # conjugate gradients. Factors of more entries than the last figure are not kept.
-_REUSE_SHARE, _FEWEST_IF_REUSED, _LARGEST_KEPT = 0.2, 4, 2**24
+_REUSE_SHARE, _FEWEST_IF_REUSED, _LARGEST_KEPT = 0.2, 8, 2**24
+# Else a step may take a corrector for every so many solves that it costs, up to the second figure.
+# A sparse one takes none: on a CPU its solves cost as much as they save.
+_SOLVES_FOR_CORRECTOR, _MAX_CORRECTORS = 10, 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,6 +50,7 @@ class Route:
     plan: Sparse | None = None
     price: int = 0  # Of one step, in products with the Hessian; 0 if it always pays.
     reuse: int = 0  # The conjugate gradients that old factors get, if they are kept.
+    correctors: int = 0  # Further solves that an interior step may take with one factorisation.
     quadratic: tuple[int, ...] = ()  # Nodes whose Hessian is constant, and is formed once.
     chain: Chain | None = None
     elements: tuple[Elements, Reading] | None = None  # From which a sparse matrix is assembled.
@@ -147,16 +151,16 @@ def _along_chain(form: Form) -> Iterator[Route]:
             yield Route("chain", seconds, cuts=chain.cuts, rank=chain.rank, chain=chain)
 
 
-def _reuse(form: Form, route: Route) -> int:
-    if route.factorisation == "dense":
-        stored = form.size**2
-    elif route.plan is not None and not route.rows:
-        stored = route.plan.stored
-    else:
-        return 0
-    steps = int(_REUSE_SHARE * route.seconds / (_products(form, 1) + costs.ENTRY * stored))
-    pays = steps >= _FEWEST_IF_REUSED + 2 * route.rank and stored <= _LARGEST_KEPT
-    return steps if pays and form.looks_convex else 0
+def _with_reuse(form: Form, route: Route) -> Route:
+    """A dear factorisation serves for more solves, in later steps or in its own."""
+    is_dense = route.factorisation == "dense"
+    stored = form.size**2 if is_dense else route.plan.stored if route.plan else form.size
+    solves = route.seconds / (_products(form, 1) + costs.ENTRY * stored)
+    steps, can_keep = int(_REUSE_SHARE * solves), is_dense or (route.plan and not route.rows)
+    if can_keep and steps >= _FEWEST_IF_REUSED + 2 * route.rank and stored <= _LARGEST_KEPT:
+        return dataclasses.replace(route, reuse=steps)
+    count = min(int(solves / _SOLVES_FOR_CORRECTOR), _MAX_CORRECTORS)
+    return dataclasses.replace(route, correctors=0 if route.plan else count)
 
 
 @functools.lru_cache(maxsize=16)
@@ -179,5 +183,5 @@ def choose(form: Form, sharded: bool = False, batched: bool = False) -> Route:
     if price > _DEAREST:
         return Route(None)
     is_band = best.factorisation == "banded" and not best.rows
-    reuse = 0 if batched else _reuse(form, best)
-    return dataclasses.replace(best, price=0 if is_band else int(price), reuse=reuse)
+    best = dataclasses.replace(best, price=0 if is_band else int(price))
+    return _with_reuse(form, best) if form.looks_convex and not batched else best

@@ -61,7 +61,9 @@ def invert(matrix: Matrix, previous: Array, ridge: Array, semidefinite: Any = Fa
     def attempt(old: _Attempt) -> _Attempt:
         shift, units = old.next
         extra = units * last_place + shift
-        factors, positive = matrix.refactor(old.factors, extra) if matrix.refactor else factor(extra)
+        factors, positive = (
+            matrix.refactor(old.factors, extra) if matrix.refactor else factor(extra)
+        )
         more = select(semidefinite, (shift, 16 * units), (jnp.maximum(8 * shift, least), units))
         return _Attempt(factors, positive, old.next, more, old.tries + 1)
 

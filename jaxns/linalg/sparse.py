@@ -102,11 +102,15 @@ class _Factor:
     def on_host(self, room: Type, values: Type, extra: Type) -> Kernel:
         library, plan = self.plan.library, self.plan.schedule
 
-        def factor(room: np.ndarray, values: np.ndarray, extra: np.ndarray) -> tuple[np.ndarray, np.bool_]:
+        def factor(
+            room: np.ndarray, values: np.ndarray, extra: np.ndarray
+        ) -> tuple[np.ndarray, np.bool_]:
             store = np.zeros(room.size, values.dtype)
             store[: values.size] = values
             store[: extra.size] += extra
-            return store.reshape(room.shape), np.bool_(self.plan.on_host().factor(store[: values.size]))
+            return store.reshape(room.shape), np.bool_(
+                self.plan.on_host().factor(store[: values.size])
+            )
 
         return Kernel(factor, max(library.seconds - plan.seconds, 0) + 300 * CALL, allocates=False)
 
@@ -132,4 +136,6 @@ class _Solve:
     def on_host(self, store: Type, b: Type) -> Kernel:
         library, count = self.plan.library, len(self.plan.entries[0])
         seconds = max(library.solve_seconds - self.plan.schedule.solve_seconds, 0) + 30 * CALL
-        return Kernel(lambda store, b: [self.plan.on_host().solve(store.ravel()[:count], b)], seconds)
+        return Kernel(
+            lambda store, b: [self.plan.on_host().solve(store.ravel()[:count], b)], seconds
+        )

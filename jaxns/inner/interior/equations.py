@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import clip, norm, scalar, where
+from jaxns._arrays import clip, norm, scalar, select, where
 from jaxns.inner import linear
+from jaxns.inner.interior import correctors
 from jaxns.inner.interior.cone import Iterate, lined_up
 from jaxns.inner.interior.elimination import Elimination
 from jaxns.inner.interior.nonconvex import least_gap
@@ -45,6 +46,8 @@ class _Solve(NamedTuple):
     direction: Direction
     accurate: Array
     products: Array
+    terms: list[Iterate] | None = None  # With correctors, those of the next solve...
+    again: Array | None = None  # ...and whether that is worth while.
 
 
 class Equations:
@@ -120,6 +123,19 @@ class Equations:
         each = (b.weights * w.diagonal.reshape(*b.weights.shape, -1).max(-1) for _, b, w in parts)
         return functools.reduce(jnp.maximum, map(jnp.max, each)).astype(self.start.path.gap.dtype)
 
+    def _to_correct(self, i: Array, old: _Solve, new: _Solve, tau: Array) -> _Solve:
+        """The better of the two, ready for a corrector. Only the predictor sets the target."""
+        assert old.terms is not None
+        before, d = old.direction, new.direction
+        parts = zip(self._cones.all, self.start.path.blocks, old.terms, d.cones, strict=True)
+        terms = [correctors.recentred(*part, d.length, tau) for part in parts]
+        again = new.accurate & correctors.is_worthwhile(where(i == 1, 0, before.length), d.length)
+        d = d._replace(target=before.target, centring=before.centring)
+        predicted = new._replace(terms=d.cones, again=jnp.asarray(True))
+        new = select(i == 0, predicted, new._replace(direction=d, terms=terms, again=again))
+        better = (i < 2) | (new.accurate & (d.length > before.length))
+        return select(better, new, old._replace(products=new.products, again=jnp.asarray(False)))
+
     def solve(
         self, system: System, hessian: Hessian, solver: linear.Solver, factors: linear.Factors
     ) -> tuple[tuple[Array, Direction], Array, Array]:
@@ -143,7 +159,8 @@ class Equations:
 
         def solve(i: Array, old: _Solve) -> _Solve:
             guess, tau = old.direction, old.direction.target / degree
-            turns = cones.slopes(eliminated.steps([0.0] * len(blocks), tau, guess.cones))
+            terms = old.terms or guess.cones
+            turns = cones.slopes(eliminated.steps([0.0] * len(blocks), tau, terms))
             b = -(
                 where(in_step, 1 - guess.centring, 1) * gradient + hessian.free(self._pull(turns))
             )
@@ -155,7 +172,7 @@ class Equations:
             wanted = where(fitting, jnp.minimum(exactly, allowed), allowed)
             rough = ~fitting & ((i == 0) | ~start.is_stiff)
             found = solver.refine(product, factors, b, wanted / norm(b), rough)
-            steps, growth = eliminated.recover(found.aux, tau, guess.cones)
+            steps, growth = eliminated.recover(found.aux, tau, terms)
             length = cones.length(blocks, steps, 1 - where(fitting, _MARGIN, margin))
             new = guess._replace(cones=steps, growth=growth, length=length)
             share = cones.gap(cones.moved(blocks, new, new.length)) / gap
@@ -166,16 +183,21 @@ class Equations:
                 new = new._replace(cones=_scaled(steps, where(i == 0, jnp.sqrt(length), 1)))
             target = jnp.maximum(centring * gap, _ASKED * prox.floor(z + found.x))
             new = new._replace(target=target, centring=centring)
-            return _Solve(found.x, new, norm(found.residual) <= allowed, old.products + found.steps)
-
-        first = _Solve(jnp.zeros_like(z), self.standstill(), factors.positive, jnp.int32(0))
+            accurate, products = norm(found.residual) <= allowed, old.products + found.steps
+            solved = _Solve(found.x, new, accurate, products)
+            return self._to_correct(i, old, solved, tau) if extra else solved
 
         def if_needed(i: Array, old: _Solve) -> _Solve:
             needed = factors.positive & ((i == 0) | ~fitting)
             needed &= where(factors.is_old, old.accurate, True)
-            return lax.cond(needed, lambda: solve(i, old), lambda: old)
+            return lax.cond(
+                needed & old.again if extra else needed, lambda: solve(i, old), lambda: old
+            )
 
-        done = lax.fori_loop(0, 2, if_needed, first)  # A known length needs no test.
+        extra, still = solver.route.correctors, self.standstill()
+        first = _Solve(jnp.zeros_like(z), still, factors.positive, jnp.int32(0))
+        first = first._replace(terms=still.cones, again=factors.positive) if extra else first
+        done = lax.fori_loop(0, 2 + extra, if_needed, first)  # A known length needs no test.
         # On a nonconvex f, an early solve is spoilt by the smooth terms, and not by stiff kinks.
         as_it_is = done.accurate if convex else done.accurate | ~start.is_stiff
         softer = where(as_it_is, start.path.regularisation, _REGULARISED / self._stiffness())
