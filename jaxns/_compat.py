@@ -41,8 +41,10 @@ def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any
 
 
 def unfused(function: Callable[..., jax.Array], *operands: Any) -> jax.Array:
-    """Calls a function on whole operands. XLA would compute each entry anew wherever it is read."""
-    return set_xla_metadata(jax.jit(function)(*operands), inlineable="false")
+    """Calls a function on whole operands. A CPU would else compute entries as they are read."""
+    call = jax.jit(function)
+    kept = lambda *operands: set_xla_metadata(call(*operands), inlineable="false")  # noqa: E731
+    return jax.lax.platform_dependent(*operands, cpu=kept, default=call)
 
 
 def one_kernel(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:

@@ -21,8 +21,10 @@ from jaxns.linalg.ordering import dissect
 from jaxns.linalg.symbolic import schedule
 from jaxns.linalg.tiling import SIDE, Tiling, tiling
 
-# For each shape of supernode, in a factorisation and in a solve.
-_EQUATIONS = 120
+# Tiles take as long to compile as so many equations, in a factorisation and in a solve...
+_EQUATIONS = 100
+# ...and about this share of the supernodes' time to run.
+_TILED = 1 / 3
 # A factorisation serves about this many solves, which take tiles next to no time.
 _SOLVES = 3
 
@@ -78,10 +80,7 @@ class _Factor:
     """On the host, the store holds only the matrix's values, since a library keeps its factors."""
 
     plan: Sparse
-
-    @property
-    def equations(self) -> int:
-        return _EQUATIONS * len(self.plan.schedule.shapes)
+    equations = _EQUATIONS
 
     def results(self, room: Type, values: Type, extra: Type) -> list[Type]:
         return [room, Type((), np.dtype(bool))]
@@ -112,16 +111,15 @@ class _Factor:
                 self.plan.on_host().factor(store[: values.size])
             )
 
-        return Kernel(factor, max(library.seconds - plan.seconds, 0) + 300 * CALL, allocates=False)
+        return Kernel(
+            factor, max(library.seconds - _TILED * plan.seconds, 0) + 300 * CALL, allocates=False
+        )
 
 
 @dataclasses.dataclass(frozen=True)
 class _Solve:
     plan: Sparse
-
-    @property
-    def equations(self) -> int:
-        return _EQUATIONS * len(self.plan.schedule.shapes)
+    equations = _EQUATIONS
 
     def results(self, store: Type, b: Type) -> list[Type]:
         return [b]
@@ -135,7 +133,9 @@ class _Solve:
 
     def on_host(self, store: Type, b: Type) -> Kernel:
         library, count = self.plan.library, len(self.plan.entries[0])
-        seconds = max(library.solve_seconds - self.plan.schedule.solve_seconds, 0) + 30 * CALL
+        seconds = (
+            max(library.solve_seconds - _TILED * self.plan.schedule.solve_seconds, 0) + 30 * CALL
+        )
         return Kernel(
             lambda store, b: [self.plan.on_host().solve(store.ravel()[:count], b)], seconds
         )

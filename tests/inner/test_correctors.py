@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import optimize
 
 import jaxns
-from jaxns.inner import routes
+from benchmarks.constrained_models import CONSTRAINED
+from jaxns.inner import interior, routes
 from jaxns.inner.interior import correctors
 from jaxns.inner.interior.cone import Block, Iterate
 from jaxns.inner.interior.polyhedral import IntervalCone
@@ -21,21 +21,27 @@ def test_only_products_that_stray_are_corrected():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_they_save_passes_on_an_extreme_quantile(dtype, monkeypatch):
-    rng = np.random.default_rng(0)
-    a, b = rng.normal(size=(1500, 130)).astype(dtype), rng.standard_t(1, 1500).astype(dtype)
-    minimum = -optimize.linprog(-b, A_eq=a.T, b_eq=np.zeros(130), bounds=(-0.02, 0.98)).fun
+def test_they_save_steps_on_basis_pursuit(dtype, monkeypatch):
+    steps, step = [], interior.step
 
-    def passes(most):
-        monkeypatch.setattr(routes, "_MAX_CORRECTORS", most)
-        monkeypatch.setattr(routes, "_SOLVES_FOR_CORRECTOR", 1)
+    def counted(*arguments):
+        jax.debug.callback(lambda: steps.append(1))
+        return step(*arguments)
+
+    def solved():
+        steps.clear()
         routes.choose.cache_clear()
         jax.clear_caches()
-        f = lambda x: jnp.maximum(0.98 * (r := b - a @ x), -0.02 * r).sum()
-        result = jaxns.solve(f, np.zeros(130, dtype), jit=False)
-        routes.choose.cache_clear()
+        with jax.enable_x64(dtype == np.float64):
+            model = CONSTRAINED["basis_pursuit_with_noise"]()
+            result = jaxns.solve(model.f, model.x0, constraints=model.constraints, jit=False)
         assert result.success
-        np.testing.assert_allclose(result.fun, minimum, rtol=1e-4 if dtype == np.float32 else 1e-8)
-        return int(result.nfev)
+        return len(steps), float(result.fun)
 
-    assert passes(3) < 0.85 * passes(0)
+    monkeypatch.setattr(interior, "step", counted)
+    with monkeypatch.context() as patch:
+        patch.setattr(routes, "_MAX_CORRECTORS", 0)
+        plain = solved()
+    corrected = solved()
+    assert corrected[0] < 0.85 * plain[0]
+    np.testing.assert_allclose(corrected[1], plain[1], rtol=1e-4 if dtype == np.float32 else 1e-8)

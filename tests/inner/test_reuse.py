@@ -68,7 +68,9 @@ def test_a_ranking_takes_fewer_factorisations_than_steps(dtype, monkeypatch):
     i = rng.integers(n, size=pairs)
     j, skill = (i + rng.integers(1, n, size=pairs)) % n, rng.normal(size=n)
     b, eye = skill[i] - skill[j] + rng.standard_t(2, pairs), sparse.eye_array(n, format="csr")
-    dual = optimize.linprog(-b, A_eq=(eye[i] - eye[j]).T, b_eq=np.zeros(n), bounds=(-1, 1))
+    dual = optimize.linprog(
+        -b, A_eq=(eye[i] - eye[j]).T, b_eq=np.zeros(n), bounds=(-1, 1), method="highs-ipm"
+    )
     old, solved = [], reuse.solved
 
     def recorded(*arguments):
@@ -77,6 +79,7 @@ def test_a_ranking_takes_fewer_factorisations_than_steps(dtype, monkeypatch):
         return found
 
     monkeypatch.setattr(reuse, "solved", recorded)
+    monkeypatch.setattr(routes, "_FEWEST_IF_REUSED", 4)  # It would take 3,000 players otherwise.
     f = lambda x: jnp.abs(x[i] - x[j] - b.astype(dtype)).sum()
     result = jaxns.solve(f, np.zeros(n, dtype), jit=False)
     assert result.success

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -47,7 +47,7 @@ class _Solve(NamedTuple):
     accurate: Array
     products: Array
     terms: list[Iterate] | None = None  # With correctors, those of the next solve...
-    again: Array | None = None  # ...and whether that is worth while.
+    again: Any = None  # ...and whether that is worth while.
 
 
 class Equations:
