@@ -41,7 +41,7 @@ def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any
 
 
 def unfused(function: Callable[..., jax.Array], *operands: Any) -> jax.Array:
-    """Calls a function on whole operands. A CPU would else compute entries as they are read."""
+    """Calls a function on whole operands. Fused, each entry is computed where it is read."""
     call = jax.jit(function)
     kept = lambda *operands: set_xla_metadata(call(*operands), inlineable="false")  # noqa: E731
     return jax.lax.platform_dependent(*operands, cpu=kept, default=call)

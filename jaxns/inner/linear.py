@@ -46,6 +46,11 @@ class Memory(NamedTuple):
     untested: Array  # Products left before the matrix is tested for low rank.
     kept: reuse.Kept | None
 
+    def forgotten(self, condition: Any) -> Memory:
+        """For a step that is to find any narrow valley, which only this step's matrix shows."""
+        kept = self.kept and self.kept._replace(wait=jnp.maximum(self.kept.wait, condition))
+        return self._replace(untested=where(condition, 0, self.untested), kept=kept)
+
 
 @dataclasses.dataclass(frozen=True)
 class Solver:
@@ -132,10 +137,8 @@ class Solver:
 
         def refined() -> tuple[Array, Array, Array]:
             budget = where(factors.is_old, route.reuse, 2 * route.rank + _SPARE_STEPS)
-            x, steps, residual, _ = conjugate_gradients(
-                product, b, factors.inverse, rtol**2, budget
-            )
-            return x, steps, norm(residual) <= rtol**2 * norm(b)
+            found = conjugate_gradients(product, b, factors.inverse, rtol**2, budget)
+            return found.x, found.steps, norm(found.residual) <= rtol**2 * norm(b)
 
         if not route.exact or route.plan is not None:
             return refined()
@@ -177,9 +180,8 @@ class Solver:
             return Solved(x := inverse(b), jnp.int32(1), jnp.zeros_like(b), product(x)[1])
 
         spares = route.rows and not route.rank and route.plan is None
-        return (
-            lax.cond(where(factors.is_old, False, rough), trusted, refined) if spares else refined()
-        )
+        rough = where(factors.is_old, False, rough)
+        return lax.cond(rough, trusted, refined) if spares else refined()
 
     def accurate_inverse(self, hessian: Hessian) -> Operator:
         """H⁻¹ to many digits, with any factorisation done once."""

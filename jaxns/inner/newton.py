@@ -20,7 +20,7 @@ from jaxns.inner import interior, linear, semismooth
 from jaxns.inner.base import Box, ProxProblem
 from jaxns.inner.certificate import certify
 from jaxns.inner.gradient import Gradient
-from jaxns.inner.phases import State
+from jaxns.inner.phases import Phase, State
 from jaxns.inner.subproblem import Subproblem, System
 from jaxns.kinks import Model
 
@@ -88,7 +88,8 @@ class Newton:
         """A semismooth step holds still the entries that would leave the box."""
         box, solver, z, ridge = self.box, self.solver, system.z, 1 / problem.prox.lam
         is_interior = cones is not None and cones.start.is_interior
-        memory, forcing = state.memory, semismooth.forcing(self.model.form, problem.prox)
+        memory = state.memory.forgotten(problem.prox.far | (state.phase == Phase.FIT))
+        forcing = semismooth.forcing(self.model.form, problem.prox)
         standstill = None if cones is None else cones.standstill()
 
         def solve(pinned: Array | None) -> _Solution:

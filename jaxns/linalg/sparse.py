@@ -101,19 +101,15 @@ class _Factor:
     def on_host(self, room: Type, values: Type, extra: Type) -> Kernel:
         library, plan = self.plan.library, self.plan.schedule
 
-        def factor(
-            room: np.ndarray, values: np.ndarray, extra: np.ndarray
-        ) -> tuple[np.ndarray, np.bool_]:
+        def factor(room: np.ndarray, values: np.ndarray, extra: np.ndarray) -> list[Any]:
             store = np.zeros(room.size, values.dtype)
             store[: values.size] = values
             store[: extra.size] += extra
-            return store.reshape(room.shape), np.bool_(
-                self.plan.on_host().factor(store[: values.size])
-            )
+            positive = self.plan.on_host().factor(store[: values.size])
+            return [store.reshape(room.shape), np.bool_(positive)]
 
-        return Kernel(
-            factor, max(library.seconds - _TILED * plan.seconds, 0) + 300 * CALL, allocates=False
-        )
+        seconds = max(library.seconds - _TILED * plan.seconds, 0) + 300 * CALL
+        return Kernel(factor, seconds, allocates=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,10 +128,7 @@ class _Solve:
         return [tiled.solve(tiles, store, b)] if tiles else self.compiled(store, b)
 
     def on_host(self, store: Type, b: Type) -> Kernel:
-        library, count = self.plan.library, len(self.plan.entries[0])
-        seconds = (
-            max(library.solve_seconds - _TILED * self.plan.schedule.solve_seconds, 0) + 30 * CALL
-        )
-        return Kernel(
-            lambda store, b: [self.plan.on_host().solve(store.ravel()[:count], b)], seconds
-        )
+        plan, count = self.plan, len(self.plan.entries[0])
+        seconds = max(plan.library.solve_seconds - _TILED * plan.schedule.solve_seconds, 0)
+        solve = lambda store, b: [plan.on_host().solve(store.ravel()[:count], b)]  # noqa: E731
+        return Kernel(solve, seconds + 30 * CALL)

@@ -33,7 +33,7 @@ def _total(terms: Any) -> Array:
 
 def _pivoted(tile: Array) -> Array:
     for k in range(SIDE - 1):
-        tile -= lax.select(_lanes() > k, tile[k] / tile[k, k], 0 * tile[k])[:, None] * tile[k]
+        tile -= jnp.where(_lanes() > k, tile[k] / tile[k, k], 0)[:, None] * tile[k]
     pivots = _diagonal(tile)[:, None]
     return jnp.where(_lanes()[:, None] == _lanes(), lax.rsqrt(pivots), tile / pivots)
 
@@ -64,10 +64,8 @@ class _Lists(NamedTuple):
     def of(plan: Tiling, owners: np.ndarray, here: np.ndarray, there: np.ndarray) -> _Lists:
         order = np.argsort(owners, kind="stable")
         starts = np.searchsorted(owners[order], np.arange(len(plan.starts)))
-        # The last item is never read. It keeps the arrays from being empty.
-        return _Lists(
-            *(np.append(a, 0).astype(np.int32) for a in (starts, here[order], there[order]))
-        )
+        parts = starts, here[order], there[order]  # One more item keeps each from being empty.
+        return _Lists(*(np.append(a, 0).astype(np.int32) for a in parts))
 
     def fold(self, j: Array, step: Callable[[Array, Array, Array], Array], a: Array) -> Array:
         def visit(i: Array, a: Array) -> Array:
@@ -114,9 +112,8 @@ def _eliminate(
 
             return each(first, end, subtract, work)
 
-        work = earlier.fold(
-            j, subtract_earlier, given.fold(j, load, each(start, stop, clear, work))
-        )
+        work = given.fold(j, load, each(start, stop, clear, work))
+        work = earlier.fold(j, subtract_earlier, work)
         identity = (_lanes()[:, None] == _lanes()).astype(work.dtype)
         pivot = jnp.where(j < corner, _pivoted(pick(work, j)), identity)
 
@@ -136,7 +133,7 @@ def _substitute(tiles: Array, starts: Array, rows: Array, x: Array) -> Array:
     def down(j: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
         (x, ys), start = old, pick(starts, j)
         ys = put(ys, j, _forward(pick(tiles, start), pick(x, j)[:, None])[:, 0])
-        y = pick(ys, j)
+        y = pick(ys, j)  # Read back, or XLA would compute it from a copy of x.
 
         def subtract(p: Array, x: Array) -> Array:
             tile, row = pick(tiles, p), pick(rows, p)

@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, sparse
 
 import jaxns
-from jaxns.inner import reuse, routes
+from jaxns.inner import linear, reuse, routes
 from jaxns.linalg import dense
 from jaxns.linalg.krylov import conjugate_gradients
 from jaxns.linalg.matrix import invert
@@ -50,6 +50,15 @@ def test_each_miss_doubles_the_wait():
     one, two, three = np.exp(3 * np.random.default_rng(1).normal(size=(3, 60)))
     assert reused([one, two, two, two]) == [0, 0, 0, 1]
     assert reused([one, two, two, three, three, three, three]) == [0, 0, 0, 0, 0, 0, 1]
+
+
+def test_a_step_that_checks_a_claim_gets_fresh_factors():
+    kept = step(reuse.Kept.none(ROUTE, B), np.ones(60))[0]
+    memory = linear.Memory(0 * B[0], jnp.int32(0), jnp.int32(9), kept)
+    for far in (False, True):
+        new = memory.forgotten(jnp.asarray(far))
+        assert reused([np.ones(60)], new.kept) == [not far]
+        assert (new.untested == 0) == far
 
 
 @pytest.mark.parametrize("garbage", [0.0, 1e200, np.nan])

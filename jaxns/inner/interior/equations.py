@@ -150,6 +150,7 @@ class Equations:
         # Where minimisers reach to infinity, x grows as the gap over the residual. With constraints
         # that is common, so the residual is cut no faster than the gap.
         in_step = self._model.form.rows > 0 and convex and ~prox.far
+        extra = solver.route.correctors
         least_margin = min(self._model.form.eps**_LEAST_MARGIN, _MARGIN)
 
         def product(p: Array) -> tuple[Array, list[Array]]:
@@ -190,11 +191,10 @@ class Equations:
         def if_needed(i: Array, old: _Solve) -> _Solve:
             needed = factors.positive & ((i == 0) | ~fitting)
             needed &= where(factors.is_old, old.accurate, True)
-            return lax.cond(
-                needed & old.again if extra else needed, lambda: solve(i, old), lambda: old
-            )
+            needed = needed & old.again if extra else needed
+            return lax.cond(needed, lambda: solve(i, old), lambda: old)
 
-        extra, still = solver.route.correctors, self.standstill()
+        still = self.standstill()
         first = _Solve(jnp.zeros_like(z), still, factors.positive, jnp.int32(0))
         first = first._replace(terms=still.cones, again=factors.positive) if extra else first
         done = lax.fori_loop(0, 2 + extra, if_needed, first)  # A known length needs no test.
