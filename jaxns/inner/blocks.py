@@ -11,16 +11,13 @@ from jaxns.inner.subproblem import Hessian
 from jaxns.kinks import Blocks, Held, Model
 from jaxns.linalg import dense
 from jaxns.linalg.colouring import Reading
-from jaxns.linalg.indexing import take
+from jaxns.linalg.indexing import pair_numbers, take
 from jaxns.linalg.matrix import by_groups
 
 
 def _kronecker_sum(a: Array, blocks: Array, pairs: np.ndarray) -> Array:
     """Σ Gᵢ ⊗ aᵢaᵢᵀ, with the axes output, column, output, column. The data's rows are last."""
-    count = len(blocks)
-    grams = dense.grams(a, blocks[*pairs.T])
-    places = np.full((count, count), len(pairs))
-    places[*pairs.T] = places[*pairs.T[::-1]] = np.arange(len(pairs))
+    grams, places = dense.grams(a, blocks[*pairs.T]), pair_numbers(len(blocks), *pairs.T)
     return take(jnp.pad(grams, [(0, 1), (0, 0), (0, 0)]), places).transpose(0, 2, 1, 3)
 
 

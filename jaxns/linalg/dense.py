@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxns._arrays import Operator, where
 from jaxns.linalg import costs
-from jaxns.linalg.indexing import take
+from jaxns.linalg.indexing import pair_numbers, take
 from jaxns.linalg.matrix import Matrix, by_groups
 
 # A chunk has about this many entries, but enough columns for a product to run at full speed.
@@ -60,8 +60,7 @@ def grams(a: Array, weights: Array) -> Array:
 
     padded = (jnp.pad(b, [(0, 0), (0, count * length - columns)]) for b in (a, weights))
     chunks = tuple(b.reshape(len(b), count, length).swapaxes(0, 1).astype(a.dtype) for b in padded)
-    sums, places = jnp.zeros((len(i), len(weights)), a.dtype), np.zeros((size, size), int)
-    places[i, j] = places[j, i] = np.arange(len(i))
+    sums, places = jnp.zeros((len(i), len(weights)), a.dtype), pair_numbers(size, i, j)
     return take(lax.scan(add, sums, chunks)[0].T, places, axis=1)
 
 

@@ -17,6 +17,13 @@ def _column(index: Index) -> Index:
     return index.astype(np.int32).reshape(-1, 1)
 
 
+def pair_numbers(size: int, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+    """A symmetric table of each pair's place in (i, j). Pairs that are not there get its length."""
+    numbers = np.full((size, size), len(i))
+    numbers[i, j] = numbers[j, i] = np.arange(len(i))
+    return numbers
+
+
 def pick(table: Index, i: Array) -> Array:
     """`table[i]`. A table of indices is narrowed to 32 bits."""
     table = table.astype(np.int32) if table.dtype.kind == "i" else table

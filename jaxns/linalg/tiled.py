@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxns._compat import one_kernel
-from jaxns.linalg.indexing import Index, each, pick, put, take
+from jaxns.linalg.indexing import Index, each, pair_numbers, pick, put, take
 from jaxns.linalg.tiling import SIDE, Tiling
 
 
@@ -156,8 +156,8 @@ def _substitute(tiles: Array, starts: Array, rows: Array, x: Array) -> Array:
 
 def _with_corner(tiles: Array, count: int, stop: int) -> Array:
     """Factorises the last `count` columns, whose tiles end at `stop`, as a dense matrix."""
-    (j, i), numbers = np.triu_indices(count), np.zeros((count, count), int)
-    numbers[j, i] = numbers[i, j] = np.arange(stop - len(i), stop)
+    j, i = np.triu_indices(count)
+    numbers = stop - len(i) + pair_numbers(count, j, i)
     whole = take(tiles, numbers).swapaxes(1, 2).reshape(count * SIDE, -1)
     upper = lax.linalg.cholesky(whole.T, symmetrize_input=False).T.reshape(count, SIDE, count, SIDE)
     own = upper[np.arange(count), :, np.arange(count)]
