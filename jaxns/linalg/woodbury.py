@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import Operator, norm, where
+from jaxns._arrays import Operator, branch, norm, where
 from jaxns.linalg import costs, dense
+from jaxns.linalg.indexing import take
 from jaxns.linalg.matrix import Matrix
 
 # The identity divides by S and cancels what that magnifies. So S is raised to this power of the
@@ -56,13 +57,16 @@ def _gram(rows: Rows, weights: Array, leverages: Array) -> Array:
         return rows.coarsely(functools.partial(dense.gram, rows.coarse), present)
 
     def from_few() -> Array:
-        (kept,) = jnp.nonzero(needed, size=min(room, size), fill_value=size)
-        columns = rows.matrix.at[:, kept].get(mode="fill", fill_value=0)
-        return (columns * weights.at[kept].get(mode="clip")) @ columns.T
+        (kept,) = jnp.nonzero(needed, size=room, fill_value=0)
+        own = where(jnp.arange(room) < jnp.sum(needed), take(weights, kept), 0)
+        return dense.gram(take(rows.matrix, kept, axis=1), own)
+
+    def from_all() -> Array:
+        is_mild = jnp.sum(leverages) < _MILD * count
+        return lax.cond(is_mild, in_float32, lambda: dense.gram(rows.matrix, weights))
 
     few = (jnp.sum(needed) <= room) & (jnp.sum(where(needed, 0, leverages)) < _LEFT_OUT * count)
-    way = where(few, 2, jnp.sum(leverages) < _MILD * count)
-    return lax.switch(way, [lambda: dense.gram(rows.matrix, weights), in_float32, from_few])
+    return branch(room < size and few, from_few, from_all)
 
 
 def _root(weights: Array) -> tuple[Array, Operator, Operator]:

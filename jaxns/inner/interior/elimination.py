@@ -45,6 +45,9 @@ class Elimination:
         parts = zip(cones, blocks, soft, strict=True)
         self.curvatures = [cone.curvature(block.point, own) for cone, block, own in parts]
         self.tilts = self._inside(lambda i, _, block: self.curvatures[i].times(block.argument))
+        self._excesses = self._inside(
+            lambda i, cone, block: self._rules[i].excess(block.argument, cone.slope(block.point))
+        )
 
         def give(i: int, cone: Cone, block: Block) -> Array:
             stiff = self._rules[i].total(self.tilts[i] * block.argument)
@@ -69,7 +72,7 @@ class Elimination:
         def height(i: int, cone: Cone, block: Block) -> Array:
             point, step = block.point, self._step(i, 0.0, tau, guess)
             moved = point._replace(slacks=tuple(map(jnp.add, point.slacks, step.slacks)))
-            return cone.gap(moved) - self._rules[i].excess(block.argument, cone.slope(point))
+            return cone.gap(moved) - self._excesses[i]
 
         rises = self._lift(self._inside(height))
         changes = [da + rises[i] if i in rises else da for i, da in enumerate(changes)]

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import where
+from jaxns._arrays import change, where
 from jaxns.kinks.rules.basic import Projection, Rule, activity, last_max, last_sum, signs
+from jaxns.linalg.sorting import sort
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,14 +42,15 @@ class Top(Rule):
         if self.counts == (1,):
             return last_max(heights)[..., None]
         ranks = heights.shape[-1] - self.lined_up(heights)
-        return jnp.take_along_axis(jnp.sort(heights, axis=-1), ranks, axis=-1)
+        return jnp.take_along_axis(sort(heights), ranks, axis=-1)
 
     def value(self, a: Array) -> Array:
         heights = self._heights(a)
         kth = self._kth(heights)
         if self.counts == (1,):
             return kth[..., 0]
-        counts = self.lined_up(a).astype(a.dtype)
+        counts, tied = self.lined_up(a).astype(a.dtype), (heights == kth).astype(a.dtype)
+        kth += (self.total(tied * change(heights)) / self.total(tied))[..., None]
         return (counts * kth)[..., 0] + self.total(jnp.maximum(heights - kth, 0))
 
     def slope(self, a: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxns.kinks.graph import Node, Program
-from jaxns.kinks.structure.linearity import ENTRYWISE, MOVES, SPARSE_PRODUCTS, moves
+from jaxns.kinks.structure.linearity import ENTRYWISE, MOVES, SCATTER_SUMS, SPARSE_PRODUCTS, moves
 
 
 class Work(NamedTuple):
@@ -37,8 +37,10 @@ def _work(node: Node) -> Work:
         node.name == "kink" and node.params["rule"].ndim == 2
     ):
         return Work(max(sizes), 4.0 * max(sizes) * node.inputs[0].shape[-1], 0)
-    fused = node.name in {*ENTRYWISE, *MOVES} - {"gather", "scatter"}
-    return Work(max(node.size, *sizes) * (0.1 if fused else 0.5), 0, 0)
+    if node.name in ("gather", "scatter", *SCATTER_SUMS):  # Each index is followed on its own.
+        moved = node.size if node.name == "gather" else sizes[-1]
+        return Work(0.5 * max(node.size, *sizes) + 1.5 * moved, 0, 0)
+    return Work(max(node.size, *sizes) * (0.1 if node.name in ENTRYWISE | MOVES else 0.5), 0, 0)
 
 
 def work(program: Program) -> Work:
