@@ -30,7 +30,8 @@ T = TypeVar("T")
 def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """`jax.jit`. Before JAX 0.11, XLA's older CPU emitters compile a solve a third sooner.
 
-    Only an outermost `jit` may ask for them. The solve runs as fast with them.
+    Only an outermost `jit` may ask for them. The solve runs as fast with them. With AVX-512 they
+    can read out of bounds in a wide `pad` of a computed array, so join arrays in some other way.
     """
     plain = jax.jit(function, **options)
     if jax.__version_info__ >= (0, 11):

@@ -106,8 +106,9 @@ def _assembled(model: Model, route: Route, hessian: Hessian) -> Array:
     scales = take(model.placed(hessian.free(jnp.ones_like(z))), sources[z.size :].clip(0))
 
     def objective(moves: Array) -> Array:
-        values = unravel(gathered + (scales * moves[z.size :]).astype(gathered.dtype))
-        return hessian.objective(z + hessian.free(moves[: z.size]), Held(route.cuts, values))
+        own, copies = jnp.split(moves, [z.size])
+        values = unravel(gathered + (scales * copies).astype(gathered.dtype))
+        return hessian.objective(z + hessian.free(own), Held(route.cuts, values))
 
     zeros = jnp.zeros(sources.size, z.dtype)
     product, largest = jax.linearize(jax.grad(objective), zeros)[1], model.form.largest

@@ -40,7 +40,7 @@ class Sparse(Reading):
     @property
     def stored(self) -> int:
         """Room for the factor on any platform. Small supernodes have less padding than tiles."""
-        return SIDE**2 * -(-(self.schedule.stored + 2 * SIDE * self._read.shape[0]) // SIDE**2)
+        return SIDE**2 * -(-(self.schedule.stored + 3 * SIDE * self._read.shape[0]) // SIDE**2)
 
     @functools.cached_property
     def tiles(self) -> Tiling | None:
@@ -95,7 +95,7 @@ class _Factor:
     def on_cpu(self, room: Array, values: Array, extra: Array) -> tuple[Array, Array]:
         if (plan := self.plan).tiles is None:
             return self.compiled(room, values, extra)
-        values += jnp.pad(extra, (0, values.size - extra.size))
+        values = jnp.concatenate([values[: extra.size] + extra, values[extra.size :]])
         return tiled.factor(plan.tiles, plan.entries, values, room)
 
     def on_host(self, room: Type, values: Type, extra: Type) -> Kernel:

@@ -52,7 +52,7 @@ def test_fill_decides_between_a_factorisation_and_conjugate_gradients():
     assert near.factorisation == "sparse"
     assert near.price < 500
     assert route_of(graph, n, i, RNG.permutation(i)).factorisation is None
-    assert route_of(graph, n // 10, i[:n] // 10, i[-n:] // 10).price > 1000
+    assert 500 < route_of(graph, n // 10, i[:n] // 10, i[-n:] // 10).price < 1000
 
 
 def test_a_plan_is_made_once():

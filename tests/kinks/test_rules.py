@@ -88,3 +88,11 @@ def test_simplex_projection_survives_a_large_offset_and_a_narrow_width():
     s = Top().project(jnp.full(4, 0.25), a, jnp.asarray(1e8)).slope
     assert abs(s.sum() - 1) < 1e-15
     assert s[1] > s[0] > 0 == s[2] == s[3]
+
+
+@pytest.mark.parametrize("signed", [False, True])
+def test_a_sum_of_the_largest_has_its_slope_as_derivative_even_at_a_tie(signed):
+    a = jnp.array([[5.0, -4.5, 2, 1, 3], [2, 4, 2, -1, 2]])
+    first = [1, -1, 0, 0, 0] if signed else [1, 0, 0, 0, 1]
+    found = jax.grad(lambda a: Top((2,), signed).value(a).sum())(a)
+    np.testing.assert_allclose(found, [first, [1 / 3, 1, 1 / 3, 0, 1 / 3]], atol=1e-15)

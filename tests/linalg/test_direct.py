@@ -175,6 +175,14 @@ def test_a_linear_recurrence(count, size, reverse, way):
     np.testing.assert_allclose([*earlier[order], last], exact, atol=1e-12)
 
 
+@pytest.mark.parametrize("apart", range(SIDE))
+def test_a_border_leaves_room_for_tiles_however_it_lies_across_them(apart):
+    bordered = sparse.lil_array(sparse.eye_array(2010))
+    bordered[:10], bordered[:, :10] = 1, 1
+    pattern = sparse.block_diag([bordered, sparse.eye_array(SIDE + apart)])
+    assert Sparse(sparse.csr_array(pattern != 0)).tiles is not None
+
+
 def test_a_dense_row_costs_one_colour():
     assert Sparse(sparse.csr_array(arrow(500, 3) != 0)).products == 3 + 3
 
