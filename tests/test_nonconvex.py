@@ -97,3 +97,14 @@ def test_a_chain_under_vmap_and_grad():
         assert abs(error(value, minimum)) < 1e-8
         used = response[:, abs(u.value) > 1e-7]
         np.testing.assert_allclose(gradient, np.linalg.pinv(used).sum(0), atol=1e-6)
+
+
+def test_one_added_kink_among_many_nested_ones_takes_no_interior_steps():
+    y = np.random.default_rng(0).normal(size=2000)
+
+    def f(x):
+        return jnp.maximum(jnp.tanh(jnp.abs(x - y).mean()), jnp.log1p(jnp.abs(x - y)).max())
+
+    assert "interior" not in str(jaxns.explain(f, 0 * y))
+    result = jaxns.solve(f, 0 * y)
+    assert result.success and result.fun < 1e-8

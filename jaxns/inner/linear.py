@@ -6,6 +6,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -43,13 +44,14 @@ class Memory(NamedTuple):
 
     shift: Array  # What had to be added to the diagonal to make the matrix positive definite.
     allowance: Array  # Products left before conjugate gradients give way to the factorisation.
-    untested: Array  # Products left before the matrix is tested for low rank.
+    untested: Any  # Products left before they test the matrix for low rank, if they ever run.
     kept: reuse.Kept | None
 
     def forgotten(self, condition: Any) -> Memory:
         """For a step that is to find any narrow valley, which only this step's matrix shows."""
         kept = self.kept and self.kept._replace(wait=jnp.maximum(self.kept.wait, condition))
-        return self._replace(untested=where(condition, 0, self.untested), kept=kept)
+        untested = jax.tree.map(lambda left: where(condition, scalar(0, left), left), self.untested)
+        return self._replace(untested=untested, kept=kept)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,7 +91,8 @@ class Solver:
 
     def init(self, z: Array) -> Memory:
         kept = reuse.Kept.none(self.route, z) if self.route.reuse else None
-        return Memory(scalar(0, z), jnp.int32(self.allowance), jnp.int32(0), kept)
+        untested = jnp.int32(0) if self.allowance or not self.route.factorisation else None
+        return Memory(scalar(0, z), jnp.int32(self.allowance), untested, kept)
 
     def matrix(self, hessian: Hessian) -> Matrix:
         known = constants(self.model, self.route) if self.known is None else self.known
@@ -128,24 +131,25 @@ class Solver:
 
     def solve(
         self, hessian: Hessian, factors: Factors, b: Array, rtol: Any
-    ) -> tuple[Array, Array, Array]:
-        """The solution of (H + shift)x = b, the products that it took, and whether it is close."""
+    ) -> tuple[Array, Array, Any]:
+        """The solution of (H + shift)x = b, the products that it took, and whether it will do."""
         route = self.route
 
         def product(p: Array) -> Array:
             return hessian.times(p) + factors.shift * p
 
-        def refined() -> tuple[Array, Array, Array]:
+        def refined() -> tuple[Array, Array, Any]:
             budget = where(factors.is_old, route.reuse, 2 * route.rank + _SPARE_STEPS)
             found = conjugate_gradients(product, b, factors.inverse, rtol**2, budget)
-            return found.x, found.steps, norm(found.residual) <= rtol**2 * norm(b)
+            accurate = not route.reuse or norm(found.residual) <= rtol**2 * norm(b)
+            return found.x, found.steps, accurate
 
         if not route.exact or route.plan is not None:
             return refined()
         x = factors.inverse(b)
         hidden = jnp.vdot(x, factors.margin * x) > _HIDDEN * jnp.vdot(x, b)
-        exact = x, jnp.int32(0), jnp.asarray(True)
-        return lax.cond(hidden | factors.is_old, refined, lambda: exact)
+        exact = x, jnp.int32(0), True
+        return lax.cond(where(factors.is_old, True, hidden), refined, lambda: exact)
 
     def iterate(
         self, hessian: Hessian, b: Array, memory: Memory, ridge: Array, rtol: Any

@@ -88,7 +88,8 @@ class Newton:
         """A semismooth step holds still the entries that would leave the box."""
         box, solver, z, ridge = self.box, self.solver, system.z, 1 / problem.prox.lam
         is_interior = cones is not None and cones.start.is_interior
-        memory = state.memory.forgotten(problem.prox.far | (state.phase == Phase.FIT))
+        fitting = cones is not None and state.phase == Phase.FIT
+        memory = state.memory.forgotten(where(fitting, True, problem.prox.far))
         forcing = semismooth.forcing(self.model.form, problem.prox)
         standstill = None if cones is None else cones.standstill()
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -25,6 +26,8 @@ from jaxns.kinks.rules.ranking import Top
 
 # Rounding can spoil a factorisation only once the gap has fallen by this factor.
 _STIFF = 1e-3
+# Fewer kinks with cones than this are no use among more that stay smoothed.
+_HANDFUL = 8
 
 
 def _cone(site: Site, in_limit: bool) -> Cone | None:
@@ -50,7 +53,10 @@ def _cones(form: Form) -> list[Cone | None]:
 def has_cones(form: Form) -> bool:
     cones = _cones(form)
     inside = all(linear and cones[i] != NoCone() for i, linear in form.in_limits.items())
-    return all(cones) and inside and any(cone != NoCone() for cone in cones)
+    sizes = [math.prod(site.shape) for site in form.sites]
+    coned = sum(size for size, cone in zip(sizes, cones, strict=True) if cone != NoCone())
+    enough = coned > 0 and (form.rows > 0 or coned >= min(sum(sizes) - coned, _HANDFUL))
+    return all(cones) and inside and enough
 
 
 class Path(NamedTuple):
