@@ -155,6 +155,37 @@ def test_an_oracle_in_any_units():
         assert not result.success or error(result.fun, least) < 1e-6
 
 
+@jax.custom_vjp
+def hidden_lad(x, a, b):
+    """The loop hides the kinks, as an oracle would, but needs no callback."""
+    return jax.lax.while_loop(lambda v: v < 0, lambda _: lad(x, a, b), 0 * x[0] - 1)
+
+
+hidden_lad.defvjp(
+    lambda x, a, b: (hidden_lad(x, a, b), jnp.sign(a @ x - b) @ a),
+    lambda slope, weight: (weight * slope, None, None),
+)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("loss", "seeds"),
+    [(lad, [42, 158, 205, 271]), (squares, [254]), (hidden_lad, [49, 59, 62, 76, 157, 189])],
+    ids=["absolute", "squares", "by cuts"],
+)
+def test_a_valley_near_the_rounding_of_the_slopes_gives_no_false_success(loss, seeds):
+    """Rounding decides which data are hard. These hid the valley from the second look."""
+    solve = jax.jit(lambda a, b: jaxns.solve(loss, np.zeros(4), args=(a, b), max_steps=60))
+    for seed in [*seeds, *range(20)]:
+        a, b = lad_data(seed, 40)
+        a[:, 0] = 1
+        least = minimum(squares if loss is squares else lad, a, b)
+        assert solve(a, b).success
+        for size in (1e10, 1e11, 1e12, 1e13):
+            result = solve(offset(a, size), b)
+            assert not result.success or error(result.fun, least) < 1e-6, (seed, size)
+
+
 @slow
 def test_derivatives_in_any_units():
     (a, b), scale = fit_data(), SCALES[2]

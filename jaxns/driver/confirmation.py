@@ -20,8 +20,8 @@ from jaxns.inner.base import Budget, ProxProblem
 from jaxns.inner.progress import Progress
 from jaxns.inner.solver import Inner
 
-# A slope this many times a flat one is real, unless the passes cut it to this share of the claim's.
-_STEEP, _CANCELLED = 4.0, 0.5
+# A slope this many times a flat one is real, unless the passes have cancelled it.
+_STEEP = 4.0
 # A long step would drown a valley's slope. One counts only if it starts from a bound that is
 # within this power of the rounding unit of the target.
 _NEARLY = -0.25
@@ -56,8 +56,9 @@ def work_or_confirm(state: Any, inner: Inner, criterion: Criterion, prox: ProxPr
     best, radius, target, now = incumbent.best, incumbent.radius, incumbent.target, state.inner
     flat = FLAT_ULPS * eps / criterion.tol * target
     flat = jnp.minimum(flat + incumbent.rounding_from_x, target)
-    # At this λ, any slope that is not flat sends a step out of the ball.
-    lam = jnp.minimum(now.point.radius**2 / flat, jnp.finfo(flat.dtype).max ** 0.5)
+    # At this λ, any slope that is not flat sends a step out of the claim's ball, and its own.
+    lam = jnp.maximum(radius, now.point.radius) ** 2 / flat
+    lam = jnp.minimum(lam, jnp.finfo(flat.dtype).max ** 0.5)
     nearly = old.active | (incumbent.latest <= eps**_NEARLY * target)
     early = (old.early > 0) & nearly & (now.point.gap <= target)
     early &= (now.distance <= radius) & (prox.lam < lam)
@@ -66,6 +67,7 @@ def work_or_confirm(state: Any, inner: Inner, criterion: Criterion, prox: ProxPr
         centre=where(far, now.point.x, prox.centre),
         lam=where(far, jnp.maximum(lam, prox.lam), prox.lam),
         far=far,
+        flat=where(far, flat / radius, jnp.inf),
     )
     new = inner.advance(now, prox)
 
@@ -77,6 +79,7 @@ def work_or_confirm(state: Any, inner: Inner, criterion: Criterion, prox: ProxPr
     lower = point.fun < best.fun - incumbent.bound - target - rounding
     refuted = old.refuted | (old.active & lower)
     unresolved = old.active & ~(covered | refuted) & jnp.isfinite(new.distance)
-    unresolved &= (slope > _CANCELLED * norm(best.subgradient)) & (fall > _STEEP * flat)
+    cancelled = inner.budget(now).cancelled * norm(best.subgradient)
+    unresolved &= (slope > cancelled) & (fall > _STEEP * flat)
     found = Confirmation(old.active, covered, refuted, unresolved, old.early - early)
     return state._replace(inner=new, confirmation=found)

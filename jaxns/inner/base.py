@@ -110,6 +110,7 @@ class ProxProblem(NamedTuple):
     relative: Any = 0.0
     rounding_error: Any = 0.0  # Differences in f below this are not to be trusted.
     far: Any = False  # λ is all but infinite, to see whether f falls a long way off.
+    flat: Any = math.inf  # No steeper slope may then be left unsolved for.
     most_residual: Any = None  # The residual that the certificate can afford.
 
     def with_ridge(self, z: Array, ridge: Array) -> ProxProblem:
@@ -174,6 +175,7 @@ class Budget(NamedTuple):
     first: Any  # The first λ lets a gradient step move x by this many times its size.
     fall: Any = 0.0  # With automatic λ, a prox also ends once the bound has fallen by this factor.
     regime: Any = 0  # When this changes, λ starts afresh.
+    cancelled: Any = 0.5  # A claim stands if the second look cuts its slope to this share.
 
 
 def last_digit_changed(model: Model, box: Box, x: Array) -> Array:

@@ -52,7 +52,7 @@ class Cuts(NamedTuple):
 class Bundle(NamedTuple):
     cuts: Cuts
     locality: Array  # How far from convex f has been seen to be.
-    step_size: Array  # The fraction of the step to take, below 1 after a trial that taught nothing.
+    step_size: Array  # The share of the step to take, below 1 after a useless trial on this prox.
     row_slopes: Array  # In the point's certificate.
 
 
@@ -146,9 +146,10 @@ def _make_room(cuts: Cuts) -> tuple[Cuts, Array]:
 
 
 def budget(variables: int) -> Budget:
+    """Cuts on all sides of a minimiser cancel a slope wholly, so nothing less confirms a claim."""
     size = min(variables, _MAX_CUTS)
     cheap, limit = (base + each * size for base, each in (_CHEAP, _LIMIT))
-    return Budget(cheap, limit, patience=cheap, growth=_GROWTH, first=_FIRST)
+    return Budget(cheap, limit, patience=cheap, growth=_GROWTH, first=_FIRST, cancelled=0.0)
 
 
 def _row_slopes(model: Model, x: Array) -> Array:
@@ -184,7 +185,8 @@ def advance(model: Model, box: Box, state: State, prox: ProxProblem) -> State:
     v, step = weights @ cuts.slopes, box.clip(z + free) - z
     rows = weights @ cuts.rows
     most = where(prox.far, _FARTHEST * (1 + norm(z)) / norm(step), 1)
-    y = box.clip(z + old.step_size * jnp.minimum(most, 1) * step)
+    step_size = where(state.progress.steps == 0, 1, old.step_size)
+    y = box.clip(z + step_size * jnp.minimum(most, 1) * step)
     value, slope = model.value_and_subgradient(y)
     sound = jnp.isfinite(value + norm(slope))
 
@@ -213,6 +215,7 @@ def advance(model: Model, box: Box, state: State, prox: ProxProblem) -> State:
 
     # A cut above f, by more than rounding, shows that f is not convex.
     rounding = eps**CANCELLATION * (jnp.abs(fun) + jnp.abs(cuts.slopes) @ jnp.abs(z))
+    rounding += prox.rounding_error
     localities = where(
         (cuts.errors < -rounding) & (cuts.distances > 0),
         -2 * cuts.errors / cuts.distances**2,
@@ -223,7 +226,7 @@ def advance(model: Model, box: Box, state: State, prox: ProxProblem) -> State:
     # If the new cut does not cut the step off, the next trial is nearer, where one will.
     raised = slope @ step - _local(cuts, locality)[freed] - (v @ step - gap)
     useful = sound & (prox.far | (fall > 0) | (raised > _USEFUL * gap))
-    step_size = where(useful, jnp.minimum(_SHRINK * old.step_size, 1), old.step_size / _SHRINK)
+    step_size = where(useful, jnp.minimum(_SHRINK * step_size, 1), step_size / _SHRINK)
     point = Point(z, fun, gap, v)
     return state._replace(
         point=point,

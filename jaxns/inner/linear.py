@@ -130,9 +130,12 @@ class Solver:
         return result, memory._replace(shift=factors.shift, kept=kept), products
 
     def solve(
-        self, hessian: Hessian, factors: Factors, b: Array, rtol: Any
+        self, hessian: Hessian, factors: Factors, b: Array, rtol: Any, atol: Any
     ) -> tuple[Array, Array, Any]:
-        """The solution of (H + shift)x = b, the products that it took, and whether it will do."""
+        """The solution of (H + shift)x = b, the products that it took, and whether it will do.
+
+        However large b is, a residual above `atol` is refined.
+        """
         route = self.route
 
         def product(p: Array) -> Array:
@@ -140,14 +143,16 @@ class Solver:
 
         def refined() -> tuple[Array, Array, Any]:
             budget = where(factors.is_old, route.reuse, 2 * route.rank + _SPARE_STEPS)
-            found = conjugate_gradients(product, b, factors.inverse, rtol**2, budget)
-            accurate = not route.reuse or norm(found.residual) <= rtol**2 * norm(b)
+            share = jnp.minimum(rtol**2, atol / (size := norm(b)))
+            found = conjugate_gradients(product, b, factors.inverse, share, budget)
+            accurate = not route.reuse or norm(found.residual) <= rtol**2 * size
             return found.x, found.steps, accurate
 
         if not route.exact or route.plan is not None:
             return refined()
         x = factors.inverse(b)
-        hidden = jnp.vdot(x, factors.margin * x) > _HIDDEN * jnp.vdot(x, b)
+        residual = factors.margin * x
+        hidden = (jnp.vdot(x, residual) > _HIDDEN * jnp.vdot(x, b)) | (norm(residual) > atol)
         exact = x, jnp.int32(0), True
         return lax.cond(where(factors.is_old, True, hidden), refined, lambda: exact)
 

@@ -90,7 +90,7 @@ class Newton:
         is_interior = cones is not None and cones.start.is_interior
         fitting = cones is not None and state.phase == Phase.FIT
         memory = state.memory.forgotten(where(fitting, True, problem.prox.far))
-        forcing = semismooth.forcing(self.model.form, problem.prox)
+        forcing, flat = semismooth.forcing(self.model.form, problem.prox), problem.prox.flat
         standstill = None if cones is None else cones.standstill()
 
         def solve(pinned: Array | None) -> _Solution:
@@ -99,7 +99,7 @@ class Newton:
 
             def use(factors: linear.Factors) -> tuple[tuple[Array, Any], Array, Array]:
                 def semismooth_step() -> tuple[tuple[Array, Any], Array, Array]:
-                    d, products, accurate = solver.solve(hessian, factors, b, forcing)
+                    d, products, accurate = solver.solve(hessian, factors, b, forcing, flat)
                     return (d, standstill), products, accurate
 
                 return branch(
