@@ -7,7 +7,7 @@ import pytest
 
 from jaxns.entry.transforms.tiers import Tiered
 from jaxns.kinks import form
-from jaxns.linalg import banded, recurrence, sparse
+from jaxns.linalg import banded, recurrence, sorting, sparse
 
 # Each worker has a core, so threads of BLAS would only be in each other's way.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -72,6 +72,7 @@ def accelerator_path(monkeypatch, compiled):
         sparse._Factor,
         sparse._Solve,
         recurrence._Recurrence,
+        sorting._Sort,
     ):
         monkeypatch.setattr(kind, "on_cpu", kind.compiled)
     jax.clear_caches()

@@ -1,14 +1,22 @@
 """Data, references and checks that several test files share."""
 
 import contextlib
+import functools
 import io
 import re
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.flatten_util import ravel_pytree
 from scipy.optimize import linprog
+
+from jaxns.interpreter import evaluate
+
+BOTH_WAYS = pytest.mark.parametrize(
+    "way", [jax.jit, lambda f: functools.partial(evaluate, f)], ids=["compiled", "interpreted"]
+)
 
 
 def error(value, minimum):

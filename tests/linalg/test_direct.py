@@ -1,6 +1,5 @@
 """Each factorisation against NumPy's solution of the same equations."""
 
-import functools
 import re
 
 import jax
@@ -9,13 +8,13 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from jaxns.interpreter import evaluate
 from jaxns.linalg import cyclic, dense, recurrence
 from jaxns.linalg.banded import banded
 from jaxns.linalg.matrix import invert
 from jaxns.linalg.sparse import Sparse
 from jaxns.linalg.tiling import SIDE
 from jaxns.linalg.woodbury import Rows, woodbury
+from tests.helpers import BOTH_WAYS
 
 
 def path(n):
@@ -62,13 +61,6 @@ def band(n, width):
 def solved(matrix, b, extra=0.0):
     factors, positive = matrix.factor(jnp.full_like(b, extra))
     return matrix.solve(factors, b), positive
-
-
-def interpreted(function):
-    return functools.partial(evaluate, function)
-
-
-BOTH_WAYS = pytest.mark.parametrize("way", [jax.jit, interpreted], ids=["compiled", "interpreted"])
 
 
 def assert_solves(way, direct, matrix, b):
