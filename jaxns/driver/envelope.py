@@ -88,7 +88,7 @@ class EnvelopeIteration:
             inner=inner,
             incumbent=incumbent,
             confirmation=Confirmation.first(early),
-            method=blank(self.method.start, Sample(first.x, first.x, *[first.fun] * 3)),
+            method=blank(self.method.start, self._sample_of(first.x, first.x, *[first.fun] * 3)),
             trial=Trial(first.x, first.gap, first.gap),
             starting=jnp.asarray(True),
             opening=first.gap,
@@ -162,12 +162,15 @@ class EnvelopeIteration:
             most_residual=_most_residual(target, state.incumbent.radius),
         )
 
+    def _sample_of(self, x: Array, g: Array, fun: Array, gap: Array, error: Array) -> Sample:
+        return Sample(x, g, fun, gap, error, noise=None if self._automatic else error)
+
     def _sample(self, state: State, prox: ProxProblem) -> tuple[Sample, Array, Array]:
         """The envelope at the trial, with the prox's gap and residual."""
         point, lam = state.inner.point, state.lam
         slope, unsolved = residual(point, prox, self.inner.box)
         gap, rounding_error = gap_with(point, unsolved), state.incumbent.rounding_error + prox.least
-        sample = Sample(
+        sample = self._sample_of(
             prox.centre, prox.centre - point.x, lam * point.fun, lam * gap, lam * rounding_error
         )
         return sample, gap, slope

@@ -17,6 +17,11 @@ from jax import Array
 
 from jaxns._arrays import where
 
+# With ‖g‖² within this factor of the rounding error of F, values no longer tell steps apart.
+_UNRESOLVED = 100.0
+# The gradients then stand in for them, if the two agree to this many such errors.
+_AGREEMENT = 4
+
 
 class Sample(NamedTuple):
     """The envelope at x: F^α = fun + ‖g‖²/2, which but for rounding is at most `gap` above F."""
@@ -26,6 +31,8 @@ class Sample(NamedTuple):
     fun: Array
     gap: Array
     rounding_error: Array
+    # The same, if the method's own steps must go on below it. A growing λ spares them that.
+    noise: Array | None = None
 
 
 class Trial(NamedTuple):
@@ -40,8 +47,14 @@ class Trial(NamedTuple):
 
 
 def rise(here: Sample, there: Sample) -> Array:
-    """F^α(there) − F^α(here)."""
-    return there.fun - here.fun + jnp.vdot(there.g - here.g, there.g + here.g) / 2
+    """F^α(there) − F^α(here), from the gradients where noise hides it from the values."""
+    change = there.fun - here.fun + jnp.vdot(there.g - here.g, there.g + here.g) / 2
+    if here.noise is None:
+        return change
+    trapezoid = jnp.vdot(here.g + there.g, there.x - here.x) / 2
+    hidden = jnp.vdot(here.g, here.g) < _UNRESOLVED * here.noise
+    hidden &= jnp.abs(change - trapezoid) < _AGREEMENT * here.noise
+    return where(hidden, trapezoid, change)
 
 
 def quotient(a: Array, b: Array) -> Array:

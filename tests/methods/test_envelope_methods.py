@@ -11,7 +11,7 @@ import jaxns
 from jaxns import methods
 from jaxns.methods._cg import Secant
 from jaxns.methods._nonmonotone_tr import Bfgs, steihaug
-from tests.helpers import soft
+from tests.helpers import error, soft
 from tests.methods import papers
 
 RNG = np.random.default_rng(0)
@@ -96,6 +96,21 @@ def test_nonmonotone_tr_has_a_superlinear_tail():
     # The proximal point method gains a factor of 0.9 for ever.
     assert np.prod(ratios[-3:]) < 1e-4
     assert np.prod(ratios[:3]) > 1e-2
+
+
+@pytest.mark.parametrize("x64", [True, False], ids=["float64", "float32"])
+@pytest.mark.parametrize("name", ["scg_mbfgs", "mfr", "nonmonotone_tr"])
+def test_a_fixed_lam_is_certified_after_rounding_hides_the_fall_of_a_step(name, x64):
+    """Each kind of acceptance test. Here ‖g‖² must go far below the rounding error of f."""
+    rng = np.random.default_rng(0)
+    a = np.geomspace(1, 0.1, 20)[:, None] * np.linalg.qr(rng.normal(size=(20, 20)))[0]
+    best = 10 * rng.normal(size=20)
+    b = a @ best + 0.01 * np.linalg.solve(a.T, np.sign(best))
+    lasso = lambda x: jnp.sum((a @ x - b) ** 2) / 2 + 0.01 * jnp.abs(x).sum()
+    with jax.enable_x64(x64):
+        result = jaxns.solve(lasso, np.zeros(20), name, lam=1.0, jit=True)
+    assert result.success
+    assert abs(error(result.fun, lasso(best))) < (1e-8 if x64 else 1e-4)
 
 
 vectors = st.integers(0, 2**32 - 1).map(np.random.default_rng)
