@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import jaxns
+from benchmarks.large_models import ranking
 from jaxns import Constraint, Status, interpreter
 from jaxns.driver import minimise
 from jaxns.entry.transforms import clock, kept, slices, tiers
@@ -195,6 +196,14 @@ def test_passes_that_are_dear_are_compiled_after_the_first(ways, monkeypatch):
     monkeypatch.setattr(interpreter, "compile_seconds", lambda _: 0.004)
     assert fit().success
     assert (turns(ways), ways.count("i")) == ("ic", 1)
+
+
+@slow
+def test_a_dense_factor_is_no_reason_to_compile(ways):
+    """LAPACK does most of its work either way."""
+    model = ranking()
+    assert jaxns.solve(model.f, model.x0, args=model.args).success
+    assert turns(ways) == "i"
 
 
 @slow

@@ -28,7 +28,7 @@ class Library(NamedTuple):
     def quickest(size: int, flops: float, nonzeros: float) -> Library:
         """Given those of the sparse factor."""
         light = Library(False, _FLOP * flops + _ENTRY * nonzeros, 4 * costs.ENTRY * nonzeros)
-        dense = costs.FLOP * size**3 + 4 * costs.ENTRY * size**2
+        dense = costs.FLOP * size**3 / 3 + 4 * costs.ENTRY * size**2
         heavy = Library(True, dense, costs.ENTRY * size**2)
         return heavy if heavy.seconds < light.seconds and size**2 <= _LARGEST_DENSE else light
 
