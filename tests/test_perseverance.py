@@ -1,5 +1,7 @@
 """A solve goes on for as long as it gains."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 from scipy.optimize import least_squares
 
 import jaxns
+from jaxns.driver import stages
 from tests.helpers import error, soft
 
 slow = pytest.mark.slow
@@ -19,6 +22,17 @@ def test_a_slow_but_steady_fall_of_the_bound():
     assert result.success
     assert result.nit > 1000
     assert abs(error(result.fun, f(soft(centre, 0.01 / weights)))) < 1e-8
+
+
+@pytest.mark.parametrize(("gain", "stuck"), [(1e-9, True), (1e-2, False)])
+def test_a_crawl_far_below_the_bound_is_a_stall(gain, stuck):
+    """Or else the run would never start again with a fresh λ. MXHILB crawls so at n = 100,000."""
+    first, stage = jnp.asarray(100.0), stages.Stage.first(jnp.asarray(1.0))
+    for _ in range(6):
+        best = SimpleNamespace(fun=stage.fun - gain)
+        incumbent = SimpleNamespace(best=best, bound=jnp.asarray(10.0), resolution=1e-12)
+        stage = stages.review(stage, first, incumbent, automatic=True)
+    assert stage.stuck == stuck
 
 
 # Models, predictors, parameters and far starts, after NIST's hardest nonlinear regressions.

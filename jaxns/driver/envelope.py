@@ -223,7 +223,8 @@ class EnvelopeIteration:
             lam = stages.lam_for_move(incumbent.best.x - x, gain, lam)
         else:
             over |= stage.steps >= stages.FIXED_STEPS
-        stage = select(over, stages.review(stage, incumbent, self._automatic), stage)
+        following = stages.review(stage, self.criterion.first.fun, incumbent, self._automatic)
+        stage = select(over, following, stage)
         afresh = stages.Stage.first(incumbent.best.fun)
         state = state._replace(stage=select(check.active, afresh, stage), lam=lam)
         return state, (over if self._automatic else over & ~accepted) | check.refuted

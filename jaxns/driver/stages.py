@@ -19,6 +19,8 @@ AUTOMATIC_STEPS = 2
 FIXED_STEPS = 20
 # Reviews in a row without progress that make a stall.
 _PATIENCE = 4
+# With automatic λ, a fall of f by less than this share of what may be left is no progress.
+_CRAWL = 1e-4
 # A bound has made progress once it has fallen by this factor, with automatic and with fixed λ.
 _FALL_AUTOMATIC, _FALL_FIXED = 0.7, 0.99
 # The proximal term should take only a small part of what a move gains.
@@ -52,15 +54,14 @@ class Stage(NamedTuple):
         )
 
 
-def review(stage: Stage, incumbent: Incumbent, automatic: bool) -> Stage:
-    """The stage that follows."""
-    best = incumbent.best
-    bound = incumbent.bound if automatic else jnp.minimum(incumbent.bound, incumbent.latest)
-    fall, lower = (
-        _FALL_AUTOMATIC if automatic else _FALL_FIXED,
-        stage.fun - best.fun > incumbent.resolution,
-    )
-    return Stage.first(best.fun, stage.progress.after(bound, lower, fall=fall))
+def review(stage: Stage, first: Array, incumbent: Incumbent, automatic: bool) -> Stage:
+    """The stage that follows. `first` is f at the start of the run."""
+    fun, bound, enough = incumbent.best.fun, incumbent.bound, incumbent.resolution
+    if automatic:
+        fall, enough = _FALL_AUTOMATIC, enough + _CRAWL * jnp.minimum(bound, first - fun)
+    else:
+        fall, bound = _FALL_FIXED, jnp.minimum(bound, incumbent.latest)
+    return Stage.first(fun, stage.progress.after(bound, stage.fun - fun > enough, fall=fall))
 
 
 def natural_lam(radius: Array, slope: Array) -> Array:
