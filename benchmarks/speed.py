@@ -210,7 +210,7 @@ def growth() -> None:
             100_000,
             *([1_000_000] if name in ("chained_lq", "chained_cb3_1") else []),
         ):
-            run = isolated.run(name, n, limit=900)
+            run = isolated.run(name, n, limit=300)
             seconds = run.get("seconds", np.inf)
             row(
                 name,
