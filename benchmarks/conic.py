@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import cvxpy as cp
+import numpy as np
 
 # A solve is repeated until that has taken this long, as jaxns's is.
 _BUDGET, _MOST_RUNS = 2.0, 7
@@ -126,7 +127,10 @@ def whole_solve(forms: Forms, solver: str = cp.CLARABEL, limit: float = 60.0) ->
             started = time.perf_counter()
             solved = _solve(problem := build(), solver, _settings(solver, limit)[way])
             if solved and (seconds := time.perf_counter() - started) < limit:
-                best, limit = Peer(f"{name}, {way}", float(problem.value), seconds), seconds
+                best, limit = (
+                    Peer(f"{name}, {way}", float(np.asarray(problem.value)), seconds),
+                    seconds,
+                )
     if best is None:
         raise RuntimeError(f"{solver} solved none of the forms {', '.join(forms)}.")
     return best

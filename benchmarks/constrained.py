@@ -20,7 +20,7 @@ def reference(model: Constrained) -> tuple[float, dict[str, np.ndarray]]:
     """Clarabel's minimum and its unique multipliers, to more digits than it is timed for."""
     problem, multipliers = model.primal()
     problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
-    return float(problem.value), multipliers()
+    return float(np.asarray(problem.value)), multipliers()
 
 
 def multiplier_error(result: jaxns.Result, multipliers: dict[str, np.ndarray]) -> float:

@@ -29,7 +29,7 @@ class Model(NamedTuple):
         """f at Clarabel's answer: a value that is really attained."""
         problem, x = self.problem()
         problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
-        return float(problem.objective.value)
+        return float(np.asarray(problem.objective.value))
 
 
 MODELS: dict[str, Callable[[bool], Model]] = {}
