@@ -127,10 +127,8 @@ def whole_solve(forms: Forms, solver: str = cp.CLARABEL, limit: float = 60.0) ->
             started = time.perf_counter()
             solved = _solve(problem := build(), solver, _settings(solver, limit)[way])
             if solved and (seconds := time.perf_counter() - started) < limit:
-                best, limit = (
-                    Peer(f"{name}, {way}", float(np.asarray(problem.value)), seconds),
-                    seconds,
-                )
+                value = float(np.asarray(problem.value))
+                best, limit = Peer(f"{name}, {way}", value, seconds), seconds
     if best is None:
         raise RuntimeError(f"{solver} solved none of the forms {', '.join(forms)}.")
     return best
