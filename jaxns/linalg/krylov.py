@@ -83,7 +83,8 @@ def conjugate_gradients(
             basis = lax.dynamic_update_index_in_dim(
                 basis, old.residual / jnp.sqrt(size), old.steps, 0
             )
-            r -= (basis @ r) @ basis
+            for _ in range(2):  # One pass cancels so much that it leaves mostly its own rounding.
+                r -= (basis @ r) @ basis
         left = jnp.vdot(r, r)
         unfinished = left > rtol**2 * (first if ridge is None else ridge * gain)
         running = (curvature > 0) & unfinished & (steps < budget) & (left > rounding * first)
