@@ -84,9 +84,11 @@ def test_nested_maxima_are_the_same_work_as_stacked_ones():
 
 
 @slow
-def test_mxhilb_is_certified_at_ten_thousand():
+@pytest.mark.parametrize("distance", [1, 1000])
+def test_mxhilb_is_certified_at_ten_thousand(distance):
+    """From afar it needs fifteen digits, as it needs thirteen at n = 100,000."""
     problem = jaxns.problems.get("mxhilb", 10_000)
-    result = jaxns.solve(problem.f, problem.x0)
+    result = jaxns.solve(problem.f, distance * problem.x0)
     assert result.success
     assert result.fun < 1e-8
 

@@ -26,7 +26,7 @@ def test_a_slow_but_steady_fall_of_the_bound():
 
 @pytest.mark.parametrize(("gain", "stuck"), [(1e-9, True), (1e-2, False)])
 def test_a_crawl_far_below_the_bound_is_a_stall(gain, stuck):
-    """Or else the run would never start again with a fresh λ. MXHILB crawls so at n = 100,000."""
+    """Or else the run would never start again with a fresh λ."""
     first, stage = jnp.asarray(100.0), stages.Stage.first(jnp.asarray(1.0))
     for _ in range(6):
         best = SimpleNamespace(fun=stage.fun - gain)

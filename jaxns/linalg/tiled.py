@@ -65,7 +65,7 @@ class _Lists(NamedTuple):
         order = np.argsort(owners, kind="stable")
         starts = np.searchsorted(owners[order], np.arange(len(plan.starts)))
         parts = starts, here[order], there[order]  # One more item keeps each from being empty.
-        return _Lists(*(np.append(a, 0).astype(np.int32) for a in parts))
+        return _Lists(*(np.pad(a, (0, 1)).astype(np.int32) for a in parts))
 
     def fold(self, j: Array, step: Callable[[Array, Array, Array], Array], a: Array) -> Array:
         def visit(i: Array, a: Array) -> Array:

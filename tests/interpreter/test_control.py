@@ -39,7 +39,8 @@ FOREIGN = {
 @pytest.mark.parametrize("name", FOREIGN)
 def test_what_no_rule_understands_is_run_by_jax(name):
     interpreter = interpreter_of(FOREIGN[name], X)
-    np.testing.assert_allclose(*interpreter([X]), jax.jit(FOREIGN[name])(X), rtol=1e-13)
+    # Not under `jit`, where XLA may skip a rounding to half precision.
+    np.testing.assert_allclose(*interpreter([X]), FOREIGN[name](jnp.asarray(X)), rtol=1e-13)
     assert interpreter.compiled_size > 0
 
 

@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 
 from jaxns.linalg.krylov import conjugate_gradients
 from jaxns.linalg.products import Slices, product
@@ -13,6 +14,20 @@ def test_low_rank_takes_one_step_for_each_eigenvalue():
     found = conjugate_gradients(lambda p: matrix @ p, b, lambda r: r, 1e-4, 32, 1.0)
     assert found.steps <= 15
     np.testing.assert_allclose(found.x, np.linalg.solve(matrix, b), atol=1e-3)
+
+
+def test_low_rank_resolves_singular_values_down_to_rounding():
+    hilbert, x = jnp.asarray(scipy.linalg.hilbert(1000)), jnp.arange(1000.0)
+
+    @jax.jit
+    def improved(x, ridge):
+        normal = lambda p: hilbert @ (hilbert @ p) + ridge * p
+        b = -hilbert @ (hilbert @ x)
+        return x + conjugate_gradients(normal, b, lambda r: r, 0.05, 32, ridge).x
+
+    for ridge in np.logspace(-12, -26, 8):
+        x = improved(x, ridge)
+    assert jnp.abs(hilbert @ x).max() < 1e-13
 
 
 def test_another_linear_function_is_carried_along():
