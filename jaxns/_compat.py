@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import os
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -74,6 +75,41 @@ def standard_semantics() -> Iterator[None]:
         jax.numpy_dtype_promotion("standard"),
     ):
         yield
+
+
+def for_cpu(function: Callable[..., T], traced: Any) -> Callable[..., T]:
+    """A function that was `traced`, no longer asking for a precision that a CPU gives anyway.
+
+    Since JAX 0.12.2, asking makes the product of a matrix and a vector up to eight times slower.
+    """
+    if jax.__version_info__ < (0, 12, 2):
+        return function
+
+    @functools.wraps(function)
+    def run(*arguments: Any) -> T:
+        jaxpr = _at_default_precision(traced.jaxpr)
+        results = core.jaxpr_as_fun(jaxpr)(*jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(traced.out_info), results)
+
+    return run
+
+
+def _at_default_precision(jaxpr: Any) -> Any:
+    @functools.cache  # What was shared stays so, and is lowered once.
+    def rewritten(jaxpr: Any) -> Any:
+        def equation(eqn: Any) -> Any:
+            return eqn.replace(params={name: parameter(name, v) for name, v in eqn.params.items()})
+
+        return jaxpr.replace(eqns=list(map(equation, jaxpr.eqns)))
+
+    def parameter(name: str, value: Any) -> Any:
+        if name == "precision" and value == (jax.lax.Precision.HIGHEST,) * 2:
+            return None
+        if name == "branches":
+            return tuple(map(rewritten, value))
+        return rewritten(value) if is_jaxpr(value) else value
+
+    return rewritten(jaxpr)
 
 
 def uncounted(running: Any, counter: Any) -> Any:

@@ -99,6 +99,20 @@ def test_inside_jit_a_solve_is_one_program_whatever_the_value(ways):
     assert not ways
 
 
+@pytest.mark.skipif(jax.__version_info__ < (0, 12, 2), reason="asking costs nothing there")
+def test_only_what_is_compiled_for_a_cpu_stops_asking_for_the_highest_precision():
+    def power(a, x):
+        step = lambda i, x: jax.lax.cond(i % 2, lambda: x / 2, lambda: jax.jit(jnp.dot)(a, x))
+        with jax.default_matmul_precision("highest"):
+            return {"x": jax.lax.fori_loop(0, 3, step, x)}
+
+    a, x = jnp.asarray(A.T @ A), jnp.asarray(X)
+    program = tiers.Tiered(power, (a, x))
+    assert "HIGHEST" not in jax.jit(program.compiled).lower(a, x).as_text()
+    assert "HIGHEST" in jax.jit(power).lower(a, x).as_text()
+    np.testing.assert_allclose(program.compiled(a, x)["x"], a @ a @ x / 2, rtol=1e-12)
+
+
 @slow
 def test_on_several_devices_a_solve_is_compiled_whatever_the_value(ways):
     split = jax.NamedSharding(jax.sharding.Mesh(jax.devices(), ("devices",)), jax.P("devices"))

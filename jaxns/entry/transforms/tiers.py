@@ -1,8 +1,8 @@
 """Chooses between interpreting a program and compiling it.
 
-Under "auto" it is interpreted until that has cost as much as compiling would, which is never over
-twice the better choice. The cost is counted and not timed, so the switch comes at the same point
-in every run.
+Under "auto" it is interpreted until that has cost as much as compiling would, which is at worst
+about twice the better choice. The cost is counted and not timed, so the switch comes at the same
+point in every run.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from jaxns import interpreter
-from jaxns._compat import quick_jit
+from jaxns._compat import for_cpu, quick_jit
 from jaxns.entry.transforms import devices, kept
 
 Jit = bool | Literal["auto"]
@@ -45,10 +45,11 @@ class Tiered:
         self, function: Callable[..., Any], arguments: tuple[Any, ...], **options: Any
     ) -> None:
         self.traced = jax.jit(function, **options).trace(*arguments)
-        self._compiled, self._is_compiled = quick_jit(function, **options), False
         mesh = devices.mesh_of(arguments)
         self._device = devices.placed_like(arguments, mesh)(())
         self._is_on_host = mesh is None and devices.is_cpu(self._device)
+        function = for_cpu(function, self.traced) if self._is_on_host else function
+        self._compiled, self._is_compiled = quick_jit(function, **options), False
         self._size = interpreter.compiled_size(self.traced.jaxpr)
         self.price = interpreter.compile_seconds(self._size)
         self._interpreter = interpreter.Interpreter(self.traced.jaxpr)
