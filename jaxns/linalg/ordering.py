@@ -5,15 +5,19 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import pymetis
 from scipy import sparse
+from scipy.sparse import csgraph
+
+from jaxns.linalg.separators import to_split_further
 
 # A subtree of up to this many columns is one supernode: LAPACK's calls would cost more than zeros.
 _LEAF = 4
 # A child that holds this share of its parent's subtree joins it, so the depth is logarithmic.
 _HEAVY = 0.75
-# As in AMD, a row with this many times √n entries is dense. It goes last, unseen by METIS.
+# As in AMD, a row with this many times √n entries is dense. It goes last.
 _DENSE_ROW = 10
+# A part of up to this many columns is not dissected.
+_WHOLE = 16
 
 
 class Tree(NamedTuple):
@@ -34,24 +38,9 @@ class Tree(NamedTuple):
         )
 
 
-def _nested_dissection(graph: sparse.csr_array) -> np.ndarray:
-    dense = np.diff(graph.indptr) > _DENSE_ROW * graph.shape[0] ** 0.5
-    rest = np.flatnonzero(~dense)
-    graph = graph[rest][:, rest]
-    linked = np.diff(graph.indptr) > 0
-    graph = graph[linked][:, linked]
-    order = np.zeros(0, int)
-    if graph.nnz:
-        adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
-        order = np.asarray(
-            pymetis.nested_dissection(adjacency, options=pymetis.Options(compress=0))[0]
-        )
-    return np.concatenate([rest[~linked], rest[linked][order], np.flatnonzero(dense)])
-
-
-def _elimination_tree(lower: sparse.csr_array) -> list[int]:
+def _elimination_tree(graph: sparse.csr_array, order: np.ndarray) -> list[int]:
     """Liu's algorithm, with path compression."""
-    n = lower.shape[0]
+    n, lower = len(order), sparse.tril(graph[order][:, order], -1, "csr")
     parents, ancestors = [-1] * n, [-1] * n
     starts, columns = lower.indptr.tolist(), lower.indices.tolist()
     for row in range(n):
@@ -65,12 +54,31 @@ def _elimination_tree(lower: sparse.csr_array) -> list[int]:
     return parents
 
 
+def _hubs_last(graph: sparse.csr_array) -> np.ndarray:
+    """By rising degree, but with each subtree together. Cut, it splits what only hubs join."""
+    order = np.argsort(np.diff(graph.indptr), kind="stable")
+    parents, n = np.array(_elimination_tree(graph, order), int), len(order)
+    tree = sparse.csr_array((np.ones(n), (parents % (n + 1), np.arange(n))), (n + 1, n + 1))
+    return order[csgraph.depth_first_order(tree, n, return_predecessors=False)[:0:-1]]
+
+
+def _nested_dissection(graph: sparse.csr_array) -> np.ndarray:
+    """Each separator comes after the parts that it splits."""
+    order, depths = _hubs_last(graph), np.zeros(graph.shape[0], int)
+    left = np.flatnonzero(np.diff(graph.indptr)[order] <= _DENSE_ROW * len(order) ** 0.5)
+    graph = graph[order[left]][:, order[left]]
+    while len(left):
+        depths[left] += 1
+        further = to_split_further(graph, _WHOLE)
+        left, graph = left[further], graph[further][:, further]
+    return order[np.argsort(-depths, kind="stable")]
+
+
 def dissect(pattern: sparse.csr_array) -> Tree:
-    """The tree of a symmetric pattern."""
-    upper = sparse.triu(pattern, 1, "csr")
-    graph = (upper + upper.T).tocsr()
+    """The tree of a symmetric pattern, which includes the diagonal."""
+    graph = sparse.csr_array(pattern + pattern.T != 0, dtype=float)
     order = _nested_dissection(graph)
-    parents = _elimination_tree(sparse.tril(graph[order][:, order], format="csr"))
+    parents = _elimination_tree(graph, order)
     below = [1] * len(parents)
     for column, parent in enumerate(parents):
         if parent >= 0:
