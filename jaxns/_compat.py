@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import os
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -13,7 +12,8 @@ from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
-from jaxns._internals import discharge_state, is_outermost, origin
+from jaxns import _hardware as hardware
+from jaxns._internals import discharge_state, origin
 
 # Before JAX 0.11, XLA's product with the transpose of a tall, thin matrix is several times slower
 # if that is stored by rows. Since then, it is if that is stored by columns.
@@ -28,25 +28,10 @@ _BODIES = {
 T = TypeVar("T")
 
 
-def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`jax.jit`. Before JAX 0.11, XLA's older CPU emitters compile a solve a third sooner.
-
-    Only an outermost `jit` may ask for them. The solve runs as fast with them. With AVX-512 they
-    can read out of bounds in a wide `pad` of a computed array, so join arrays in some other way.
-    """
-    plain = jax.jit(function, **options)
-    if jax.__version_info__ >= (0, 11):
-        return plain
-    quick = jax.jit(function, compiler_options={"xla_cpu_use_fusion_emitters": False}, **options)
-
-    return lambda *arguments: (quick if is_outermost() else plain)(*arguments)
-
-
 def unfused(function: Callable[..., jax.Array], *operands: Any) -> jax.Array:
-    """Calls a function on whole operands. Fused, each entry is computed where it is read."""
-    call = jax.jit(function)
-    kept = lambda *operands: set_xla_metadata(call(*operands), inlineable="false")  # noqa: E731
-    return jax.lax.platform_dependent(*operands, cpu=kept, default=call)
+    """Calls a function on whole operands. Fused, a CPU computes each where it is read."""
+    found = jax.jit(function)(*operands)
+    return set_xla_metadata(found, inlineable="false") if hardware.current().is_cpu else found
 
 
 def one_kernel(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
@@ -77,39 +62,10 @@ def standard_semantics() -> Iterator[None]:
         yield
 
 
-def for_cpu(function: Callable[..., T], traced: Any) -> Callable[..., T]:
-    """A function that was `traced`, no longer asking for a precision that a CPU gives anyway.
-
-    Since JAX 0.12.2, asking makes the product of a matrix and a vector up to eight times slower.
-    """
-    if jax.__version_info__ < (0, 12, 2):
-        return function
-
-    @functools.wraps(function)
-    def run(*arguments: Any) -> T:
-        jaxpr = _at_default_precision(traced.jaxpr)
-        results = core.jaxpr_as_fun(jaxpr)(*jax.tree.leaves(arguments))
-        return jax.tree.unflatten(jax.tree.structure(traced.out_info), results)
-
-    return run
-
-
-def _at_default_precision(jaxpr: Any) -> Any:
-    @functools.cache  # What was shared stays so, and is lowered once.
-    def rewritten(jaxpr: Any) -> Any:
-        def equation(eqn: Any) -> Any:
-            return eqn.replace(params={name: parameter(name, v) for name, v in eqn.params.items()})
-
-        return jaxpr.replace(eqns=list(map(equation, jaxpr.eqns)))
-
-    def parameter(name: str, value: Any) -> Any:
-        if name == "precision" and value == (jax.lax.Precision.HIGHEST,) * 2:
-            return None
-        if name == "branches":
-            return tuple(map(rewritten, value))
-        return rewritten(value) if is_jaxpr(value) else value
-
-    return rewritten(jaxpr)
+def as_function(traced: Any, jaxpr: Any = None) -> Callable[..., Any]:
+    """What `jax.jit(...).trace` has found, or another jaxpr in its place."""
+    run, tree = core.jaxpr_as_fun(jaxpr or traced.jaxpr), jax.tree.structure(traced.out_info)
+    return lambda *arguments: jax.tree.unflatten(tree, run(*jax.tree.leaves(arguments)))
 
 
 def uncounted(running: Any, counter: Any) -> Any:

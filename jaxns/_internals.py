@@ -9,7 +9,7 @@ from __future__ import annotations
 import contextlib
 import os
 import pkgutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -50,20 +50,19 @@ _can_transform = _can_lower and all(table is not None for table in _TABLES.value
 
 def add_rules(
     primitive: Any,
-    lowering: Callable[..., Any] | None = None,
-    on_cpu: Callable[..., Any] | None = None,
+    lowerings: Mapping[str, Callable[..., Any]] | None = None,
     **rules: Any,
 ) -> bool:
     """Gives a primitive its `jvp`, `transpose` and `batch` rules, and says whether this JAX can.
 
-    `lowering` is its compiled form, in `jax.numpy`, unless it has another `on_cpu`. A rule for
-    `batch` first takes the axis, and is called even if no operand has it.
+    `lowerings` are its compiled forms in `jax.numpy`, by platform or "default". A rule for `batch`
+    first takes the axis, and is called even if no operand has it.
     """
-    if any(_TABLES[kind] is None for kind in rules) or (lowering and not _can_lower):
+    if any(_TABLES[kind] is None for kind in rules) or (lowerings and not _can_lower):
         return False
-    for platform, form in ((None, lowering), ("cpu", on_cpu)):
-        if form:
-            _register_lowering(primitive, _lower_fun(form, primitive.multiple_results), platform)
+    for platform, form in (lowerings or {}).items():
+        lowering = _lower_fun(form, primitive.multiple_results)
+        _register_lowering(primitive, lowering, None if platform == "default" else platform)
     for kind, rule in rules.items():
         _TABLES[kind][primitive] = rule
     return True

@@ -53,6 +53,11 @@ def _histories(results: Results) -> list[tuple[str | None, Any]]:
     return histories
 
 
+def _precise(f: Callable[..., Any], args: tuple[Any, ...]) -> Callable[[Any], Any]:
+    """As a solve evaluates it, and not in TF32."""
+    return jax.default_matmul_precision("highest")(lambda x: f(x, *args))
+
+
 def convergence(
     results: Results, f_star: float | None = None, *, against: str = "step", ax: Axes | None = None
 ) -> Axes:
@@ -111,7 +116,7 @@ def path(
     margin = 0.2 * np.ptp(points, axis=0).max() or 1.0
     spans = limits or tuple(zip(points.min(0) - margin, points.max(0) + margin, strict=True))
     grid = np.stack(np.meshgrid(*(np.linspace(low, high, 240) for low, high in spans)), axis=-1)
-    values = np.asarray(jax.vmap(jax.vmap(lambda x: f(x, *args)))(grid))
+    values = np.asarray(jax.vmap(jax.vmap(_precise(f, args)))(grid))
     levels = np.unique(np.quantile(values[np.isfinite(values)], np.linspace(0.05, 0.99, 18) ** 2))
     ax = _axes(ax)
     ax.contour(
@@ -140,7 +145,7 @@ def envelope(
     3
     """
     xs, ax = np.linspace(*limits, 301), _axes(ax)
-    ax.plot(xs, jax.vmap(lambda x: f(x, *args))(xs), "k", label="f")
+    ax.plot(xs, jax.vmap(_precise(f, args))(xs), "k", label="f")
     smooth = jax.jit(jax.vmap(lambda x, lam: entry.envelope(f, lam)(x, *args), (0, None)))
     for value in np.atleast_1d(lam).astype(float):
         ax.plot(xs, smooth(xs, value), label=f"envelope, λ = {value:g}")

@@ -5,9 +5,9 @@ import hypothesis
 import jax
 import pytest
 
+from jaxns import _hardware as hardware
 from jaxns.entry.transforms.tiers import Tiered
 from jaxns.kinks import form
-from jaxns.linalg import banded, recurrence, sorting, sparse
 
 # Each worker has a core, so threads of BLAS would only be in each other's way.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -64,20 +64,10 @@ def _release_programs():
 
 
 @pytest.fixture
-def accelerator_path(monkeypatch, compiled):
-    """Runs on the CPU what an accelerator would run for its linear algebra."""
-    for kind in (
-        banded._Factor,
-        banded._Solve,
-        sparse._Factor,
-        sparse._Solve,
-        recurrence._Recurrence,
-        sorting._Sort,
-    ):
-        monkeypatch.setattr(kind, "on_cpu", kind.compiled)
-    jax.clear_caches()
-    yield
-    jax.clear_caches()
+def accelerator_path():
+    """Runs on the CPU what an accelerator would run."""
+    with hardware.emulating():
+        yield
 
 
 @pytest.fixture

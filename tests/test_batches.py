@@ -11,6 +11,7 @@ from benchmarks.batch_models import simplex
 from jaxns import Status
 from jaxns._compat import equations
 from jaxns.entry.transforms.batching import Batching
+from jaxns.entry.transforms.chunks import Axis
 from jaxns.entry.transforms.lockstep import masked
 from tests.helpers import lad, lad_data, lad_reference
 
@@ -93,7 +94,7 @@ def test_chunks_are_even(entries):
     """So one problem more never costs a whole chunk more."""
     batching = Batching(is_regular=True, entries=entries)
     for size in range(6, 600):
-        chunk = batching.chunk(size, batching.is_many(size), on_cpu=True) or 1
+        chunk = batching.schedule((Axis(size, ()),))[0].size or 1
         assert size <= chunk * -(-size // chunk) < 1.25 * size
 
 

@@ -134,10 +134,6 @@ def test_the_state_between_slices_does_not_trip_jaxs_checks():
 
 INTERRUPTED = """
 import signal, sys, threading, jax, jax.numpy as jnp, jaxns
-from jaxns.entry.transforms import slices
-slices._SECONDS, slices._IF_HALTABLE = 0.01, 1e12  # Only halting can end a lone solve's slice.
-seen, adapt = [], slices._next_quota
-slices._next_quota = lambda *a: seen.append(a) or adapt(*a)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_disable_most_optimizations", True)
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -149,10 +145,8 @@ for call in solve, batch, jax.grad(solve):
     call(1.0)
     threading.Timer(1, signal.raise_signal, [signal.SIGINT]).start()
     try:
-        seen.clear()
         print(call(2e-9))  # It would take an hour.
     except KeyboardInterrupt:
-        assert len(seen) < 20 or call is batch or not jit
         print(f"interrupted {solve(1.0):.3f}")
 """
 
@@ -163,6 +157,44 @@ def test_ctrl_c_stops_the_work_and_leaves_the_process_usable(jit):
     command, root = [sys.executable, "-c", INTERRUPTED, str(jit)], Path(__file__).parents[1]
     child = subprocess.run(command, capture_output=True, text=True, timeout=200, cwd=root)
     assert child.stdout == "interrupted 1.000\n" * 3
+
+
+TERMINATED = """
+import os, signal, threading, time, numpy as np, jax.numpy as jnp, jaxns
+signal.signal(signal.SIGTERM, lambda *_: seen.append(1))
+f = lambda x: x.sum() + sum(jnp.abs(jnp.diff(x, axis=k)).sum() for k in (0, 1))
+plan, seen, sent = lambda n: jaxns.explain(f, np.zeros((n, n))), [], 0
+assert "sparse Cholesky" in str(plan(60))
+(thread := threading.Thread(target=plan, args=(150,))).start()
+while thread.is_alive() or sent < 2:
+    os.kill(os.getpid(), signal.SIGTERM)
+    sent += 1
+    while len(seen) < sent:
+        time.sleep(0.01)
+"""
+
+
+@pytest.mark.slow
+def test_a_handler_of_sigterm_runs_during_and_after_a_sparse_ordering():
+    subprocess.run([sys.executable, "-c", TERMINATED], check=True, timeout=100)
+
+
+def test_a_slice_is_short_unless_its_memory_is_dear(monkeypatch, quotas):
+    """The clock gains a millisecond for each pass."""
+    now, run = [0.0], slices._Program._run
+
+    def timed(self, inputs, saved, quota):
+        found = run(self, inputs, saved, quota)
+        now[0] += (quota[0] - found[2][1]) / 1000
+        return found
+
+    monkeypatch.setattr(slices._Program, "_run", timed)
+    monkeypatch.setattr(slices, "time", types.SimpleNamespace(perf_counter=lambda: now[0]))
+    for size, passes in (0, 100), (5e8, 1000):
+        monkeypatch.setattr(slices.memory, "peak", lambda _, size=size: size)
+        jax.clear_caches()
+        jaxns.solve(lambda x: jnp.abs(x - 1), 0.0, "proximal_point", lam=1e-9)
+        assert quotas[-1][0] == pytest.approx(passes, rel=0.02)
 
 
 @pytest.fixture

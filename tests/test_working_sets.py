@@ -48,7 +48,7 @@ def watched():
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(working_set, "solve", watching)
-        patch.setattr(restriction, "_LEAST_DATA", 2**18)
+        patch.setattr(restriction, "_LEAST_SECONDS", restriction._LEAST_IF_WARM)
         yield seen
 
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxns._arrays import norm, where
+from jaxns._hardware import float_range
 from jaxns._tolerances import FLAT_ULPS
 from jaxns.driver.stopping import Criterion
 from jaxns.inner.base import Budget, ProxProblem
@@ -58,7 +59,7 @@ def work_or_confirm(state: Any, inner: Inner, criterion: Criterion, prox: ProxPr
     flat = jnp.minimum(flat + incumbent.rounding_from_x, target)
     # At this λ, any slope that is not flat sends a step out of the claim's ball, and its own.
     lam = jnp.maximum(radius, now.point.radius) ** 2 / flat
-    lam = jnp.minimum(lam, jnp.finfo(flat.dtype).max ** 0.5)
+    lam = jnp.minimum(lam, float_range(flat.dtype).max ** 0.5)
     nearly = old.active | (incumbent.latest <= eps**_NEARLY * target)
     early = (old.early > 0) & nearly & (now.point.gap <= target)
     early &= (now.distance <= radius) & (prox.lam < lam)

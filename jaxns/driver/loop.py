@@ -12,7 +12,6 @@ from jaxns._compat import uncounted
 from jaxns._status import Status
 from jaxns.driver.task import Counts, Outcome, Task
 from jaxns.driver.termination import RUNNING
-from jaxns.linalg.indexing import pick
 
 
 class Iteration(Protocol):
@@ -55,34 +54,29 @@ class Loop(NamedTuple):
     def within_quota(self, condition: Any) -> Any:
         return condition if self.quota is None else condition & self.quota.remains
 
-    def then(self, state: Any, halt: Array | None) -> Loop:
+    def then(self, state: Any) -> Loop:
         if self.quota is None:
             return Loop(state, None)
         nfev = state.inner.nfev - self.state.inner.nfev
-        passes, left = self.quota.passes - 1, self.quota.nfev - nfev
-        if halt is not None:
-            left = where(pick(halt, passes & 1), 0, left)
-        return Loop(state, Quota(passes, left))
+        return Loop(state, Quota(self.quota.passes - 1, self.quota.nfev - nfev))
 
 
 def _if(condition: Any, step: Callable[[Loop], Loop], loop: Loop) -> Loop:
     return branch(condition, lambda: step(loop), lambda: loop)
 
 
-def iterate(
-    iteration: Iteration, task: Task, began: Any, loop: Loop, halt: Array | None = None
-) -> Loop:
-    """Until the state has a status, or the quota is spent. Either flag in `halt` spends it."""
+def iterate(iteration: Iteration, task: Task, began: Any, loop: Loop) -> Loop:
+    """Until the state has a status, or the quota is spent."""
 
     def inner_pass(loop: Loop) -> Loop:
-        return loop.then(iteration.inner_pass(loop.state), halt)
+        return loop.then(iteration.inner_pass(loop.state))
 
     def outer_step(loop: Loop) -> Loop:
         state = iteration.outer_step(loop.state)
         if task.timer is not None:
             late = (state.status == RUNNING) & task.timer.expired(began, state.status)
             state = state._replace(status=where(late, int(Status.TIME_LIMIT), state.status))
-        return loop.then(state, halt)
+        return loop.then(state)
 
     def is_decided(loop: Loop) -> Array:
         decided, passes = iteration.is_decided(loop.state), loop.state.inner.progress.steps

@@ -106,14 +106,14 @@ class Driver:
         return _conclude(task, _repeat(task, running, body, _begun(task, best)))
 
     def resume(
-        self, task: Task, saved: Checkpoint, quota: Quota, halt: Array | None = None
+        self, task: Task, saved: Checkpoint, quota: Quota
     ) -> tuple[Outcome, Checkpoint, Quota]:
         """The same solve, until the quota is spent. The outcome is blank if it has paused."""
 
         def body(carry: tuple[Checkpoint, Quota]) -> tuple[Checkpoint, Any]:
             (runs, run, paused), quota = carry
             run = _unless(paused, run, lambda: self._open(task, runs.plan, runs.counts))
-            run, left = _iterate(task, run, quota, halt)
+            run, left = _iterate(task, run, quota)
             paused = run.state.status == RUNNING
             runs = _unless(paused, runs, lambda: self._review(task, runs, run))
             return Checkpoint(runs, run, paused), left
@@ -177,11 +177,9 @@ def _open(task: Task, plan: Any, counts: Counts) -> _Open:
     return _Open(start, frame, counts._replace(history=None), state)
 
 
-def _iterate(
-    task: Task, run: _Open, quota: Quota | None, halt: Array | None = None
-) -> tuple[_Open, Quota | None]:
+def _iterate(task: Task, run: _Open, quota: Quota | None) -> tuple[_Open, Quota | None]:
     iteration = iteration_of(task, run.start, run.frame)
-    state, quota = iterate(iteration, task, run.counts.began, Loop(run.state, quota), halt)
+    state, quota = iterate(iteration, task, run.counts.began, Loop(run.state, quota))
     return run._replace(state=state), quota
 
 

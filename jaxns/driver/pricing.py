@@ -110,7 +110,9 @@ class Variables(Pricing):
     def first(self, x: Array) -> tuple[Prices, Any]:
         task, pinned = self.task, self._pinned
         given = zip(task.warm.slopes if task.warm else self.centres, self.centres, strict=True)
-        known = [jnp.nan_to_num(slope).astype(centre.dtype) for slope, centre in given]
+        known = [
+            where(jnp.isfinite(slope), slope, 0).astype(centre.dtype) for slope, centre in given
+        ]
         may_be_zero = jnp.all(take(task.box.clip(jnp.zeros_like(x)), pinned) == 0)
         return self._prices(x, known, take(x, pinned) != 0), may_be_zero
 

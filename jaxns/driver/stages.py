@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxns._arrays import where
+from jaxns._hardware import float_range
 from jaxns.driver.stopping import Incumbent
 from jaxns.inner.base import Budget
 from jaxns.inner.progress import Progress
@@ -71,7 +72,7 @@ def natural_lam(radius: Array, slope: Array) -> Array:
 
 def scaled(lam: Array, factor: Any) -> Array:
     """A λ that can still be squared."""
-    return jnp.minimum(lam * factor, jnp.finfo(lam.dtype).max ** 0.5)
+    return jnp.minimum(lam * factor, float_range(lam.dtype).max ** 0.5)
 
 
 def lam_for_move(move: Array, gain: Array, otherwise: Array) -> Array:

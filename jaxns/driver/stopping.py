@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxns._arrays import norm, scalar, select, where
+from jaxns._hardware import float_range
 from jaxns._tolerances import (
     EXCUSED_DIGITS,
     EXCUSED_ERRORS,
@@ -165,9 +166,9 @@ def _all_rounding(model: Model, points: Array, seems_so: Array, excused: Array) 
 
 def horizon(x0: Array) -> Array:
     """The size of x at which this start is lost in rounding."""
-    return min(FAR, float(jnp.finfo(x0.dtype).max) ** LARGEST_X) * (1 + norm(x0))
+    return min(FAR, float(float_range(x0.dtype).max) ** LARGEST_X) * (1 + norm(x0))
 
 
 def is_unbounded(size: Array, fun: Array, horizon: Array) -> Array:
     """Whether descent has carried x beyond the horizon, or f as far."""
-    return (size > horizon) | (fun < -(float(jnp.finfo(fun.dtype).max) ** LARGEST_F))
+    return (size > horizon) | (fun < -(float(float_range(fun.dtype).max) ** LARGEST_F))

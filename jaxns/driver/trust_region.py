@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxns._arrays import clip, norm, select, where
+from jaxns._hardware import float_range
 from jaxns._history import History, write
 from jaxns.driver import stages
 from jaxns.driver.confirmation import Confirmation, work_or_confirm
@@ -63,7 +64,7 @@ class _Candidate(NamedTuple):
 
 def _largest(like: Array) -> float:
     """A radius or λ that can still be squared."""
-    return jnp.finfo(like.dtype).max ** 0.5
+    return float_range(like.dtype).max ** 0.5
 
 
 @dataclasses.dataclass(frozen=True)

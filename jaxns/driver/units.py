@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxns._arrays import clip, finite_sizes, hashed_uniform, where
+from jaxns._hardware import float_range
 from jaxns.inner.base import Box, Point
 from jaxns.kinks import Model
 from jaxns.linalg.indexing import pick, take
@@ -63,7 +64,7 @@ def _bits(a: Array) -> Array:
 def find_scaling(model: Model, box: Box, start: Point, guess: Array, thorough: Array) -> Scaling:
     """Unless it is `thorough`, the units are all 1 if none would be far from that."""
     x, size, lenient = start.x, jnp.abs(start.fun), ~thorough
-    share, widest = math.log2(x.size), jnp.finfo(x.dtype).maxexp // 2 - _HEADROOM
+    share, widest = math.log2(x.size), float_range(x.dtype).maxexp // 2 - _HEADROOM
     low, high = _bits(size) - (_IMPERCEPTIBLE + share), _bits(1 + size) - share
     # A unit that the slope at x rules out need not be tried.
     finest = clip(_bits(jnp.abs(x) * model.form.eps**_FINEST), -widest, 0)

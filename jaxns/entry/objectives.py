@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxns import _hardware as hardware
 from jaxns.entry.inputs.checks import split_args
 
 
@@ -75,6 +76,7 @@ def oracle(fun: Callable[..., tuple[Any, Any]]) -> Callable[..., Array]:
         raise TypeError("`fun` must be a function that returns (value, subgradient).")
 
     def objective(x: Any, *args: Any) -> Array:
+        hardware.require_host("`jaxns.oracle`")
         arrays, merge = split_args((x, args))
         marks = merge(*[_HostCall] * len(arrays))
         leaves, tree = jax.tree.flatten(marks)
@@ -96,7 +98,7 @@ def oracle(fun: Callable[..., tuple[Any, Any]]) -> Callable[..., Array]:
                     "No derivative is available: jaxns.oracle gives none with respect to `args`."
                 )
             result, slope = call(*primals)
-            return result, jnp.vdot(slope, tangents[0])
+            return result, jnp.vdot(slope, tangents[0], precision="highest")
 
         return value(flat, arrays[len(jax.tree.leaves(x)) :])
 

@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxns import inner, methods
 from jaxns._arrays import scalar, where
-from jaxns._compat import quick_jit, standard_semantics
+from jaxns._compat import standard_semantics
 from jaxns._history import blank_history
 from jaxns._internals import is_outermost
 from jaxns._result import Certificate, Result
@@ -175,10 +175,10 @@ def _sliced(
             with standard_semantics():
                 return driver.first_checkpoint(_task(spec, inputs, batch))
 
-        def resume(inputs: Inputs, saved: Checkpoint, quota: Quota, halt: Any = None) -> Any:
+        def resume(inputs: Inputs, saved: Checkpoint, quota: Quota) -> Any:
             with standard_semantics():
                 task = _task(spec, inputs, batch)
-                outcome, saved, quota = driver.resume(task, saved, quota, halt)
+                outcome, saved, quota = driver.resume(task, saved, quota)
                 found = _minimum(task, outcome)
                 return found if finish is None else finish(spec, found), saved, quota
 
@@ -271,6 +271,6 @@ def _solve(spec: Spec, inputs: Inputs) -> Result:
 @kept.cached
 def _whole(spec: Spec) -> Callable[[Inputs], Result]:
     solve = functools.partial(_solve, spec)
-    return quick_jit(
+    return jax.jit(
         lambda inputs: devices.placed_by_compiler(solve, inputs, _placement(spec, inputs))
     )

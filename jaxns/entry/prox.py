@@ -12,7 +12,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxns import inner
-from jaxns._compat import quick_jit, standard_semantics
+from jaxns._compat import standard_semantics
 from jaxns._internals import is_outermost
 from jaxns._result import Prox
 from jaxns._tolerances import CANCELLATION
@@ -168,7 +168,8 @@ def _envelope(spec: _Spec, inputs: _Inputs) -> Array:
         (inputs,), (changes,) = primals, tangents
         if all(isinstance(t, SymbolicZero) for t in jax.tree.leaves(changes[1:])):
             found = core(inputs)
-            return found.value, jnp.vdot(inputs.x - found.x, changes.x) / inputs.lam
+            change = jnp.vdot(inputs.x - found.x, changes.x, precision="highest")
+            return found.value, change / inputs.lam
         point, moves, rebuild = moving_part(inputs, changes)
         return jax.jvp(lambda point: core(rebuild(point)).value, (point,), (moves,))
 
@@ -177,4 +178,4 @@ def _envelope(spec: _Spec, inputs: _Inputs) -> Array:
 
 @kept.cached
 def _whole(finish: Callable[[_Spec, _Inputs], Any], spec: _Spec) -> Callable[[_Inputs], Any]:
-    return quick_jit(functools.partial(finish, spec))
+    return jax.jit(functools.partial(finish, spec))

@@ -6,8 +6,10 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 from jax import Array
 
+from jaxns import _hardware as hardware
 from jaxns import methods
 from jaxns._arrays import is_sharded
 from jaxns._result import Result
@@ -66,8 +68,8 @@ def solve(
       has_aux: Whether `f` returns `(value, aux)`.
       history: Whether to record each step. `"x"` records the iterates too.
       progress: Whether to show a live line on stderr.
-      batching: How `vmap` runs a batch: `"sequential"`, `"lockstep"`, or `"auto"`, which is the
-        first on a CPU and the second elsewhere.
+      batching: How `vmap` runs a batch: `"sequential"`, `"lockstep"`, or `"auto"`, which is lock
+        step on an accelerator, and on a CPU for many small convex problems.
       constraints: A `Constraint`, or a list, tuple or dict of them. SciPy's `LinearConstraint`,
         `NonlinearConstraint` and dicts will do in their place.
       warm_start: An earlier result of a problem with the same structure, whose multipliers and
@@ -88,6 +90,8 @@ def solve(
     method = methods.get(algo)
     layout, leaves = flatten(x0, "x0")
     _check_options(inner, history, batching)
+    if progress or time_limit is not None:
+        hardware.require_host("`progress`" if progress else "`time_limit`")
     jit = checks.jit_choice(jit)
     if max_steps is None:
         max_steps = program.DEFAULT_STEPS if lam is None else _STEPS_WITH_FIXED_LAM
@@ -138,7 +142,8 @@ def solve(
         warm=warm_state(warm_start, layout, form),
     )
     result = program.run(spec, inputs, jit)
-    return dataclasses.replace(result, aux=f(result.x, *args)[1]) if has_aux else result
+    with jax.default_matmul_precision("highest"):
+        return dataclasses.replace(result, aux=f(result.x, *args)[1]) if has_aux else result
 
 
 def _trace_phi(phi: Callable[..., Any], layout: Layout, args: tuple[Any, ...]) -> Traced:

@@ -82,7 +82,8 @@ def guess(model: Model, box: Box, terms: Terms, z: Array, slopes: list[Array]) -
         if i in form.pinning or isinstance(site.rule, Limit):
             rule = site.rule
             outwards = s / rule.spread(jnp.sqrt(rule.total(s * s))) if rule.ndim else 1
-            step = jnp.nan_to_num(doubt * rule.spread(span) * outwards)
+            step = doubt * rule.spread(span) * outwards
+            step = where(jnp.isnan(step), 0, step)
             one, other = (is_active(rule, s, a + side, span) for side in (step, -step))
             doubtful |= jnp.any(one != other)
     return Guess(placed, doubtful)

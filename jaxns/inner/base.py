@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxns._arrays import clip, hashed_uniform, norm, where
+from jaxns._hardware import float_range
 from jaxns.kinks import Form, Limit, Model, rows_of
 
 # The median of three probes ignores one that crosses a jump or leaves the domain of f.
@@ -64,7 +65,7 @@ class Box(NamedTuple):
         """The box of x/units. A bound that underflows is rounded inwards."""
         if self.lower is None:
             return self
-        lower, upper, tiny = self.lower / units, self.upper / units, jnp.finfo(units.dtype).tiny
+        lower, upper, tiny = self.lower / units, self.upper / units, float_range(units.dtype).tiny
         lower = where((lower == 0) & (self.lower > 0), tiny, lower)
         return Box(lower, where((upper == 0) & (self.upper < 0), -tiny, upper))
 

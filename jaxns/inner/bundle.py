@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxns._arrays import clip, norm, select, where
+from jaxns._hardware import float_range
 from jaxns._tolerances import CANCELLATION
 from jaxns.inner.base import Box, Budget, Point, ProxProblem, prox_gap
 from jaxns.inner.phases import State
@@ -167,7 +168,7 @@ def init(model: Model, x: Array) -> tuple[Array, Bundle]:
     sound, rows = jnp.isfinite(fun + norm(slope)), _row_slopes(model, x)
     cuts = Cuts(
         slopes=jnp.zeros((size, x.size), x.dtype).at[0].set(where(sound, slope, 0)),
-        errors=(zeros + jnp.inf).at[0].set(where(sound, 0, jnp.finfo(x.dtype).max ** 0.5)),
+        errors=(zeros + jnp.inf).at[0].set(where(sound, 0, float_range(x.dtype).max ** 0.5)),
         distances=zeros,
         weights=zeros.at[0].set(1),
         ages=jnp.full(size, size, jnp.int32),

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns._arrays import Operator, norm, scalar, where
+from jaxns._hardware import float_range
 from jaxns.inner import reuse, routes
 from jaxns.inner.hessian import Constants, constants, matrix, scaling
 from jaxns.inner.subproblem import Hessian
@@ -198,7 +199,9 @@ class Solver:
         if self.route.factorisation is None:
             inverse = scaling(self.model, hessian)[0]
         else:
-            inverse = invert(self.matrix(hessian), zero, zero + info.tiny**0.5).inverse
+            inverse = invert(
+                self.matrix(hessian), zero, zero + float_range(zero.dtype).tiny ** 0.5
+            ).inverse
 
         def refined(b: Array) -> Array:
             return conjugate_gradients(hessian.times, b, inverse, info.eps**0.5, _MAX_CG_STEPS).x

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxns._arrays import where
+from jaxns._hardware import float_range
 from jaxns.inner.base import Point
 from jaxns.inner.certificate import Certified, Kinks, surcharge, total, weighted
 from jaxns.inner.subproblem import Step, Subproblem
@@ -150,7 +151,7 @@ def _next_site(review: Review, site: Site, old: Kinks, slope: Array, blamed: Any
     return old._replace(
         multiplier=where(review.solved, slope, old.multiplier),
         slope=slope,
-        width=jnp.maximum(width, jnp.finfo(site.dtype).tiny ** 0.5),
+        width=jnp.maximum(width, float_range(site.dtype).tiny ** 0.5),
     )
 
 

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
 from collections.abc import Iterator
 
+from jaxns import _hardware as hardware
 from jaxns.kinks import SMALL, Blocks, Chain, Elements, Form, Structure, blocks, elements
 from jaxns.linalg import banded, costs, dense, riccati, woodbury
 from jaxns.linalg.colouring import Reading
 from jaxns.linalg.sparse import Sparse
 
-# The numbers that a factorisation may hold: 3 GB of them in float64.
-_MAX_ENTRIES = 4e8
+# A factorisation may hold a number for every so many bytes of memory: 3 GB of 16, in float64.
+_BYTES_FOR_ENTRY = 43
+# The kernels of a step of conjugate gradients, beside those of its product.
+_CG_KERNELS = 6
 # Outside a batch, data of fewer entries than this stay in the cache and need no route of their own.
 _CACHED = 2**15
 # A step that costs this many products is not worth planning for: conjugate gradients do the work.
@@ -48,7 +50,7 @@ class Route:
     rank: int = 0  # What the factorisation leaves to conjugate gradients.
     width: int = 0
     plan: Sparse | None = None
-    price: int = 0  # Of one step, in products with the Hessian; 0 if it always pays.
+    price: int = 0  # Of one step, in steps of conjugate gradients; 0 if it always pays.
     reuse: int = 0  # The conjugate gradients that old factors get, if they are kept.
     correctors: int = 0  # Further solves that an interior step may take with one factorisation.
     quadratic: tuple[int, ...] = ()  # Nodes whose Hessian is constant, and is formed once.
@@ -71,16 +73,26 @@ class Route:
         return self.factorisation == "dense" or not (self.rank or self.rows or self.chain)
 
 
+def _max_entries() -> int:
+    """They are numbered in 32 bits."""
+    return min(hardware.current().memory // _BYTES_FOR_ENTRY, 2**31 - 1)
+
+
 def _products(form: Form, count: int) -> float:
     """The time of `count` products with the Hessian, taken at once."""
-    entries, flops, matrices = form.work
-    each = costs.ENTRY * (entries + form.size) + costs.FLOP * flops
-    return 2 * (count * each + costs.ENTRY * matrices * _STREAMED)
+    (entries, flops, matrices, kernels), prices = form.work, costs.current()
+    each = prices.entry * (entries + form.size) + prices.flop * flops
+    return 2 * (count * each + prices.entry * matrices * _STREAMED + prices.launch * kernels)
+
+
+def _cg_step(form: Form) -> float:
+    prices = costs.current()
+    return _products(form, 1) + _CG_KERNELS * prices.launch + prices.wait
 
 
 def _dense(form: Form, batched: bool) -> Iterator[Route]:
     n = form.size
-    if _COPIES * n**2 > _MAX_ENTRIES:
+    if _COPIES * n**2 > _max_entries():
         return
     seconds = _products(form, n) + dense.seconds(n)
     terms, rows = form.dense_parts if batched or form.work.matrices > _CACHED else ((), ())
@@ -99,9 +111,13 @@ def _by_blocks(form: Form, rival: float) -> Iterator[Route]:
         return
     reading, data = Reading(found.pattern), found.product.inputs[found.side]
     columns = data.shape[found.summed[0]]
-    if reading.fewest_products < n / 2 and _COPIES * (found.outputs * columns) ** 2 < _MAX_ENTRIES:
+    if (
+        reading.fewest_products < n / 2
+        and _COPIES * (found.outputs * columns) ** 2 < _max_entries()
+    ):
         route = Route("dense", blocks=(found, reading))
-        grams = len(found.pairs) * data.size * (costs.ENTRY + 2 * costs.FLOP * columns)
+        prices = costs.current()
+        grams = len(found.pairs) * data.size * (prices.entry + 2 * prices.flop * columns)
         seconds = grams + _products(form, route.products) + dense.seconds(n)
         yield dataclasses.replace(route, seconds=seconds)
 
@@ -118,7 +134,7 @@ def _structured(form: Form, structure: Structure, rival: float) -> Iterator[Rout
     n, count, width = form.size, form.count(structure.rows), structure.bandwidth
     if count and form.is_spread:
         return
-    if count * (_WOODBURY_COPIES[0] * n + _WOODBURY_COPIES[1] * count) > _MAX_ENTRIES:
+    if count * (_WOODBURY_COPIES[0] * n + _WOODBURY_COPIES[1] * count) > _max_entries():
         return
     separable = form.is_separable(structure.rows)
     route = Route(
@@ -126,18 +142,18 @@ def _structured(form: Form, structure: Structure, rival: float) -> Iterator[Rout
     )
     if width <= banded.MAX_WIDTH:
         factor = solve = banded.seconds(n, width) * _SWEEP
-    elif n > SMALL and costs.ENTRY * structure.pattern.nnz < rival:
+    elif n > SMALL and costs.current().entry * structure.pattern.nnz < rival:
         plan = Sparse(structure.pattern)
         factor, solve = plan.schedule.seconds, plan.schedule.solve_seconds
-        if plan.schedule.entries > _MAX_ENTRIES or factor > rival:
+        if plan.schedule.entries > _max_entries() or factor > rival:
             return
         parts = _elements(form, structure, plan)
         route = dataclasses.replace(route, factorisation="sparse", plan=plan, elements=parts)
     else:
         return
-    if n * route.products > _MAX_ENTRIES:
+    if n * route.products > _max_entries():
         return
-    seconds = factor + (2 + 2 * structure.rank) * solve + 2 * structure.rank * _products(form, 1)
+    seconds = factor + (2 + 2 * structure.rank) * solve + 2 * structure.rank * _cg_step(form)
     if count:
         seconds += woodbury.seconds(count, n, separable) + count * solve * _BATCHED_SOLVE
     yield dataclasses.replace(route, seconds=seconds + _products(form, route.products))
@@ -147,7 +163,7 @@ def _along_chain(form: Form) -> Iterator[Route]:
     if (chain := form.chain) is not None:
         count, size = len(chain.controls), chain.shared.size + (chain.depth + 1) * chain.size
         seconds = riccati.seconds(count, size) + _products(form, chain.products + 2 * chain.rank)
-        if _COPIES * count * size**2 <= _MAX_ENTRIES:
+        if _COPIES * count * size**2 <= _max_entries():
             yield Route("chain", seconds, cuts=chain.cuts, rank=chain.rank, chain=chain)
 
 
@@ -155,7 +171,7 @@ def _with_reuse(form: Form, route: Route) -> Route:
     """A dear factorisation serves for more solves, in later steps or in its own."""
     is_dense = route.factorisation == "dense"
     stored = form.size**2 if is_dense else route.plan.stored if route.plan else form.size
-    solves = route.seconds / (_products(form, 1) + costs.ENTRY * stored)
+    solves = route.seconds / (_cg_step(form) + costs.current().entry * stored)
     steps, can_keep = int(_REUSE_SHARE * solves), is_dense or (route.plan and not route.rows)
     if can_keep and steps >= _FEWEST_IF_REUSED + 2 * route.rank and stored <= _LARGEST_KEPT:
         return dataclasses.replace(route, reuse=steps)
@@ -163,7 +179,7 @@ def _with_reuse(form: Form, route: Route) -> Route:
     return dataclasses.replace(route, correctors=0 if route.plan else count)
 
 
-@functools.lru_cache(maxsize=16)
+@hardware.cached
 def choose(form: Form, sharded: bool = False, batched: bool = False) -> Route:
     """A factorisation would gather a `sharded` x, so that has none."""
     if sharded:
@@ -173,13 +189,14 @@ def choose(form: Form, sharded: bool = False, batched: bool = False) -> Route:
     if form.size <= SMALL:  # Cholesky is blind to how the columns are scaled, and always pays.
         exact = [s for s in ([] if form.work.matrices else form.structures) if not s.rank]
         narrow = [s for s in exact if not s.rows and 2 * s.bandwidth + 1 < form.size]
-        return next((route for s in narrow for route in _structured(form, s, 0)), best)
+        bands = (route for s in narrow for route in _structured(form, s, 0))
+        return next(bands, best) if hardware.current().is_cpu else best
     best = min([best, *_along_chain(form)], key=lambda r: r.seconds)
     for structure in reversed(form.structures):
         best = min([best, *_structured(form, structure, best.seconds)], key=lambda r: r.seconds)
     if best.factorisation == "chain":  # Its products are sweeps too, and nearly as dear.
         return best
-    price = best.seconds / _products(form, 1)
+    price = best.seconds / _cg_step(form)
     if price > _DEAREST:
         return Route(None)
     is_band = best.factorisation == "banded" and not best.rows

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxns._arrays import Operator, rms, where
+from jaxns._hardware import float_range
 from jaxns._tolerances import RESIDUAL, SOLVE_ULPS
 from jaxns.inner.terms import sizes_of_terms
 from jaxns.linalg.krylov import conjugate_residuals
@@ -63,7 +64,7 @@ def _solve(
         sizes = jnp.abs(y) + floor + (eps**0.5 * before).at[:size].set(0)
         terms = unravel(sizes_of_terms(product, sizes, y) + jnp.abs(b) + own)
         means = jax.tree.map(lambda a: jnp.full_like(a, rms(a.ravel())), terms)
-        return ravel_pytree(means)[0] + jnp.finfo(b).tiny ** 0.5
+        return ravel_pytree(means)[0] + float_range(b.dtype).tiny ** 0.5
 
     def refine(old: _Round) -> _Round:
         y = old.y + conjugate_residuals(

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns._arrays import branch, clip, scalar, select, where
+from jaxns._hardware import float_range
 from jaxns.inner import bundle, interior, semismooth
 from jaxns.inner.base import Box, Budget, Dual, Point, ProxProblem, Warm, unknown_duals
 from jaxns.inner.certificate import Kinks, Sides, certify
@@ -47,7 +48,7 @@ class _Either:
 def _first_kinks(site: Site, a: Array) -> Kinks:
     """With a μ at which a good part of them are active: half their mean width."""
     widths = site.rule.width(a)
-    usable = widths < float(jnp.finfo(a.dtype).max) ** 0.5
+    usable = widths < float(float_range(a.dtype).max) ** 0.5
     scale = jnp.sum(where(usable, widths, 0)) / (2 * jnp.sum(usable, dtype=a.dtype))
     scale, centre = where(scale > 0, scale, 1), site.rule.centre(site.shape, site.dtype)
     return Kinks(centre, centre, scale, scale, jnp.zeros(site.count_shape, bool))

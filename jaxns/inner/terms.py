@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns._arrays import finite_sizes, hashed_uniform, rms, where
+from jaxns._hardware import float_range
 from jaxns._tolerances import LEAST_ENTRY
 from jaxns.kinks import Model
 
@@ -78,4 +79,6 @@ class Terms(NamedTuple):
 
     def ridge(self, share: float) -> Array:
         """The curvature whose slope, as far away as x is long, is this share of the gradient's."""
-        return jnp.maximum(share * rms(self.gradient) / rms(self.x), jnp.finfo(self.x).tiny ** 0.5)
+        return jnp.maximum(
+            share * rms(self.gradient) / rms(self.x), float_range(self.x.dtype).tiny ** 0.5
+        )

@@ -34,7 +34,7 @@ from jaxns.kinks.structure.pins import pinning
 from jaxns.kinks.structure.work import Work, work
 
 # Cheaper to compute where they are used than to keep in memory.
-_FREE = {"literal", "broadcast_in_dim", "iota", "known", "view"}
+_FREE = {"literal", "extreme", "broadcast_in_dim", "iota", "known", "view"}
 _PARTIAL = {"log", "log1p", "pow", "sqrt", "rsqrt", "lgamma", "atanh", "elementwise", "library"}
 # Up to this many variables no sparsity is worth a plan, so index arrays stay plain data.
 SMALL = 128

@@ -7,7 +7,6 @@ taken to stay on one side, so they add a linear term. The other variables are ta
 from __future__ import annotations
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -15,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxns import _hardware as hardware
 from jaxns._compat import standard_semantics
 from jaxns.kinks.evaluation.model import Model
 from jaxns.kinks.form import Form
@@ -24,6 +24,7 @@ from jaxns.kinks.reading.trace import emit
 from jaxns.kinks.rules.basic import Interval
 from jaxns.kinks.structure import linearity, squares
 from jaxns.kinks.structure.elements import copies_of_x
+from jaxns.linalg import costs
 from jaxns.linalg.indexing import take
 
 # These act entry by entry, on operands of any shape.
@@ -40,9 +41,9 @@ _STANDARD_ERRORS = 3
 # A restriction pays if it keeps less than this share of the kinks. Rows take two rounds, and
 # variables as few from a warm start. From a cold one they take more, and need the second share.
 _SHARE, _SHARE_IF_SLOW = 0.22, 0.08
-# With fewer entries of data, tracing a second solver costs a first call more than it saves. A warm
-# start is of one call among many, and needs only the second figure.
-_LEAST_DATA, _LEAST_IF_WARM = 2**20, 2**18
+# If the data are read sooner than this, tracing a second solver costs a first call more than it
+# saves. A warm start is of one call among many, and needs only the second figure.
+_LEAST_SECONDS, _LEAST_IF_WARM = 2**20 * costs.CPU.entry, 2**18 * costs.CPU.entry
 
 
 class _Unfit(Exception):
@@ -202,7 +203,7 @@ def _restricted(form: Form, site: int, warm: bool) -> Restriction | None:
     return Restriction(new, site, pinned, cut.others, nodes, axes)
 
 
-@functools.lru_cache(maxsize=16)
+@hardware.cached
 def restrict(form: Form, warm: bool = False) -> Restriction | None:
     """Of a convex model with dense data, to some of its largest site's magnitudes or hinges."""
     plain = form.looks_convex and not form.has_unmodelled_kink
@@ -212,10 +213,8 @@ def restrict(form: Form, warm: bool = False) -> Restriction | None:
     site = form.sites[position := int(np.argmax(sizes))]
     if not isinstance(site.rule, Interval) or site.nested or len(site.shape) > 1:
         return None
-    if (
-        form.work.matrices < (_LEAST_IF_WARM if warm else _LEAST_DATA)
-        or sizes.count(max(sizes)) > 1
-    ):
+    seconds = costs.current().entry * form.work.matrices
+    if seconds < (_LEAST_IF_WARM if warm else _LEAST_SECONDS) or sizes.count(max(sizes)) > 1:
         return None
     if any(node.name == "loop" or not node.size for node in form.main.nodes):
         return None

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from scipy.linalg import blas, lapack
 
+from jaxns import _hardware as hardware
 from jaxns._arrays import Operator
 from jaxns.interpreter import CALL, Kernel, Type
 from jaxns.linalg import costs, cyclic, routine
@@ -18,6 +19,8 @@ from jaxns.linalg.matrix import Matrix
 
 # Older XLA runs the scan over a wider band as several kernels for each row.
 MAX_WIDTH = 8
+# Those of one level of cyclic reduction, in a factorisation and two solves, for each diagonal.
+_KERNELS = 10
 
 
 def _diagonals(product: Operator, like: Array, width: int) -> list[Array]:
@@ -100,7 +103,7 @@ class _Factor:
             roots = np.full_like(lower[0], np.nan) if failed else lower[0]
             return [roots**2, (lower[1:] / roots).T, *zeros, np.all(roots > 0)]
 
-        return Kernel(factor, 20 * CALL + 40 * costs.ENTRY * rows.shape[0])
+        return Kernel(factor, 20 * CALL + 40 * costs.CPU.entry * rows.shape[0])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,7 +129,7 @@ class _Solve:
             y = substitute(width, band, rest[-1], lower=True, diag=True) / pivots
             return [substitute(width, band, y, lower=True, trans=True, diag=True)]
 
-        return Kernel(solve, 10 * CALL + 10 * costs.ENTRY * size)
+        return Kernel(solve, 10 * CALL + 10 * costs.CPU.entry * size)
 
 
 def banded(product: Operator, like: Array, width: int) -> Matrix:
@@ -146,4 +149,8 @@ def banded(product: Operator, like: Array, width: int) -> Matrix:
 
 def seconds(size: int, width: int) -> float:
     """For one factorisation and two solves."""
-    return 6 * costs.ENTRY * size * (width + 1) ** 2
+    prices, levels = costs.current(), size.bit_length()
+    sweeps = 6 * prices.entry * size * (width + 1) ** 2
+    if hardware.current().is_cpu or not width:
+        return sweeps
+    return levels * (sweeps + _KERNELS * (width + 1) * prices.launch)

@@ -1,4 +1,4 @@
-"""A supernodal sparse Cholesky factorisation, as loops over batches of dense ones.
+"""A supernodal sparse Cholesky factorisation, as batches of dense ones.
 
 The factor is one flat array. Its blocks are stored transposed, which is LAPACK's layout.
 """
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxns._compat import unfused
 from jaxns.linalg.indexing import add_at, pick, subtract_at, take
 from jaxns.linalg.symbolic import Schedule, Shape
 
@@ -21,6 +22,9 @@ def _sweep(
     plan: Schedule, step: Callable[[int, Array, Array], Array], a: Array, down: bool = False
 ) -> Array:
     """Applies `step(shape's number, batch, a)` to every batch, from the leaves up or `down`."""
+    if plan.is_straight:
+        numbers = range(len(plan.shapes))[:: -1 if down else 1]
+        return functools.reduce(lambda a, number: step(number, jnp.int32(0), a), numbers, a)
 
     def run(number: int, first: Array, stop: Array, a: Array) -> tuple[Array, Array]:
         return lax.while_loop(
@@ -74,7 +78,7 @@ def factor(plan: Schedule, positions: np.ndarray, values: Array) -> Array:
     store = add_at(
         jnp.zeros(plan.stored, values.dtype),
         np.concatenate([positions, plan.position(padding, padding)]),
-        jnp.pad(values, (0, len(padding)), constant_values=1),
+        unfused(lambda a: jnp.pad(a, (0, len(padding)), constant_values=1), values),
     )
     return _sweep(plan, eliminate, store)
 

@@ -2,6 +2,7 @@
 
 The band is a block tridiagonal matrix. Level k eliminates the blocks whose number, from one, is an
 odd multiple of 2^k. Every level works on whole arrays under a mask, so it is one loop's body.
+The blocks are tiny, so their arithmetic is written out entry by entry, which XLA fuses.
 """
 
 from __future__ import annotations
@@ -34,8 +35,25 @@ def _level(k: Array, count: int) -> tuple[Array, Array]:
     return stride, ((number & -number) == stride)[:, None, None]
 
 
+def _product(a: Array, b: Array) -> Array:
+    return jnp.sum(a[..., None] * b[:, None], axis=2)
+
+
+def _cholesky(a: Array) -> Array:
+    columns, below = [], np.tri(a.shape[1], dtype=bool)
+    for k in range(a.shape[1]):
+        columns.append(jnp.where(below[:, k], a[:, :, k], 0) / jnp.sqrt(a[:, k, k, None]))
+        a -= columns[-1][:, :, None] * columns[-1][:, None]
+    return jnp.stack(columns, axis=2)
+
+
 def _substitute(lower: Array, b: Array, transpose: bool = False) -> Array:
-    return lax.linalg.triangular_solve(lower, b, left_side=True, lower=True, transpose_a=transpose)
+    triangle, order = lower.mT if transpose else lower, -1 if transpose else 1
+    rows = []
+    for k in range(lower.shape[1])[::order]:
+        rows.append(b[:, k] / triangle[:, k, k, None])
+        b -= triangle[:, :, k, None] * rows[-1][:, None]
+    return jnp.stack(rows[::order], axis=1)
 
 
 @jax.jit
@@ -50,14 +68,16 @@ def factor(rows: Array) -> tuple[Factors, Array]:
 
     def reduce(k: Array, old: tuple[Array, Array, Factors]) -> tuple[Array, Array, Factors]:
         (diagonal, coupling, factors), (stride, now) = old, _level(k, len(blocks))
-        lower = lax.linalg.cholesky(diagonal, symmetrize_input=False)
+        lower = _cholesky(diagonal)
         left, right = (
             jnp.where(now, _substitute(lower, side), 0)
             for side in (coupling, _moved(coupling, -stride).mT)
         )
-        diagonal -= _moved(left.mT @ left, -stride) + _moved(right.mT @ right, stride)
+        diagonal -= _moved(_product(left.mT, left), -stride) + _moved(
+            _product(right.mT, right), stride
+        )
         factors = Factors(*map(jnp.where, [now] * 3, (lower, left, right), factors))
-        return diagonal, -_moved(right.mT @ left, stride), factors
+        return diagonal, -_moved(_product(right.mT, left), stride), factors
 
     start = diagonal, coupling, Factors(diagonal, coupling, coupling)
     factors = lax.fori_loop(np.int32(0), np.int32(len(blocks).bit_length()), reduce, start)[2]
@@ -72,11 +92,15 @@ def solve(factors: Factors, b: Array) -> Array:
     def forward(k: Array, x: Array) -> Array:
         stride, now = _level(k, count)
         y = jnp.where(now, _substitute(lower, x), 0)
-        return jnp.where(now, y, x - _moved(left.mT @ y, -stride) - _moved(right.mT @ y, stride))
+        return jnp.where(
+            now,
+            y,
+            x - _moved(_product(left.mT, y), -stride) - _moved(_product(right.mT, y), stride),
+        )
 
     def backward(k: Array, x: Array) -> Array:
         stride, now = _level(levels - 1 - k, count)
-        rest = x - left @ _moved(x, stride) - right @ _moved(x, -stride)
+        rest = x - _product(left, _moved(x, stride)) - _product(right, _moved(x, -stride))
         return jnp.where(now, _substitute(lower, rest, transpose=True), x)
 
     x = jnp.pad(b, (0, count * width - b.size)).reshape(count, width, 1)

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxns import _hardware as hardware
 from jaxns._arrays import Operator, where
 from jaxns.linalg import costs
 from jaxns.linalg.indexing import pair_numbers, take
 from jaxns.linalg.matrix import Matrix, by_groups
 
-# A chunk has about this many entries, but enough columns for a product to run at full speed.
+# On a CPU, a chunk has about this many entries, but enough columns to multiply at full speed.
 _CHUNK, _LEAST_COLUMNS = 2**15, 500
 # Smaller products gain less from symmetry than they lose by being split.
 _HALVED = 128
@@ -28,10 +29,10 @@ def entries(product: Operator, like: Array, largest: int) -> Array:
 
 
 def gram(a: Array, weights: Array) -> Array:
-    """A·diag(weights)·Aᵀ, in chunks that fit in the cache. Symmetry saves up to a quarter."""
-    size, columns = a.shape
-    count = -(-a.size // max(_CHUNK, _LEAST_COLUMNS * size))
-    length, half = -(-columns // count), size // 2 if size >= _HALVED else 0
+    """A·diag(weights)·Aᵀ, in chunks that fit. On a CPU, symmetry saves up to a quarter."""
+    (size, columns), device = a.shape, hardware.current()
+    count = -(-a.size // device.piece(max(_CHUNK, _LEAST_COLUMNS * size)))
+    length, half = -(-columns // count), size // 2 if size >= _HALVED and device.is_cpu else 0
 
     if count == 1 and not half:
         return (a * weights.astype(a.dtype)) @ a.T
@@ -52,7 +53,7 @@ def grams(a: Array, weights: Array) -> Array:
     (size, columns), (i, j) = a.shape, np.triu_indices(len(a))
     if len(weights) < _MANY:
         return lax.map(functools.partial(gram, a), weights)
-    count = -(-len(i) * columns // (_MANY * _CHUNK))
+    count = -(-len(i) * columns // hardware.current().piece(_MANY * _CHUNK))
     length = -(-columns // count)
 
     def add(sums: Array, chunk: tuple[Array, ...]) -> tuple[Array, None]:
@@ -87,4 +88,5 @@ def dense(matrix: Array) -> Matrix:
 
 def seconds(size: int) -> float:
     """For one factorisation and two solves."""
-    return costs.FLOP * size**3 / 2 + 10 * costs.ENTRY * size**2
+    prices = costs.current()
+    return prices.flop * size**3 / 2 + 10 * prices.entry * size**2 + prices.pivot * size

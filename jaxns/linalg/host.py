@@ -27,9 +27,9 @@ class Library(NamedTuple):
     @staticmethod
     def quickest(size: int, flops: float, nonzeros: float) -> Library:
         """Given those of the sparse factor."""
-        light = Library(False, _FLOP * flops + _ENTRY * nonzeros, 4 * costs.ENTRY * nonzeros)
-        dense = costs.FLOP * size**3 / 3 + 4 * costs.ENTRY * size**2
-        heavy = Library(True, dense, costs.ENTRY * size**2)
+        light = Library(False, _FLOP * flops + _ENTRY * nonzeros, 4 * costs.CPU.entry * nonzeros)
+        dense = costs.CPU.flop * size**3 / 3 + 4 * costs.CPU.entry * size**2
+        heavy = Library(True, dense, costs.CPU.entry * size**2)
         return heavy if heavy.seconds < light.seconds and size**2 <= _LARGEST_DENSE else light
 
 

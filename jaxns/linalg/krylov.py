@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns._arrays import Operator, blank, hashed_uniform, norm, scalar, where
+from jaxns._hardware import float_range
 
 # Enough to find each row's norm within a factor of two.
 PROBES = 8
@@ -25,7 +26,7 @@ def probe(product: Operator, like: Array, count: int = PROBES) -> tuple[Array, A
     """Estimates of the rows' norms, and whether the matrix is close to low rank."""
     sketch = lax.map(product, jnp.sign(hashed_uniform((count, like.size), 2, like.dtype)))
     norms = jnp.maximum(
-        jnp.sqrt(sum(row**2 for row in sketch) / count), jnp.finfo(like.dtype).tiny ** 0.5
+        jnp.sqrt(sum(row**2 for row in sketch) / count), float_range(like.dtype).tiny ** 0.5
     )
     gram = (sketch / norms[None]) @ (sketch / norms[None]).T
     return norms, jnp.trace(gram) ** 2 < count / 2 * jnp.sum(gram**2)

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxns import _hardware as hardware
 from jaxns._arrays import Operator, blank, scalar, select, where
 
-# Entries of intermediate results held at once while multiplying by many vectors.
+# Entries of intermediate results that a CPU holds at once while multiplying by many vectors.
 _CHUNK = 2**20
 # Products with fewer vectors than this are slow, so they may hold up to this many entries.
 _ENOUGH, _LARGEST_CHUNK = 16, 2**22
@@ -83,7 +84,8 @@ def invert(matrix: Matrix, previous: Array, ridge: Array, semidefinite: Any = Fa
 
 def by_groups(product: Operator, groups: Array, count: int, dtype: Any, largest: int) -> Array:
     """Row g is the sum of the columns in group g. `largest` is the size of `product`'s values."""
-    at_once = max(_CHUNK // largest, min(_ENOUGH, _LARGEST_CHUNK // largest), 1)
+    room = hardware.current().piece(_CHUNK)
+    at_once = max(room // largest, min(_ENOUGH, _LARGEST_CHUNK // largest), 1)
     chunks = -(-count // at_once)
     numbers = jnp.arange(-(-count // chunks) * chunks, dtype=groups.dtype)
     sums = jax.vmap(lambda group: product((groups == group).astype(dtype)))

@@ -120,4 +120,6 @@ interpreter.COMPILED_SIZE["sparse_product"] = lambda slices: 20 + 5 * len(slices
 _product.def_impl(_plain)
 _product.def_abstract_eval(lambda a, b, x, slices: x.update(shape=(slices[0].size, *x.shape[1:])))
 # Without these rules, JAX's own sparse products are left as they are.
-IS_AVAILABLE = add_rules(_product, lowering=_plain, jvp=_jvp, transpose=_transpose, batch=_batch)
+IS_AVAILABLE = add_rules(
+    _product, {"default": _plain}, jvp=_jvp, transpose=_transpose, batch=_batch
+)

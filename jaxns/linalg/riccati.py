@@ -20,7 +20,7 @@ from jaxns.linalg.recurrence import sweep
 # Up to this size, a lone product is quicker as a sum that XLA fuses than by its library.
 _FUSED = 24
 # What XLA takes for one stage of a factorisation and four sweeps, however small that is.
-_STAGE = 2e-6
+_STAGE_ENTRIES, _STAGE_KERNELS = 2000, 20
 
 
 class Stages(NamedTuple):
@@ -110,4 +110,6 @@ def solve(factors: Factors, controls: Array, shared: Array) -> tuple[Array, Arra
 
 def seconds(count: int, size: int) -> float:
     """For one factorisation and two solves, with `size` variables in a stage and its window."""
-    return count * (_STAGE + 12 * costs.FLOP * size**3 + 20 * costs.ENTRY * size**2)
+    prices = costs.current()
+    least = _STAGE_ENTRIES * prices.entry + _STAGE_KERNELS * prices.launch
+    return count * (least + 12 * prices.flop * size**3 + 20 * prices.entry * size**2)

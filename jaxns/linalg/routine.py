@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
+from jaxns import _hardware as hardware
 from jaxns import interpreter
 from jaxns._compat import standard_semantics
 from jaxns._internals import add_rules
@@ -73,24 +74,17 @@ def _(*operands: Any, routine: Routine, axes: Axes) -> list[Any]:
     return [like.update(shape=(*sizes, *t.shape), dtype=t.dtype) for t in routine.results(*types)]
 
 
-def _mapped(function: Callable[..., Any], operands: Sequence[Array], axes: Axes) -> list[Array]:
+def _compiled(*operands: Array, routine: Routine, axes: Axes) -> list[Array]:
+    function = routine.on_cpu if hardware.current().is_cpu else routine.compiled
     for mapped in reversed(axes):
         function = jax.vmap(function, tuple(0 if on else None for on in mapped))
     with standard_semantics():
         return list(function(*operands))
 
 
-def _compiled(*operands: Array, routine: Routine, axes: Axes) -> list[Array]:
-    return _mapped(routine.compiled, operands, axes)
-
-
-def _on_cpu(*operands: Array, routine: Routine, axes: Axes) -> list[Array]:
-    return _mapped(routine.on_cpu, operands, axes)
-
-
 def _by_platform(*operands: Array, routine: Routine, axes: Axes) -> list[Array]:
-    cpu, other = (functools.partial(f, routine=routine, axes=axes) for f in (_on_cpu, _compiled))
-    return lax.platform_dependent(*operands, cpu=cpu, default=other)
+    forms = hardware.each_platform(functools.partial(_compiled, routine=routine, axes=axes))
+    return lax.platform_dependent(*operands, **forms)
 
 
 def _batched(_: Any, operands: Sequence[Array], dims: Any, *, routine: Routine, axes: Axes) -> Any:
@@ -122,5 +116,5 @@ def _on_host(types: interpreter.Signature, routine: Routine, axes: Axes) -> Kern
 
 
 _routine.def_impl(jax.jit(_by_platform, static_argnames=("routine", "axes")))
-_HAS_RULES = add_rules(_routine, _compiled, _on_cpu, batch=_batched)
+_HAS_RULES = add_rules(_routine, hardware.each_platform(_compiled), batch=_batched)
 interpreter.COMPILED_SIZE["routine"] = lambda routine, axes: routine.equations

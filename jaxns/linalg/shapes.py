@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,11 @@ _MAX_SHAPES, _LEAST_SHARE, _LEAST_SAVING = 9, 0.02, 1e-3
 _GRID = 1.1
 
 
-def seconds(width: Any, depth: Any) -> Any:
+def seconds(prices: costs.Prices, width: Any, depth: Any) -> Any:
     """For a supernode of `width` columns with entries in `depth` later rows."""
     flops = width**3 / 2 + width**2 * depth + 2 * width * depth**2
     entries = 10 * width * (width + depth) + 2 * depth**2
-    return costs.FLOP * flops + costs.ENTRY * entries + costs.SMALL_CALL
+    return prices.flop * flops + prices.entry * entries + prices.small_call
 
 
 def amalgamate(
@@ -30,11 +31,12 @@ def amalgamate(
     A child joins its parent if that is cheaper, or if it fits in the parent's `room`.
     """
     width, depth, joined = widths.tolist(), depths.tolist(), np.arange(len(parents))
+    price = functools.partial(seconds, costs.current())
     for child, parent in enumerate(parents.tolist()):
         if parent >= 0:
             both, d = width[child] + width[parent], depth[parent]
-            apart = seconds(width[child], depth[child]) + seconds(width[parent], d)
-            if both <= room[parent] or (not room[parent] and seconds(both, d) < apart):
+            apart = price(width[child], depth[child]) + price(width[parent], d)
+            if both <= room[parent] or (not room[parent] and price(both, d) < apart):
                 width[parent], joined[child] = both, parent
     while np.any(joined != joined[joined]):
         joined = joined[joined]
@@ -48,7 +50,8 @@ def group(widths: np.ndarray, depths: np.ndarray) -> list[np.ndarray]:
         rounded, axis=1, return_inverse=True, return_counts=True
     )
     wide, deep = (a.reshape(-1, 1) for a in np.meshgrid(np.unique(width), np.unique(depth)))
-    prices = np.where((wide >= width) & (deep >= depth), seconds(wide, deep) * counts, np.inf)
+    each = seconds(costs.current(), wide, deep)
+    prices = np.where((wide >= width) & (deep >= depth), each * counts, np.inf)
 
     def best_beside(others: list[int]) -> tuple[int, float]:
         totals = np.minimum(prices, prices[others].min(axis=0, initial=np.inf)).sum(axis=1)

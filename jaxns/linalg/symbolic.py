@@ -1,7 +1,8 @@
 """Plans a sparse Cholesky factorisation: where it fills in, and which supernodes run together.
 
 Supernodes of one height in the tree are independent, and the height grows with log n. Each is
-padded to one of a few shapes and factorised in a batch, so the program's length does not grow.
+padded to a shape and factorised in a batch. A CPU has a few shapes for all heights, and many small
+batches of each. An accelerator has shapes for each height, and one batch of each, so needs no loop.
 """
 
 from __future__ import annotations
@@ -13,12 +14,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from jaxns import _hardware as hardware
 from jaxns.linalg import costs
 from jaxns.linalg.ordering import Tree
 from jaxns.linalg.shapes import amalgamate, group, seconds
 
-# A shape's supernodes fill at most this many batches, and each height leaves one part empty.
+# On a CPU, a shape's supernodes fill up to this many batches. Each height leaves one part empty.
 _FULL_BATCHES = 32
+# The kernels of a batch, in a factorisation and in a solve.
+_FACTOR_KERNELS, _SOLVE_KERNELS = 8, 10
 _NOWHERE = np.iinfo(np.int32).max
 
 
@@ -82,15 +86,25 @@ class Schedule:
     rows: list[np.ndarray]  # For each shape, the later rows of its supernodes, padded with `size`.
     nonzeros: float  # Of the factor, without its padding...
     flops: float  # ...and the operations that it takes.
+    prices: costs.Prices
+
+    @property
+    def is_straight(self) -> bool:
+        """Each shape is one batch, and they are in order."""
+        heights = [s.batches.argmax() for s in self.shapes]
+        return all(s.batches[-1] == 1 for s in self.shapes) and heights == sorted(heights)
 
     @property
     def seconds(self) -> float:
         """For one factorisation."""
-        return sum(s.supernodes * seconds(s.width, s.depth) for s in self.shapes)
+        prices = self.prices
+        delays = sum(_FACTOR_KERNELS * prices.launch + s.width * prices.pivot for s in self.shapes)
+        return delays + sum(s.supernodes * seconds(prices, s.width, s.depth) for s in self.shapes)
 
     @property
     def solve_seconds(self) -> float:
-        return 3 * costs.ENTRY * self.stored
+        launches = _SOLVE_KERNELS * len(self.shapes) * self.prices.launch
+        return 3 * self.prices.entry * self.stored + launches
 
     @property
     def entries(self) -> int:
@@ -142,25 +156,34 @@ class Schedule:
         return found
 
 
+def _groups(tree: Tree, fill: sparse.csr_array) -> list[np.ndarray]:
+    """The supernodes of each shape, by rising height."""
+    heights, sizes = _heights(tree.parents), np.stack([tree.sizes, np.diff(fill.indptr)])
+    if hardware.current().is_cpu:
+        return [members[np.argsort(heights[members], kind="stable")] for members in group(*sizes)]
+    levels = (np.flatnonzero(heights == height) for height in range(heights.max() + 1))
+    return [level[members] for level in levels for members in group(*sizes[:, level])]
+
+
 def _supernodes(pattern: sparse.csr_array, tree: Tree) -> tuple[Tree, sparse.csr_array]:
     """The tree and its fill, merged where that is cheaper and then where padding leaves room."""
     tree, fill = _coarsen(tree, _fill(pattern, tree), np.zeros_like(tree.sizes))
     room = np.zeros_like(tree.sizes)
-    for members in group(tree.sizes, np.diff(fill.indptr)):
+    for members in _groups(tree, fill):
         room[members] = tree.sizes[members].max()
     return _coarsen(tree, fill, room)
 
 
 def schedule(pattern: sparse.csr_array, tree: Tree) -> Schedule:
-    """The plan for every positive definite matrix with this pattern."""
+    """The plan for every positive definite matrix with this pattern, on the current hardware."""
     tree, fill = _supernodes(pattern, tree)
     heights, sizes = _heights(tree.parents), np.stack([tree.sizes, np.diff(fill.indptr)])
-    groups = [members[np.argsort(heights[members], kind="stable")] for members in group(*sizes)]
+    groups, batches = _groups(tree, fill), _FULL_BATCHES if hardware.current().is_cpu else 1
 
     shapes, firsts, size, stored = [], np.zeros(len(heights), np.int64), 0, 0
     for members in groups:
         width, depth = map(int, sizes[:, members].max(axis=1))
-        count = -(-len(members) // _FULL_BATCHES)
+        count = -(-len(members) // batches)
         levels = np.bincount(heights[members], minlength=heights.max() + 1)
         shape = Shape(count, width, depth, np.r_[0, np.cumsum(-(-levels // count))], size, stored)
         gaps = count * shape.batches[:-1] - (np.cumsum(levels) - levels)
@@ -183,4 +206,4 @@ def schedule(pattern: sparse.csr_array, tree: Tree) -> Schedule:
         rows.append(np.sort(padded, axis=1))
     widths, depths = sizes.astype(float)
     nonzeros, flops = widths @ (widths / 2 + depths), np.sum((widths + depths) ** 3 - depths**3) / 3
-    return Schedule(shapes, size, stored, places, tiers, rows, nonzeros, flops)
+    return Schedule(shapes, size, stored, places, tiers, rows, nonzeros, flops, costs.current())

@@ -14,7 +14,7 @@ from jaxns.linalg.ordering import Tree
 # A tile's side. Larger ones hold more zeros, and XLA multiplies them no faster.
 SIDE = 4
 # For the product of two tiles, and for all else that a factorisation does with one.
-_PRODUCT, _TILE = 7 * costs.ENTRY, 20 * costs.ENTRY
+_PRODUCT, _TILE = 7 * costs.CPU.entry, 20 * costs.CPU.entry
 # LAPACK is the quicker on a full triangle of so many columns of tiles.
 _DENSE = 128
 

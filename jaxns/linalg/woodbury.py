@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns._arrays import Operator, branch, norm, where
+from jaxns._hardware import float_range
 from jaxns.linalg import costs, dense
 from jaxns.linalg.indexing import take
 from jaxns.linalg.matrix import Matrix
@@ -36,13 +37,13 @@ class Rows(NamedTuple):
 
     @staticmethod
     def of(matrix: Array) -> Rows:
-        size = jnp.maximum(norm(matrix), jnp.finfo(matrix.dtype).tiny)
+        size = jnp.maximum(norm(matrix), float_range(matrix.dtype).tiny)
         coarse = (matrix / size).astype(jnp.float32)
         return Rows(matrix, size, coarse, coarse**2)
 
     def coarsely(self, form: Operator, weights: Array) -> Array:
         """`form`, which is linear in the weights and quadratic in C, within float32's range."""
-        largest = jnp.maximum(jnp.max(weights), jnp.finfo(weights.dtype).tiny)
+        largest = jnp.maximum(jnp.max(weights), float_range(weights.dtype).tiny)
         result = form((weights / largest).astype(jnp.float32))
         return result.astype(weights.dtype) * (largest * self.norm**2)
 
@@ -75,7 +76,9 @@ def _root(weights: Array) -> tuple[Array, Operator, Operator]:
     if weights.ndim == 1:
         return size, lambda y: y * jnp.sqrt(size), lambda y: y * jnp.sqrt(size)
     info = jnp.finfo(size.dtype)
-    root, semidefinite = dense.dense(weights).factor(size.size * info.eps * size + info.tiny**0.5)
+    root, semidefinite = dense.dense(weights).factor(
+        size.size * info.eps * size + float_range(size.dtype).tiny ** 0.5
+    )
     root = where(semidefinite, root, jnp.diag(jnp.sqrt(size)))
     return size, lambda y: y @ root.T, lambda y: y @ root
 
@@ -109,5 +112,7 @@ def woodbury(base: Matrix, is_diagonal: bool, rows: Rows, weights: Array, free: 
 
 def seconds(count: int, size: int, separable: bool) -> float:
     """For one factorisation with `count` rows and two solves, beside the solves with S."""
-    root = 0 if separable else 4 * costs.FLOP * count**3 + dense.seconds(count)
-    return count * size * (1.5 * costs.FLOP * count + 4 * costs.ENTRY) + dense.seconds(count) + root
+    prices = costs.current()
+    root = 0 if separable else 4 * prices.flop * count**3 + dense.seconds(count)
+    gram = count * size * (1.5 * prices.flop * count + 4 * prices.entry)
+    return gram + dense.seconds(count) + root

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -43,6 +44,7 @@ def rosen_suzuki(x: Array) -> Array:
     )
 
 
+@jax.default_matmul_precision("highest")
 def maxquad(x: Array) -> Array:
     i = jnp.arange(1, 11, dtype=x.dtype)
     k, row, column = i[:5, None, None], i[None, :, None], i[None, None, :]
@@ -58,6 +60,7 @@ def goffin(x: Array) -> Array:
     return x.size * jnp.max(x) - jnp.sum(x)
 
 
+@jax.default_matmul_precision("highest")
 def l1hilb(x: Array) -> Array:
     i = jnp.arange(x.size, dtype=x.dtype)
     return jnp.sum(jnp.abs(1 / (i[:, None] + i[None] + 1) @ x))

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxns import _hardware as hardware
 from jaxns.inner import routes
 from jaxns.kinks import analyse
 
@@ -53,6 +54,26 @@ def test_fill_decides_between_a_factorisation_and_conjugate_gradients():
     assert near.price < 500
     assert route_of(graph, n, i, RNG.permutation(i)).factorisation is None
     assert 500 < route_of(graph, n // 10, i[:n] // 10, i[-n:] // 10).price < 1000
+
+
+def simulated(x):
+    states = jax.lax.scan(lambda s, u: (jnp.sin(s) + u, s), 0.0, x)[1]
+    return states @ states + jnp.abs(x).sum()
+
+
+def test_an_accelerator_prefers_a_few_dense_operations_unless_a_batch_shares_its_launches():
+    n, gpu = 15_000, hardware.Hardware("default", 64 * 2**30)
+    edges = RNG.integers(n, size=(2, 15 * n))
+
+    def routes_on(device):
+        with hardware.traced_for(device):
+            found = route_of(simulated, 2000), route_of(lambda x: jnp.abs(jnp.diff(x)).sum(), 300)
+            return [route.factorisation for route in (*found, route_of(graph, n, *edges))]
+
+    assert routes_on(hardware.Hardware("cpu")) == ["chain", "banded", None]
+    assert routes_on(gpu)[:2] == ["dense", "dense"]
+    assert routes_on(gpu)[2] is not None
+    assert routes_on(gpu.shared_by(1000))[:2] == ["chain", "banded"]
 
 
 def test_a_plan_is_made_once():

@@ -129,6 +129,7 @@ def points(layout: Layout, x0: Any, box: Any) -> Iterator[Any]:
         yield layout.tree.unflatten([leaf(distance, *part) for part in enumerate(layout.shapes)])
 
 
+@jax.default_matmul_precision("highest")
 def check(f: Callable[..., Any], given: Any, converted: Any, points: Iterable[Any]) -> None:
     """`f(x, *converted)` must have the values that it has with the `given` tables."""
     (leaves, tree), arrays = jax.tree.flatten(given), jax.tree.leaves(converted)

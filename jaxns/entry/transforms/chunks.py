@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import AxisType, NamedSharding
 
 from jaxns.entry.transforms.devices import spread_mesh
 
@@ -24,6 +25,9 @@ class Axis(NamedTuple):
     def each_leaf(self, inputs: Any, if_mapped: Any, if_not: Any) -> Any:
         values = [if_mapped if has else if_not for has in self.mapped]
         return jax.tree.unflatten(jax.tree.structure(inputs), values)
+
+    def map(self, function: Callable[[Any], Any], inputs: Any) -> Callable[[Any], Any]:
+        return jax.vmap(function, (self.each_leaf(inputs, 0, None),))
 
     def split_over(self, inputs: Any) -> Any:
         """The mesh whose devices can share the axis evenly, or None.
@@ -45,6 +49,22 @@ class Axis(NamedTuple):
 
         return run
 
+    def spread(self, run: Callable[[Any, Axis], Any], inputs: Any) -> Any:
+        """`run(inputs, axis)`, for each device's own part if the axis can be split."""
+        if (mesh := self.split_over(inputs)) is None:
+            return run(inputs, self)
+        if AxisType.Explicit in mesh.axis_types:
+            split = NamedSharding(mesh, jax.P(mesh.axis_names))
+            mapped = self.each_leaf(inputs, True, False)
+            inputs = jax.tree.map(lambda a, on: jax.reshard(a, split) if on else a, inputs, mapped)
+        own = self._replace(size=self.size // mesh.size)
+        return self.on_each_device(lambda inputs, *_: run(inputs, own), mesh)(inputs)
+
+
+def even_chunk(size: int, most: float) -> int:
+    """Of up to `most` problems, but at least one. Even chunks leave little to fill up."""
+    return math.ceil(size / math.ceil(size / max(int(most), 1)))
+
 
 class Chunks(NamedTuple):
     """A batch that takes turns: `size` problems in lock step, or else one problem without an axis.
@@ -58,6 +78,12 @@ class Chunks(NamedTuple):
     @property
     def _shape(self) -> tuple[int, ...]:
         return tuple(axis.size for axis in self.axes)
+
+    def smaller(self, share: float) -> Chunks:
+        """With about this share of the problems in each."""
+        if share >= 1 or not self.size:
+            return self
+        return self._replace(size=even_chunk(math.prod(self._shape), share * self.size))
 
     @property
     def turns(self) -> int:
@@ -91,9 +117,10 @@ class Chunks(NamedTuple):
 
     def map(self, function: Callable[[Any], Any], inputs: Any) -> Any:
         """`function` of each problem."""
-        if self.size is not None:
-            function = jax.vmap(function, (self.axis.each_leaf(inputs, 0, None),))
-        if (self.size,) == self._shape:
+        if not self.axes or self.size == math.prod(self._shape):
+            for axis in reversed(self.axes):
+                function = axis.map(function, inputs)
             return function(inputs)
+        function = function if self.size is None else self.axis.map(function, inputs)
         turns = jnp.arange(self.turns, dtype=jnp.int32)
         return jax.tree.map(self.joined, lax.map(lambda i: function(self.take(inputs, i)), turns))

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxns import _hardware as hardware
 from jaxns._compat import standard_semantics
 from jaxns.driver import Multipliers
 from jaxns.entry.transforms import staging
@@ -123,9 +124,13 @@ def differentiable(
         (inputs,), (moving, moves), found = primals, _moves(tangents[0]), wrapped(primals[0])
         static, given = _Linear(setting, form, moving), (inputs, found, moves)
         if (mesh := spread_mesh(inputs)) is not None and mesh.explicit_axes:
-            dx, dvalue, dslopes, multipliers = staging.call(_tangents, static, given, jit=True)
+            changes = staging.call(_tangents, static, given, jit=True)
+        elif hardware.is_known():
+            changes = _tangents(static, given)
         else:
-            dx, dvalue, dslopes, multipliers = _tangents(static, given)
+            like = found.x, found.value, [dual.slope for dual in found.duals], found.multipliers
+            changes = staging.later(_tangents, static, given, like)
+        dx, dvalue, dslopes, multipliers = changes
         still = jax.tree.map(_no_tangent, found)
         duals = [dual._replace(slope=ds) for dual, ds in zip(still.duals, dslopes, strict=True)]
         return found, still._replace(

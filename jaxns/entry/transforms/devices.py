@@ -9,6 +9,7 @@ import jax
 from jax import Array, lax
 from jax.sharding import AxisType, Mesh, NamedSharding
 
+from jaxns import _hardware as hardware
 from jaxns._internals import no_variance_check
 
 # The sharding for an array of a given shape, or None to leave it uncommitted.
@@ -37,8 +38,11 @@ def mesh_of(inputs: Any) -> Mesh | None:
     return None if mesh is None or mesh.empty else mesh
 
 
-def is_cpu(sharding: Any) -> bool:
-    return all(device.platform == "cpu" for device in jax.device_put(0, sharding).devices())
+def hardware_of(inputs: Any) -> hardware.Hardware:
+    """That on which a program would run with these arrays, which are not traced."""
+    place = placed_like(inputs, mesh_of(inputs))(())
+    own = () if place is None else place.addressable_devices
+    return hardware.of(next(iter(own), hardware.default_device()))
 
 
 def _spec(a: Any) -> Any:

@@ -7,6 +7,7 @@ is really there, as the threads of a GPU do, and only flagged ones are waited fo
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,7 +16,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from jaxns._arrays import select
+from jaxns import _hardware as hardware
+from jaxns._arrays import branch, select
 from jaxns._compat import binder, equations, nested, opened, scan_operands
 
 # A side of a branch is small if none of its values has more entries than this, for one problem.
@@ -64,16 +66,16 @@ def _scan(active: Array, params: Any, operands: list[Array]) -> list[Array]:
     return [*last, *stacked]
 
 
-def _is_wanted(taken: Array, side: Any) -> Array:
+def _is_wanted(taken: Array, side: Any) -> Any:
     """To ask, an accelerator must wait for the host. It runs a small side sooner than that."""
     sizes = (getattr(var.aval, "size", 0) for eqn in equations(side) for var in eqn.outvars)
-    if max(sizes, default=0) > _SMALL:
-        return _anywhere(taken)
-    return lax.platform_dependent(_anywhere(taken), cpu=lambda flag: flag, default=jnp.ones_like)
+    asks = hardware.current().is_cpu or max(sizes, default=0) > _SMALL
+    return _anywhere(taken) if asks else True
 
 
 def _cond(active: Array, params: Any, operands: list[Array]) -> list[Array]:
-    (index, *operands), found = operands, None
+    index, *operands = operands
+    found: list[Array] | None = None
     for i, side in sorted(enumerate(params["branches"]), key=lambda item: len(item[1].eqns)):
         taken = active & (index == i)
 
@@ -82,9 +84,7 @@ def _cond(active: Array, params: Any, operands: list[Array]) -> list[Array]:
             return outputs if found is None else select(taken, outputs, found)
 
         old = found or [jnp.zeros(aval.shape, aval.dtype) for aval in side.out_avals]
-        found = (
-            lax.cond(_is_wanted(taken, side), take, lambda old=old: old) if side.eqns else take()
-        )
+        found = branch(not side.eqns or _is_wanted(taken, side), take, functools.partial(list, old))
     return found or []
 
 

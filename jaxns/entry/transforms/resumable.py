@@ -22,8 +22,8 @@ class Resumable(NamedTuple):
     """A checkpoint has a flag, `paused`. Unless that is set, `resume` begins afresh."""
 
     first: Callable[[Any], Any]  # Gives a checkpoint, of which only the shapes count.
-    # From inputs, a checkpoint, a quota and, if alone, flags that halt it. The result is first.
-    resume: Callable[..., tuple[Any, Any, Quota]]
+    # From inputs, a checkpoint and a quota. The result is first.
+    resume: Callable[[Any, Any, Quota], tuple[Any, Any, Quota]]
 
 
 class _Several(NamedTuple):

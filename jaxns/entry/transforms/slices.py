@@ -21,9 +21,10 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from jaxns import _hardware as hardware
 from jaxns._internals import is_eager
 from jaxns.driver import Quota
-from jaxns.entry.transforms import clock, devices, halt, kept
+from jaxns.entry.transforms import clock, devices, kept, memory
 from jaxns.entry.transforms.batching import Batch, Batching
 from jaxns.entry.transforms.chunks import Chunks
 from jaxns.entry.transforms.eager import Transforms
@@ -31,11 +32,11 @@ from jaxns.entry.transforms.resumable import Resumable, in_chunks, on_devices
 from jaxns.entry.transforms.tiers import Jit, Tiered, signature
 from jaxns.interpreter import OverBudget, workspace
 
-# A slice should take this long. Ctrl-C waits for it, but a shorter one would slow a large model:
-# each takes fresh memory, and computes again what does not depend on x.
-_SECONDS = 1.5
-# One that Ctrl-C can halt may take this many times as long.
-_IF_HALTABLE = 40
+# A slice should take this long, since the work goes on until its end after Ctrl-C.
+_SECONDS = 0.1
+# On a CPU each takes fresh memory. For that to cost only a tenth of its time, it takes as long
+# again for every so many bytes. An accelerator, which is dear to restart, takes the last multiple.
+_BYTES, _ON_ACCELERATOR = 50e6, 10
 # A quota is at most this multiple of the work whose speed was measured.
 _GROWTH = 16
 # An interpreted slice should cost this share of the price of compiling. If its passes turn out far
@@ -102,14 +103,16 @@ class _Program:
         solve: Resumable,
         inputs: Any,
         place: devices.Placement,
-        lone: bool = False,
+        device: hardware.Hardware,
     ) -> None:
-        shapes, tree = jax.tree.flatten(jax.eval_shape(solve.first, inputs))
+        with hardware.traced_for(device):
+            shapes, tree = jax.tree.flatten(jax.eval_shape(solve.first, inputs))
         kinds = [(leaf.shape, leaf.dtype, place(leaf.shape)) for leaf in shapes]
 
-        def run(inputs: Any, leaves: list[Array], quota: Array, flags: Array) -> Any:
+        def run(inputs: Any, leaves: list[Array], quota: Array) -> Any:
             saved = jax.tree.unflatten(tree, leaves)
-            result, saved, left = solve.resume(inputs, saved, Quota(*quota), *[flags] * lone)
+            with hardware.traced_for(device):
+                result, saved, left = solve.resume(inputs, saved, Quota(*quota))
             # A weak type would make the next slice compile again too.
             leaves = [lax.convert_element_type(a, a.dtype) for a in jax.tree.leaves(saved)]
             return result, leaves, jnp.array([saved.paused, *left], jnp.int32)
@@ -117,21 +120,27 @@ class _Program:
         self._kinds = list(dict.fromkeys(kinds))
         self._positions = [self._kinds.index(kind) for kind in kinds]
         self._places = [placement for *_, placement in kinds]
-        self._place, self._lone, self._is_haltable = place(()), lone, False
+        self._device = device
         options = {"out_shardings": (None, self._places, None)} if place(()) else {}
         types = [jax.ShapeDtypeStruct(shape, dtype, sharding=at) for shape, dtype, at in kinds]
         with _unchecked():
-            self._slice = Tiered(
-                run, (inputs, types, np.zeros(2, np.int32), self._halt().flags), **options
-            )
+            self._slice = Tiered(run, (inputs, types, np.zeros(2, np.int32)), **options)
         self.quota, self._interpreted_quota = [1, 1], [1, 1]
 
     @property
     def weight(self) -> float:
         return self._slice.weight
 
-    def _halt(self) -> halt.Halt:
-        return halt.current(self._place, jax.default_device.value)
+    @functools.cached_property
+    def _length(self) -> float:
+        """Of a compiled slice, over the shortest."""
+        if not self._device.is_cpu:
+            return _ON_ACCELERATOR
+        return max(memory.peak(self._slice.traced.jaxpr) / _BYTES, 1)
+
+    def share_that_fits(self) -> float:
+        with hardware.traced_for(self._device):
+            return memory.share_that_fits(self._slice.traced.jaxpr)
 
     def _blank(self, zeros: Callable[..., Any]) -> list[Any]:
         distinct = [zeros(*kind) for kind in self._kinds]
@@ -153,7 +162,7 @@ class _Program:
         with contextlib.suppress(OverBudget), workspace():
             while one.interprets(jit, foreseen=_FEWEST_PASSES * each_pass):
                 before, quota = one.spent, self._interpreted_quota
-                given = inputs, saved, np.array(quota, np.int32), np.zeros(2, bool)
+                given = inputs, saved, np.array(quota, np.int32)
                 result, saved, report = one.interpreted(jit, *given, overrun=_OVERRUN)
                 (paused, *left), cost = report.tolist(), one.spent - before
                 self._interpreted_quota = _next_quota(
@@ -164,30 +173,17 @@ class _Program:
                 each_pass = cost / max(quota[0] - left[0], 1)
         return None, saved
 
-    def _run(self, inputs: Any, saved: list[Array], quota: list[int], later: bool = False) -> Any:
-        """One compiled slice. It can be halted if it runs on another thread, as most do.
-
-        Any may run there while it waits for its inputs, so only a `later` one shows that.
-        """
-        stopper = self._halt()
-        try:
-            with _unchecked():
-                given = inputs, saved, np.array(quota, np.int32), stopper.flags
-                result, saved, report = self._slice.compiled(*given)
-            if later and self._lone and stopper.is_shared and not report.is_ready():
-                self._is_haltable = True
-            return result, saved, np.asarray(report.block_until_ready()).tolist()
-        except BaseException:
-            stopper.stop()
-            raise
+    def _run(self, inputs: Any, saved: list[Array], quota: list[int]) -> Any:
+        with _unchecked():
+            result, saved, report = self._slice.compiled(inputs, saved, np.array(quota, np.int32))
+        return result, saved, np.asarray(report.block_until_ready()).tolist()
 
     def _compiled(self, inputs: Any, saved: list[Array]) -> Any:
-        paused = False
         while True:
             began, quota = time.perf_counter(), self.quota
-            result, saved, (paused, *left) = self._run(inputs, saved, quota, later=paused)
-            seconds = _SECONDS * (_IF_HALTABLE if self._is_haltable else 1)
-            self.quota = _next_quota(quota, left, (time.perf_counter() - began) / seconds, paused)
+            result, saved, (paused, *left) = self._run(inputs, saved, quota)
+            share = (time.perf_counter() - began) / (_SECONDS * self._length)
+            self.quota = _next_quota(quota, left, share, paused)
             if not paused:
                 return result
 
@@ -222,18 +218,24 @@ class Sliced:
         return program(inputs, self.jit)
 
     def _program(self, inputs: Any, under: Transforms, mesh: Mesh | None) -> _Program:
-        place = devices.placed_like(inputs, mesh)
+        place, device = devices.placed_like(inputs, mesh), devices.hardware_of(inputs)
         if not under.axes:
-            return _Program(self.solve(Batch()), inputs, place, lone=True)
+            return _Program(self.solve(Batch()), inputs, place, device)
         outer, *rest = under.axes
         spread = outer.split_over(inputs)
-        parts = 1 if spread is None else spread.size
+        axes = outer._replace(size=outer.size // (1 if spread is None else spread.size)), *rest
+        with hardware.traced_for(device):
+            chunks, batch = self.batching().schedule(axes, eager=self.jit is not True)
+        solve, device = self.solve(batch), device.shared_by(chunks.size or 1)
 
-        size, batching = math.prod(axis.size for axis in under.axes), self.batching()
-        many = batching.is_many(size, eager=self.jit is not True)
-        chunk = batching.chunk(size // parts, many, devices.is_cpu(place(())))
-        axes = outer._replace(size=outer.size // parts), *rest
-        batch = in_chunks(self.solve(Batch(chunk is not None, many)), Chunks(axes, chunk))
-        if mesh is None or parts == 1:
-            return _Program(batch, inputs, place)
-        return _Program(on_devices(batch, outer, mesh), inputs, devices.placed_apart(mesh))
+        def program(chunks: Chunks) -> _Program:
+            whole = in_chunks(solve, chunks)
+            if mesh is None or spread is None:
+                return _Program(whole, inputs, place, device)
+            return _Program(
+                on_devices(whole, outer, mesh), inputs, devices.placed_apart(mesh), device
+            )
+
+        first = program(chunks)
+        fitting = chunks.smaller(first.share_that_fits()) if batch.lockstep else chunks
+        return first if fitting == chunks else program(fitting)

@@ -1,14 +1,18 @@
-"""`jax.jit` for calls that may be interpreted, also under a bare `vmap` or derivative.
+"""`jax.jit` for calls that are not traced until it is known how and where they will run.
 
 The call is one primitive. Each transform's rule binds it again with a transformed function, so
-that what reaches the arrays is a whole program, which `Tiered` then runs. Along an `Explicit` axis
-each device runs its own part of that, since `vmap` cannot give a loop's constants such an axis.
+that what reaches the arrays is a whole program, which `Tiered` then runs. Inside `jit`, it is
+traced when it is lowered. Either way the device is known by then, and a batch that would not fit in
+its memory is divided. Along an `Explicit` axis each device runs its own part of the batch, since
+`vmap` cannot give a loop's constants such an axis.
 """
 
 from __future__ import annotations
 
 import dataclasses
+import functools
 import itertools
+import operator
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -17,6 +21,9 @@ import jax.numpy as jnp
 from jax.extend import core
 from jax.sharding import NamedSharding
 
+from jaxns import _hardware as hardware
+from jaxns._compat import as_function
+from jaxns._cpu import to_compile
 from jaxns._internals import (
     Zero,
     add_rules,
@@ -25,7 +32,8 @@ from jaxns._internals import (
     is_transposed,
     without_named_axes,
 )
-from jaxns.entry.transforms import kept
+from jaxns.entry.transforms import kept, memory
+from jaxns.entry.transforms.chunks import Axis, Chunks
 from jaxns.entry.transforms.devices import spread_mesh
 from jaxns.entry.transforms.tiers import Jit, Tiered, signature
 
@@ -57,32 +65,44 @@ class _Flat:
     static: Hashable
     tree: Any
     constant: bool
+    x64: bool  # It may be lowered after that setting has changed.
 
     def __call__(self, leaves: Sequence[Any]) -> Sequence[Any]:
-        return jax.tree.leaves(self.function(self.static, jax.tree.unflatten(self.tree, leaves)))
+        with jax.enable_x64(self.x64):
+            return jax.tree.leaves(self.function(self.static, self.tree.unflatten(leaves)))
 
 
 @dataclasses.dataclass(frozen=True)
 class _Mapped:
     function: Function
     dims: tuple[int | None, ...]
+    size: int
     split: NamedSharding | None = None  # Of the axis, if that is part of its type.
+    share: float = 1  # Of the batch, that runs at once.
 
     @property
     def constant(self) -> bool:
         return getattr(self.function, "constant", False)
 
     def __call__(self, leaves: Sequence[Any]) -> Sequence[Any]:
-        mapped = jax.vmap(self.function, (list(self.dims),))
+        leaves = [jnp.moveaxis(a, d, 0) if d else a for a, d in zip(leaves, self.dims, strict=True)]
+        axis = Axis(self.size, tuple(d is not None for d in self.dims))
         if self.split is None:
-            return mapped(list(leaves))
+            return axis.spread(self._run, leaves) if self.share < 1 else self._run(leaves, axis)
         mesh, spec = self.split.mesh, self.split.spec
-        specs = [jax.P() if d is None else jax.P(*[None] * d, *spec) for d in self.dims]
+        specs = axis.each_leaf(leaves, spec, jax.P())
         leaves = [
             jax.reshard(a, NamedSharding(mesh, s)) for a, s in zip(leaves, specs, strict=True)
         ]
+        own = axis._replace(size=self.split.shard_shape((self.size,))[0])
         options: Any = {"mesh": mesh, "in_specs": (specs,), "out_specs": spec, "check_vma": False}
-        return jax.shard_map(mapped, **options)(leaves)
+        return jax.shard_map(lambda leaves: self._run(leaves, own), **options)(leaves)
+
+    def _run(self, leaves: Sequence[Any], axis: Axis) -> Sequence[Any]:
+        """A chunk is computed again for its cotangents, so that none outlives its turn."""
+        function = self.function if self.share == 1 else jax.checkpoint(self.function)
+        with hardware.traced_for(hardware.current().shared_by(axis.size)):
+            return Chunks((axis,), axis.size).smaller(self.share).map(function, leaves)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,6 +140,23 @@ class _Transposed:
         return list(jax.linear_transpose(forward, *self.types)(list(leaves[count:])))
 
 
+def _divided(function: Any, share: float) -> Function:
+    """With this share of its batch running at once."""
+    if isinstance(function, _Flat) or share == 1:
+        return function
+    if not isinstance(function, _Mapped):
+        return dataclasses.replace(function, function=_divided(function.function, share))
+    inner = _divided(function.function, min(share * function.size, 1))
+    return dataclasses.replace(function, function=inner, share=share)
+
+
+def _fitted(function: Function, leaves: Sequence[Any]) -> Any:
+    """Its trace, within the memory of the current hardware."""
+    traced = jax.jit(lambda *leaves: function(leaves)).trace(*leaves)
+    divided = _divided(function, memory.share_that_fits(traced.jaxpr))
+    return traced if divided == function else jax.jit(lambda *a: divided(a)).trace(*leaves)
+
+
 _call = core.Primitive("jaxns_call")
 _call.multiple_results = True
 
@@ -131,8 +168,11 @@ def _tiered(function: Callable[[Any], Any], key: Hashable, argument: Any) -> Tie
 
 @_call.def_impl
 def _(*leaves: Any, function: Function, results: Any, jit: Jit) -> Sequence[Any]:
+    def run(leaves: Sequence[Any]) -> Sequence[Any]:
+        return as_function(_fitted(function, leaves))(*leaves)
+
     with without_named_axes():
-        return _tiered(function, function, leaves)(jit, leaves)
+        return _tiered(run, function, leaves)(jit, leaves)
 
 
 def _batched(
@@ -146,7 +186,7 @@ def _batched(
     if axis.explicit_mesh_axis:
         split = NamedSharding(spread_mesh(leaves), jax.P(axis.explicit_mesh_axis))
         results = tuple(aval.update(sharding=split) for aval in results)
-    mapped = _Mapped(function, tuple(dims), split)
+    mapped = _Mapped(function, tuple(dims), axis.size, split)
     found = _call.bind(*leaves, function=mapped, results=results, jit=jit)
     return found, [0] * len(found)
 
@@ -189,9 +229,9 @@ def _transpose(cotangents: Any, *leaves: Any, function: Function, results: Any, 
 
 
 _call.def_abstract_eval(lambda *_, function, results, jit: results)
-add_rules(
+_HAS_RULES = add_rules(
     _call,
-    lowering=lambda *leaves, function, **_: function(leaves),
+    hardware.each_platform(lambda *a, function, **_: to_compile(_fitted(function, a))(*a)),
     batch=_batched,
     jvp=_jvp,
     transpose=_transpose,
@@ -213,18 +253,44 @@ def call(
     constant: bool = False,
 ) -> Any:
     """`function(static, inputs)`, if `can_stage(inputs)`. If `constant`, it has no derivative."""
-    leaves, tree = jax.tree.flatten(inputs)
     if is_outermost():
         return _tiered(lambda inputs: function(static, inputs), (function, static), inputs)(
             jit, inputs
         )
-    flat, types = _Flat(function, static, tree, constant), tuple(map(jax.typeof, leaves))
+    leaves, tree = jax.tree.flatten(inputs)
+    key = function, static, tree, tuple(map(jax.typeof, leaves)), jax.enable_x64.value
+    like = kept.get(key, lambda: jax.eval_shape(functools.partial(function, static), inputs))
+    return later(function, static, inputs, like, jit, constant)
 
-    def shapes() -> tuple[Any, tuple[Any, ...]]:
-        found = jax.eval_shape(lambda inputs: function(static, inputs), inputs)
-        return jax.tree.structure(found), tuple(map(jax.typeof, jax.tree.leaves(found)))
 
-    structure, results = kept.get((flat, types, jax.enable_x64.value), shapes)
-    return jax.tree.unflatten(
-        structure, _call.bind(*leaves, function=flat, results=results, jit=jit)
-    )
+def later(
+    function: Callable[[Any, Any], Any],
+    static: Hashable,
+    inputs: Any,
+    like: Any,
+    jit: Jit = True,
+    constant: bool = False,
+) -> Any:
+    """`call`, also within a program, for a function whose results have the types of `like`."""
+    if not _HAS_RULES:
+        return function(static, inputs)
+    (leaves, tree), (results, structure) = map(jax.tree.flatten, (inputs, like))
+    flat = _Flat(function, static, tree, constant, jax.enable_x64.value)
+    types = tuple(map(jax.typeof, results))
+    return jax.tree.unflatten(structure, _call.bind(*leaves, function=flat, results=types, jit=jit))
+
+
+def on_any_device(function: Callable[[Any], Any], inputs: Any) -> Any:
+    """`function(inputs)`, as it is traced for whichever device the program is lowered for.
+
+    It is traced now for the default device, which gives the types of its results.
+    """
+    if hardware.is_known():
+        return function(inputs)
+    with hardware.traced_for(hardware.current()):
+        traced = jax.jit(function).trace(inputs)
+        run = to_compile(traced)
+    other = functools.partial(later, operator.call, function, like=traced.out_info)
+    forms: dict[str, Any] = dict.fromkeys(hardware.PLATFORMS, other)
+    forms[hardware.platform_of(hardware.default_device())] = run
+    return jax.lax.platform_dependent(inputs, **forms)

@@ -15,8 +15,9 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
+from jaxns import _hardware as hardware
 from jaxns import interpreter
-from jaxns._compat import for_cpu, quick_jit
+from jaxns._cpu import to_compile
 from jaxns.entry.transforms import devices, kept
 
 Jit = bool | Literal["auto"]
@@ -44,12 +45,12 @@ class Tiered:
     def __init__(
         self, function: Callable[..., Any], arguments: tuple[Any, ...], **options: Any
     ) -> None:
-        self.traced = jax.jit(function, **options).trace(*arguments)
         mesh = devices.mesh_of(arguments)
         self._device = devices.placed_like(arguments, mesh)(())
-        self._is_on_host = mesh is None and devices.is_cpu(self._device)
-        function = for_cpu(function, self.traced) if self._is_on_host else function
-        self._compiled, self._is_compiled = quick_jit(function, **options), False
+        with hardware.traced_for(device := devices.hardware_of(arguments)):
+            self.traced = jax.jit(function, **options).trace(*arguments)
+        self._is_on_host = mesh is None and device.is_cpu
+        self._hardware, self._options, self._is_compiled = device, options, False
         self._size = interpreter.compiled_size(self.traced.jaxpr)
         self.price = interpreter.compile_seconds(self._size)
         self._interpreter = interpreter.Interpreter(self.traced.jaxpr)
@@ -90,6 +91,11 @@ class Tiered:
         leaves, tree = jax.tree.flatten(results)
         self._interpreter.meter.spent += _RESULT * len(leaves)
         return jax.tree.unflatten(tree, jax.device_put(list(map(np.array, leaves)), self._device))
+
+    @functools.cached_property
+    def _compiled(self) -> Callable[..., Any]:
+        with hardware.traced_for(self._hardware):
+            return jax.jit(to_compile(self.traced), **self._options)
 
     def compiled(self, *arguments: Any) -> Any:
         if not self._is_compiled:

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxns._arrays import change, select, where
+from jaxns._hardware import float_range
 from jaxns.kinks.interpret import Site
 from jaxns.kinks.reading.trace import kink
 from jaxns.kinks.rules.basic import Rule
@@ -107,8 +108,8 @@ def _value_and_slope(site: Site, a: Array, smoothing: Any) -> tuple[Array, Array
     value = -rule.excess(fixed, s) if site.bare else rule.total(s * fixed)
     value -= width / 2 * rule.total((s - u) ** 2)
     if site.keep_nonnegative:
-        size, info = jnp.abs(value), jnp.finfo(a.dtype)
-        rounding = 4 * info.eps * (width + where(size < info.max**0.5, size, 0))
+        size, masks = jnp.abs(value), float_range(a.dtype).max ** 0.5
+        rounding = 4 * jnp.finfo(a.dtype).eps * (width + where(size < masks, size, 0))
         value += width * rule.floor(u) + rounding
     if site.nested:  # A linear stand-in would move the gradient of what it feeds.
         value = where(smoothing.stiffness == 0, site.value(fixed), value)

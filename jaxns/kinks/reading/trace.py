@@ -14,6 +14,7 @@ from jax.extend import core
 
 from jaxns import _compat as compat
 from jaxns._arrays import blank
+from jaxns._hardware import Range, float_range
 from jaxns._internals import add_rules
 from jaxns.kinks.graph import Graph, Node, Op, Program, loop_op, placeholder
 from jaxns.kinks.reading.keys import CUSTOM_CALLS, LeakedRule, equation_key
@@ -67,6 +68,15 @@ add_rules(_kink_p, jvp=_no_derivative)
 def kink(rule: Rule, a: jax.Array, bare: bool = False) -> jax.Array:
     """Marks a kink in a function that is about to be read. It cannot be run. See `Site.bare`."""
     return _kink_p.bind(a, rule=rule, bare=bare)
+
+
+_extreme_p = core.Primitive("extreme")
+_extreme_p.def_abstract_eval(lambda of, dtype: jax.core.ShapedArray((), dtype))
+
+
+def extreme(of: Callable[[Range], float], dtype: Any) -> jax.Array:
+    """Likewise, a number near an end of the dtype's range, which depends on the device."""
+    return _extreme_p.bind(of=of, dtype=dtype)
 
 
 class Trace(NamedTuple):
@@ -156,6 +166,10 @@ class _Reader:
             return inputs
         if name in _CALLS:
             return self.inline(next(filter(compat.is_jaxpr, params.values())), inputs)
+        if name == "extreme":
+            of, dtype = key = params["of"], params["dtype"]
+            op = Op(name, key, {}, lambda: np.asarray(of(float_range(dtype)), dtype))
+            return [self.graph.add(op, [], (), dtype)]
         if name == "cond":
             return self._cond(params["branches"], inputs)
         if self.taken is not None and _is_risky(eqn):

@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxns._hardware import Range
 from jaxns.kinks.graph import Graph, Node
-from jaxns.kinks.reading.trace import emit, kink
+from jaxns.kinks.reading.trace import emit, extreme, kink
 from jaxns.kinks.rewriting.norms import fold
 from jaxns.kinks.rules.ranking import Top
 from jaxns.kinks.rules.spectral import Singular, Spectral
@@ -24,18 +25,20 @@ MAX_MULTIPLIERS = 2**22
 _SEPARATE_SUMS = 3
 
 
-def _huge(a: Array) -> Any:
-    return jnp.finfo(a.dtype).max / 8
+def _huge(floats: Range) -> float:
+    return floats.max / 8
 
 
 def _finite(a: Array) -> Array:
     """Replaces infinities, which users put in to mask entries, with huge numbers."""
-    return jnp.where(jnp.isinf(a), jnp.where(a > 0, _huge(a), -_huge(a)), a)
+    huge = extreme(_huge, a.dtype)
+    return jnp.where(jnp.isinf(a), jnp.where(a > 0, huge, -huge), a)
 
 
 def _restored(top: Array) -> Array:
     """Puts back an infinity that reached the result."""
-    return jnp.where(top > _huge(top) / 2, jnp.inf, jnp.where(top < -_huge(top) / 2, -jnp.inf, top))
+    half = extreme(_huge, top.dtype) / 2
+    return jnp.where(top > half, jnp.inf, jnp.where(top < -half, -jnp.inf, top))
 
 
 def is_magnitude(node: Node) -> bool:

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxns._hardware import Range
 from jaxns.kinks.graph import Graph, Node, Program, fitting, loop_op, power_of
 from jaxns.kinks.reading.smoothness import is_smooth, is_test, tests_for_mask
-from jaxns.kinks.reading.trace import emit, kink
+from jaxns.kinks.reading.trace import emit, extreme, kink
 from jaxns.kinks.rewriting import norms, order, sites
 from jaxns.kinks.rewriting.forms import mark_form
 from jaxns.kinks.rewriting.hypot import mark_hypot
@@ -21,8 +22,8 @@ from jaxns.kinks.rules.basic import Ball, Interval
 
 _MOVES = {"reduce_sum", "broadcast_in_dim", "reshape", "squeeze", "slice", "transpose"}
 # Added to the base of a fractional power, for finite curvature at zero. Its root is far below
-# rounding, and its reciprocal can be raised to the power 3/2.
-_POWER_OFFSET = {"float64": 1e-76, "float32": 1e-22}
+# rounding, and its reciprocal can be raised to the power 3/2. The keys are the largest exponents.
+_POWER_OFFSET = {1024: 1e-76, 128: 1e-22}
 
 
 class Rewritten(NamedTuple):
@@ -149,14 +150,18 @@ def _extreme(graph: Graph, node: Node, p: Node, q: Node, sign: int) -> Node:
     if number == 0 and sign > 0 and p.shape == node.shape and order.is_magnitude(p):
         return p
 
-    def extreme(p: Array, q: Array) -> Array:
+    def chosen_side(p: Array, q: Array) -> Array:
         gap = p if number == 0 else p - q
         above = gap > 0
         chosen = jnp.where(above, p, q) if sign > 0 else jnp.where(above, q, p)
         chosen = jnp.where(jnp.isnan(p) | jnp.isnan(q), jnp.nan, chosen)
         return jnp.broadcast_to(with_kink(chosen, sign, gap, above, one_sided=True), node.shape)
 
-    return emit(graph, extreme, p, q)
+    return emit(graph, chosen_side, p, q)
+
+
+def _power_offset(floats: Range) -> float:
+    return _POWER_OFFSET.get(floats.maxexp, floats.tiny)
 
 
 def _smooth_power(graph: Graph, base: Node, power: float, new: dict[Node, Node]) -> Node | None:
@@ -165,7 +170,7 @@ def _smooth_power(graph: Graph, base: Node, power: float, new: dict[Node, Node])
     def raised(a: Array, power: float) -> Array:
         if power == int(power):
             return a ** int(power)
-        offset = _POWER_OFFSET.get(a.dtype.name, float(jnp.finfo(a.dtype).tiny))
+        offset = extreme(_power_offset, a.dtype)
         return (a + offset) ** power - offset**power
 
     if base.name == "abs" and base.inputs[0].real:

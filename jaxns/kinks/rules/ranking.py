@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns._arrays import change, where
+from jaxns._hardware import float_range
 from jaxns.kinks.rules.basic import Projection, Rule, activity, last_max, last_sum, signs
 from jaxns.linalg.sorting import sort
 
@@ -78,7 +79,7 @@ class Top(Rule):
         if self.signed:
             return super().width(a)
         distance = jnp.abs(a - self._kth(a))
-        unmasked = where(distance < jnp.sqrt(jnp.finfo(a.dtype).max), distance, 0)
+        unmasked = where(distance < jnp.sqrt(float_range(a.dtype).max), distance, 0)
         return self.total(unmasked) / self.lined_up(a)[..., 0].astype(a.dtype)
 
     def floor(self, u: Array) -> Array:
@@ -98,7 +99,7 @@ class Top(Rule):
             (s > 0) & ((s < 1) | (self.counts == (1,))), jnp.abs(y - threshold - s), damping
         )
         normal = where(threshold > lowest, sign * free, 0)
-        count = jnp.maximum(self.spread(self.total(free)), jnp.finfo(a.dtype).tiny)
+        count = jnp.maximum(self.spread(self.total(free)), float_range(a.dtype).tiny)
         return Projection(
             sign * s,
             lambda t: free * t - normal * self.spread(self.total(normal * t)) / count,

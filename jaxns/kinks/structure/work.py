@@ -17,6 +17,7 @@ class Work(NamedTuple):
     entries: float  # Computed one at a time.
     flops: float  # In products of dense matrices.
     matrices: float  # Entries of the constant ones.
+    kernels: float = 1  # One after another. What acts entry by entry joins its neighbour's.
 
 
 def _work(node: Node) -> Work:
@@ -40,8 +41,10 @@ def _work(node: Node) -> Work:
     if node.name in ("gather", "scatter", *SCATTER_SUMS):  # Each index is followed on its own.
         moved = node.size if node.name == "gather" else sizes[-1]
         return Work(0.5 * max(node.size, *sizes) + 1.5 * moved, 0, 0)
-    return Work(max(node.size, *sizes) * (0.1 if node.name in ENTRYWISE | MOVES else 0.5), 0, 0)
+    fused = node.name in ENTRYWISE | MOVES
+    return Work(max(node.size, *sizes) * (0.1 if fused else 0.5), 0, 0, not fused)
 
 
 def work(program: Program) -> Work:
-    return Work(*np.sum([(0, 0, 0), *map(_work, filter(moves, program.nodes))], axis=0).tolist())
+    parts = map(_work, filter(moves, program.nodes))
+    return Work(*np.sum([Work(0, 0, 0), *parts], axis=0).tolist())
