@@ -7,7 +7,7 @@ It needs XLA's CUDA compiler, which is several gigabytes, so give it an environm
 
 Nothing is run, so it gives no times. The GPU waits for the host at each branch, and at each test of
 a loop whose length is not known. The waits of a pass are counted at the least, when it enters no
-loop or branch, and at the most, when it enters each once.
+loop or branch, and at the most, when it enters each once. The memory leaves out the data.
 """
 
 from __future__ import annotations
@@ -62,19 +62,21 @@ def _programs() -> dict[str, tuple[Callable[..., Any], list[tuple[int, ...]]]]:
         "fits": (jax.vmap(fit), fits),
         "gradient": (jax.grad(lambda b, a: jax.vmap(fit)(b, a).sum()), fits),
         "qps": (jax.vmap(qp, (0, None, None, None)), [(4096, 10), (10, 10), (20, 10), (20,)]),
+        "large_fits": (jax.vmap(fit, (0, None)), [(2048, 4000), (4000, 2000)]),
+        "tall": (fit, [(400_000,), (400_000, 300)]),
         "chain": (denoise, [(100_000,)]),
         "image": (denoise, [(128, 128)]),
     }
 
 
-def _compiled(function: Callable[..., Any], shapes: list[tuple[int, ...]]) -> str:
+def _compiled(function: Callable[..., Any], shapes: list[tuple[int, ...]]) -> Any:
     import jax
     from jax.experimental import topologies
 
     topology = topologies.get_topology_desc(platform="cuda", topology="1x1x1", target_config=_H100)
     device = jax.sharding.SingleDeviceSharding(topology.devices[0])
     arguments = (jax.ShapeDtypeStruct(shape, float, sharding=device) for shape in shapes)
-    return jax.jit(function).lower(*arguments).compile().as_text() or ""
+    return jax.jit(function).lower(*arguments).compile()
 
 
 class _Step(NamedTuple):
@@ -144,10 +146,11 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.gpu", description=__doc__)
     parser.add_argument("programs", nargs="*", default=list(programs), help=", ".join(programs))
     names = parser.parse_args().programs
-    columns = "kernels", "copies", "loops", "branches", "least waits in a pass", "most"
+    columns = "kernels", "copies", "loops", "branches", "least waits in a pass", "most", "MB"
     table("Compiled for an H100", "program", *columns)
     for name in names:
-        row(name, *counts(_compiled(*programs[name])))
+        compiled = _compiled(*programs[name])
+        row(name, *counts(compiled.as_text()), compiled.memory_analysis().temp_size_in_bytes >> 20)
 
 
 if __name__ == "__main__":
