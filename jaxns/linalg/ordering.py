@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
+from scipy.sparse import csgraph, linalg
 
 from jaxns.linalg.separators import to_split_further
 
@@ -18,6 +18,8 @@ _HEAVY = 0.75
 _DENSE_ROW = 10
 # A part of up to this many columns is not dissected.
 _WHOLE = 16
+# Minimum degree takes seconds on a graph whose first separator is larger than this.
+_LARGEST_CORE = 1500
 
 
 class Tree(NamedTuple):
@@ -54,24 +56,39 @@ def _elimination_tree(graph: sparse.csr_array, order: np.ndarray) -> list[int]:
     return parents
 
 
-def _hubs_last(graph: sparse.csr_array) -> np.ndarray:
-    """By rising degree, but with each subtree together. Cut, it splits what only hubs join."""
-    order = np.argsort(np.diff(graph.indptr), kind="stable")
+def _by_subtrees(graph: sparse.csr_array, order: np.ndarray) -> np.ndarray:
+    """The same elimination, with each subtree together. Cut anywhere, it has few neighbours."""
     parents, n = np.array(_elimination_tree(graph, order), int), len(order)
     tree = sparse.csr_array((np.ones(n), (parents % (n + 1), np.arange(n))), (n + 1, n + 1))
     return order[csgraph.depth_first_order(tree, n, return_predecessors=False)[:0:-1]]
 
 
+def _minimum_degree(graph: sparse.csr_array) -> np.ndarray:
+    """SuperLU's order, from a factorisation that drops all that it can."""
+    matrix = sparse.csc_matrix(sparse.diags_array(np.diff(graph.indptr) + 2.0) - graph)
+    options = {"drop_tol": np.inf, "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+    return np.argsort(linalg.spilu(matrix, permc_spec="MMD_AT_PLUS_A", **options).perm_c)
+
+
+def _guide(graph: sparse.csr_array) -> np.ndarray:
+    """An order whose cuts find what a search misses: the separators of hubs and of long edges."""
+    degrees = np.diff(graph.indptr)
+    order = _by_subtrees(graph, np.argsort(degrees, kind="stable"))
+    core = ~to_split_further(graph[order][:, order], _WHOLE) & (degrees[order] > 3)
+    return order if core.sum() > _LARGEST_CORE else _by_subtrees(graph, _minimum_degree(graph))
+
+
 def _nested_dissection(graph: sparse.csr_array) -> np.ndarray:
     """Each separator comes after the parts that it splits."""
-    order, depths = _hubs_last(graph), np.zeros(graph.shape[0], int)
-    left = np.flatnonzero(np.diff(graph.indptr)[order] <= _DENSE_ROW * len(order) ** 0.5)
-    graph = graph[order[left]][:, order[left]]
+    degrees, n = np.diff(graph.indptr), graph.shape[0]
+    left, depths = np.flatnonzero(degrees <= _DENSE_ROW * n**0.5), np.zeros(n, int)
+    left = left[_guide(graph[left][:, left])] if len(left) else left
+    order, graph = np.r_[left, np.setdiff1d(np.arange(n), left)], graph[left][:, left]
     while len(left):
         depths[left] += 1
         further = to_split_further(graph, _WHOLE)
         left, graph = left[further], graph[further][:, further]
-    return order[np.argsort(-depths, kind="stable")]
+    return order[np.argsort(-depths[order], kind="stable")]
 
 
 def dissect(pattern: sparse.csr_array) -> Tree:

@@ -28,6 +28,7 @@ GRAPHS = {
     "strip": sparse.kronsum(path(500), path(12)),
     "neighbours": neighbours(RNG.random((4000, 2))),
     "seasons": graph(np.r_[K, K], np.r_[K + 1, 4000 + K % 52]),
+    "long edges": graph(*np.c_[[K, K + 1], [K[60:], K[:-60]], RNG.integers(4000, size=(2, 60))]),
     "tree": graph(K + 1, (K * RNG.random(K.size)).astype(int)),
     "two effects": graph(RNG.integers(4000, size=9000), 4000 + RNG.integers(100, size=9000)),
     "random": graph(*RNG.integers(1500, size=(2, 5000))),
