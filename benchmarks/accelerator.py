@@ -10,9 +10,11 @@ import argparse
 import concurrent.futures
 import contextlib
 import json
+import math
 import os
 import platform
 import queue
+import signal
 import subprocess
 import sys
 import tempfile
@@ -36,6 +38,8 @@ _DESCRIBE = "import jax; d = jax.devices()[0]; print(jax.__version__, d.platform
 _WORKER = [sys.executable, "-m", "benchmarks.accelerator_worker"]
 
 Figures = dict[str, Any]
+
+_stopping = threading.Event()  # Once it is set, every worker is killed.
 
 
 class Lane(NamedTuple):
@@ -71,21 +75,26 @@ def _lanes(kind: str, emulate: bool) -> list[Lane]:
     return [device, Lane("plain", on_cpu, _queue([{core} for core in own]))]
 
 
-@contextlib.contextmanager
-def _stopped_after(
-    seconds: float, process: subprocess.Popen[str], late: list[bool]
-) -> Iterator[None]:
-    def stop() -> None:
-        late.append(True)
-        process.kill()
+class _Watch:
+    """Kills a worker once its time is up, or when the whole command is stopped."""
 
-    timer = threading.Timer(seconds, stop)
-    timer.daemon = True
-    timer.start()
-    try:
-        yield
-    finally:
-        timer.cancel()
+    def __init__(self, process: subprocess.Popen[str], deadline: float) -> None:
+        self._process, self._deadline, self._until, self.is_late = (
+            process,
+            deadline,
+            deadline,
+            False,
+        )
+        threading.Thread(target=self._watch, daemon=True).start()
+
+    def allow(self, seconds: float) -> None:
+        self._until = min(time.monotonic() + seconds, self._deadline)
+
+    def _watch(self) -> None:
+        while self._process.poll() is None:
+            if _stopping.wait(0.1) or time.monotonic() > self._until:
+                self.is_late = True
+                return self._process.kill()
 
 
 def _messages(process: subprocess.Popen[str]) -> Iterator[Figures]:
@@ -95,33 +104,33 @@ def _messages(process: subprocess.Popen[str]) -> Iterator[Figures]:
 
 def run(command: list[str], lane: Lane, limit: float, deadline: float) -> Figures:
     """A worker's figures. It has `limit` seconds to compile, and a third of that to run."""
-    if time.monotonic() >= deadline:
+    if time.monotonic() >= deadline or _stopping.is_set():
         return {"check": "not run: out of time"}
     figures: Figures = {}
-    late: list[bool] = []
     pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     environment, root = os.environ | lane.environment, Path(__file__).parents[1]
     with (
         tempfile.TemporaryFile("w+") as errors,
         subprocess.Popen(command, stderr=errors, env=environment, cwd=root, **pipes) as process,
-        _stopped_after(deadline - time.monotonic(), process, late),
     ):
-        with _stopped_after(limit, process, late):
-            ready = next(messages := _messages(process), None)
-        if ready:
-            with lane.turn, _stopped_after(limit / 3, process, late):
+        assert process.stdin is not None
+        (watch := _Watch(process, deadline)).allow(limit)
+        if ready := next(messages := _messages(process), None):
+            watch.allow(math.inf)
+            with lane.turn:
+                watch.allow(limit / 3)
                 with contextlib.suppress(BrokenPipeError):
-                    print(file=process.stdin, flush=True)
+                    os.write(process.stdin.fileno(), b"\n")
                 for message in messages:
                     figures |= message
         status = process.wait()
         errors.seek(0)
         lines = errors.read().splitlines()
-    if status and not late:
+    if status and not (watch.is_late or _stopping.is_set()):
         print(*command[-4:], "failed:", *lines[-20:], sep="\n", file=sys.stderr)
     reason = lines[-1][:100].replace("|", "/") if lines and status > 0 else f"status {status}"
     stage = "running" if ready else "compiling"
-    return {"check": f"TIMEOUT while {stage}" if late else f"FAILED: {reason}"} | figures
+    return {"check": f"TIMEOUT while {stage}" if watch.is_late else f"FAILED: {reason}"} | figures
 
 
 def _on_free_cores(command: list[str], lane: Lane, limit: float, deadline: float) -> Figures:
@@ -172,20 +181,30 @@ def _options(arguments: Sequence[str] | None) -> argparse.Namespace:
         "--limit",
         type=float,
         default=180,
-        help="seconds for one row to compile; default: %(default)s",
+        help="seconds for a row to compile, and a third as many to run; default: %(default)s",
     )
     options = parser.parse_args(arguments)
     if unknown := set(options.rows) - set(ROWS):
         parser.error(f"unknown: {', '.join(sorted(unknown))}")
+    if not (options.limit > 0 and options.seconds >= 0):
+        parser.error("--limit must be positive, and --seconds must not be negative")
+    try:
+        options.output.write_text("")
+    except OSError as error:
+        parser.error(f"--output: {error}")
     return options
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _options(arguments)
+    _stopping.clear()
     deadline, size = time.monotonic() + options.seconds, "small" if options.emulate else "full"
     environment = os.environ | ({"JAX_PLATFORMS": "cpu"} if options.emulate else {})
-    found = subprocess.check_output([sys.executable, "-c", _DESCRIBE], env=environment, timeout=90)
-    version, kind, name = found.decode().splitlines()[-1].split(maxsplit=2)
+    describe = [sys.executable, "-c", _DESCRIBE]
+    found = subprocess.run(describe, env=environment, timeout=90, capture_output=True, text=True)
+    if found.returncode:
+        sys.exit(f"JAX cannot open a device: {found.stderr.strip().rpartition(os.linesep)[2]}")
+    version, kind, name = found.stdout.splitlines()[-1].split(maxsplit=2)
     name += ", running an accelerator's code at small sizes" * options.emulate
     lanes = _lanes(kind, options.emulate)
     precisions = [options.precision] if options.precision else PRECISIONS
@@ -207,6 +226,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             for row, jobs in pending.items():
                 command = [*_WORKER, *row, size]
                 jobs.append(pool.submit(_on_free_cores, command, lane, options.limit, deadline))
+        stack.callback(_stopping.set)
         checks = []
         for _ in concurrent.futures.as_completed(sum(pending.values(), [])):
             for row in [row for row, jobs in pending.items() if all(job.done() for job in jobs)]:
@@ -217,4 +237,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 if __name__ == "__main__":
+    for number in signal.SIGINT, signal.SIGTERM:
+        signal.signal(number, lambda number, _: sys.exit(128 + number))
     sys.exit(main())

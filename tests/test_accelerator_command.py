@@ -1,10 +1,15 @@
 """`benchmarks.accelerator`: its answers are the true ones, and it survives any row."""
 
+import contextlib
 import dataclasses
+import signal
 import sys
+import time
+from pathlib import Path
 
 import jax
 import numpy as np
+import psutil
 import pytest
 
 from benchmarks import accelerator
@@ -58,6 +63,22 @@ def test_a_row_that_fails_or_hangs_stops_no_other(command):
     }
     assert rows["image"][-2] == "4"
     assert command("image")[0] == 0
+
+
+@pytest.mark.slow
+def test_sigterm_stops_the_workers_too(tmp_path):
+    arguments = "-m", "benchmarks.accelerator", "qps", "--emulate", f"--output={tmp_path / 'a'}"
+    parent = psutil.Popen([sys.executable, *arguments], cwd=Path(__file__).parents[1])
+    while parent.poll() is None and not (workers := _workers(parent)):
+        time.sleep(0.1)
+    parent.terminate()
+    assert parent.wait(20) == 128 + signal.SIGTERM
+    assert not psutil.wait_procs(workers, 5)[1]
+
+
+def _workers(parent):
+    with contextlib.suppress(psutil.Error):
+        return [child for child in parent.children() if "qps" in child.cmdline()]
 
 
 def test_rows_that_there_is_no_time_for_are_listed(command):

@@ -13,7 +13,7 @@ import pytest
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 import jaxns
-from tests.helpers import lad, lad_data, lad_reference
+from tests.helpers import lad, lad_data, lad_reference, soft
 
 COLLECTIVES = r"all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter"
 A, B = (np.stack(part) for part in zip(*map(lad_data, range(8)), strict=True))
@@ -53,6 +53,21 @@ def test_a_batch_under_shard_map():
         jax.shard_map(jax.vmap(fit), mesh=mesh, in_specs=spec, out_specs=spec),
         NamedSharding(mesh, spec),
     )
+
+
+@pytest.mark.slow
+def test_under_shard_map_a_start_may_be_data_and_the_program_may_be_for_a_gpu():
+    mesh, spec = Mesh(jax.devices(), ("devices",)), PartitionSpec("devices")
+
+    def both(y):
+        l1 = lambda x: jnp.abs(x).sum()
+        return jaxns.solve(lambda x: jnp.sum((x - y) ** 2) / 2 + l1(x), y).x, jaxns.prox(
+            l1, y
+        ).point
+
+    shrink = jax.jit(jax.shard_map(jax.vmap(both), mesh=mesh, in_specs=spec, out_specs=spec))
+    np.testing.assert_allclose(shrink(B), [soft(B, 1)] * 2, atol=1e-4)
+    assert "stablehlo.while" in shrink.trace(B).lower(lowering_platforms=("cuda",)).as_text()
 
 
 @pytest.mark.slow

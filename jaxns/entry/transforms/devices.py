@@ -91,7 +91,8 @@ def unchecked(run: Callable[[Any], Any], inputs: Any) -> Any:
     if not axes:
         return run(inputs)
     with no_variance_check():
-        outputs = run(inputs)
+        # Whatever is computed here loses the variance from its type. A rule's tangents have none.
+        outputs = run(jax.tree.map(lambda a: lax.squeeze(lax.broadcast(a, [1]), [0]), inputs))
     return lax.pcast(outputs, axes, to="varying")
 
 
