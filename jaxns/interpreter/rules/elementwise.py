@@ -179,4 +179,10 @@ def _select(types: Signature) -> Kernel | Function:
         return Kernel(lambda i, *cases: cases[min(max(int(i), 0), last)], SCALAR, allocates=False)
     if is_pair:  # It branches at each entry, so it is slower than arithmetic.
         return Kernel(lambda on, no, yes: np.where(on, yes, no), 2 * streaming_seconds(types))
-    return lambda i, *cases: np.choose(i.astype(np.intp), cases, mode="clip")
+
+    def choose(i: np.ndarray, found: np.ndarray, *others: np.ndarray) -> np.ndarray:
+        for number, case in enumerate(others or [found], 1):
+            found = np.where(i >= number, case, found)
+        return found
+
+    return choose

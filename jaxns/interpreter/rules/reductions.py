@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,6 +15,20 @@ Function = Callable[..., Any]
 _UFUNCS = {"sum": np.add, "prod": np.multiply, "max": np.maximum, "min": np.minimum}
 # BLAS sums rows of up to this many entries several times as fast as NumPy.
 _SHORT = 64
+# Except along contiguous rows, NumPy adds one term after another, so its error grows with each.
+# Beyond so many, sums are kept in a wider type, and are then as accurate as XLA's trees.
+_WIDER = {
+    np.float16: (1, np.float32),
+    np.float32: (_SHORT, np.float64),
+    np.complex64: (_SHORT, np.complex128),
+    np.float64: (_SHORT**2, np.longdouble),
+    np.complex128: (_SHORT**2, np.clongdouble),
+}
+
+
+def _accumulator(ufunc: np.ufunc, dtype: np.dtype, terms: int) -> Any:
+    most, wider = _WIDER.get(dtype.type, (math.inf, dtype))
+    return wider if ufunc is np.add and terms > most else dtype
 
 
 def _is_ordered(types: Signature) -> bool:
@@ -25,6 +40,16 @@ def _reduce(ufunc: np.ufunc, types: Signature, axes: Sequence[int]) -> Kernel | 
     if ufunc.identity is None and not (all(shape[axis] for axis in axes) and _is_ordered(types)):
         return None
     seconds = CALL + streaming_seconds(types)
+    wider = _accumulator(ufunc, dtype, math.prod(shape[axis] for axis in axes))
+    if len(shape) > 1 and wider is not dtype:
+        is_last = sorted(axes) == list(range(len(shape) - len(axes), len(shape)))
+
+        def long_sum(a: np.ndarray) -> np.ndarray:
+            return ufunc.reduce(
+                a, axes, dtype if is_last and a.flags.c_contiguous else wider
+            ).astype(dtype)
+
+        return Kernel(long_sum, seconds + CALL)
     if len(shape) < 2 or axes != (len(shape) - 1,):
         return Kernel(lambda a: ufunc.reduce(a, axes, dtype), seconds)
     if ufunc is np.add and dtype.kind == "f" and 0 < shape[-1] <= _SHORT:
@@ -35,8 +60,10 @@ def _reduce(ufunc: np.ufunc, types: Signature, axes: Sequence[int]) -> Kernel | 
 
 def _accumulate(ufunc: np.ufunc, types: Signature, axis: int, reverse: bool) -> Function | None:
     def forward(a: np.ndarray) -> np.ndarray:
-        return ufunc.accumulate(a, axis, types.result.dtype)
+        return ufunc.accumulate(a, axis, wider).astype(dtype, copy=False)
 
+    shape, dtype = types.result
+    wider = _accumulator(ufunc, dtype, shape[axis])
     if ufunc.identity is None and not _is_ordered(types):
         return None
     return (lambda a: np.flip(forward(np.flip(a, axis)), axis)) if reverse else forward
