@@ -63,8 +63,8 @@ def solve(
       max_steps: Outer iterations. By default 2,000, or 10,000 with a fixed `lam`.
       lam: Fixes the Moreau-Yosida parameter, which is otherwise chosen and grown automatically.
       inner: An optax optimiser, to run the inner loop in place of Newton's method.
-      bounds: `(lower, upper)`, each a scalar, a pytree like `x0`, or None; or a
-        `scipy.optimize.Bounds`.
+      bounds: `(lower, upper)`, each a scalar, a pytree like `x0`, or None. SciPy's `Bounds`
+        will do too, or its list of one `(low, high)` for each variable.
       has_aux: Whether `f` returns `(value, aux)`.
       history: Whether to record each step. `"x"` records the iterates too.
       progress: Whether to show a live line on stderr.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,10 +13,9 @@ from jax import Array
 
 from jaxns.entry.inputs.layout import Layout, as_float
 
-_SIDES = "`bounds` must be a pair (lower, upper), each a number, a pytree like `x0`, or None."
-_PAIRS = (
-    "`bounds` is (lower, upper), not SciPy's list of one pair for each variable. "
-    "For those, pass `bounds=tuple(zip(*pairs))` or a `scipy.optimize.Bounds`."
+_FORMS = (
+    "`bounds` must be a pair (lower, upper), each a number, a pytree like `x0`, or None; or have "
+    "one pair (low, high) for each entry of `x0`."
 )
 
 
@@ -25,44 +24,82 @@ def box_leaves(bounds: Any, layout: Layout) -> tuple[list[Any], list[Any]] | Non
     if bounds is None:
         return None
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        bounds = tuple(_from_scipy(side, layout) for side in (bounds.lb, bounds.ub))
-    is_sequence = isinstance(bounds, tuple | list)
-    pairs = is_sequence and len(bounds) == layout.flat.size and all(map(_is_pair, bounds))
-    if not is_sequence or len(bounds) != 2:
-        raise TypeError(_PAIRS if pairs else _SIDES)
+        bounds = tuple(_from_flat(np.asarray(side), layout) for side in (bounds.lb, bounds.ub))
+    elif _are_pairs(bounds, layout.flat.size):
+        sides = zip(*map(_closed, bounds), strict=True)
+        bounds = tuple(_from_flat(_stacked(side), layout) for side in sides)
+    elif getattr(bounds, "shape", ())[:1] == (2,):
+        bounds = tuple(bounds)
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise TypeError(_FORMS)
     lower, upper = (
         _side(side, far, layout) for side, far in zip(bounds, (-np.inf, np.inf), strict=True)
     )
-    pins = False
     for low, high in zip(lower, upper, strict=True):
-        if isinstance(low, jax.core.Tracer) or isinstance(high, jax.core.Tracer):
+        if _is_traced(low, high):
             continue
         low, high = np.asarray(low), np.asarray(high)
         if not np.all((low <= high) & (low < np.inf) & (high > -np.inf)):
             raise ValueError(
                 "`bounds` are crossed or NaN: every lower bound must be at most its upper bound."
-                + (f" {_PAIRS}" if pairs else "")
             )
-        pins |= bool(np.any(low == high))
-    if pairs and isinstance(bounds, list) and pins:
-        raise ValueError(f"{_PAIRS} These would fix a variable; to mean that, pass arrays.")
-    if pairs and (isinstance(bounds, list) or pins):
-        warnings.warn(f"{_PAIRS} These were read as (lower, upper).", stacklevel=3)
     return lower, upper
 
 
-def _is_pair(item: Any) -> bool:
-    return isinstance(item, tuple | list) and len(item) == 2 and not any(map(np.ndim, item))
+def _is_traced(*values: Any) -> bool:
+    return any(isinstance(value, jax.core.Tracer) for value in values)
 
 
-def _from_scipy(side: Any, layout: Layout) -> Any:
-    """A side of `scipy.optimize.Bounds`, which is flat."""
-    side = np.asarray(side)
+def _stacked(values: Sequence[Any]) -> Any:
+    return jnp.asarray(values) if _is_traced(*values) else np.asarray(values)
+
+
+def _closed(pair: Sequence[Any]) -> tuple[Any, Any]:
+    return -np.inf if pair[0] is None else pair[0], np.inf if pair[1] is None else pair[1]
+
+
+def _room(pairs: list[tuple[Any, Any]]) -> int:
+    """1 if every variable may have some, 0 if one is fixed, and −1 if one's bounds are crossed."""
+    return min(1 if _is_traced(*p) else int(p[0] < p[1]) - int(p[0] > p[1]) for p in pairs)
+
+
+def _are_pairs(bounds: Any, size: int) -> bool:
+    """Whether they are SciPy's. With two variables, the reading that leaves more room is taken."""
+
+    def is_pair(item: Any) -> bool:
+        is_two = isinstance(item, tuple | list) and len(item) == 2
+        return is_two and all(a is None or _is_number(a) for a in item)
+
+    if not (isinstance(bounds, tuple | list) and len(bounds) == size and all(map(is_pair, bounds))):
+        return False
+    if size != 2:
+        return True
+    pairs, sides = list(map(_closed, bounds)), list(map(_closed, zip(*bounds, strict=True)))
+    inner = pairs[0][1], sides[0][1], pairs[1][0], sides[1][0]
+    if not _is_traced(*inner) and inner[::2] == inner[1::2]:
+        return False
+    if _room(pairs) == _room(sides) >= 0:
+        raise ValueError(f"`bounds` can be read in two ways. {_spelled(pairs)} {_spelled(sides)}")
+    return _room(pairs) > _room(sides)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Number) or getattr(value, "shape", None) == ()
+
+
+def _spelled(pairs: list[tuple[Any, Any]]) -> str:
+    (a, b), (c, d) = (["..." if _is_traced(v) else f"{float(v):g}" for v in pair] for pair in pairs)
+    written = f"bounds=(jnp.array([{a}, {c}]), jnp.array([{b}, {d}]))".replace("inf", "jnp.inf")
+    return f"For {a} ≤ x[0] ≤ {b} and {c} ≤ x[1] ≤ {d}, write `{written}`."
+
+
+def _from_flat(side: Any, layout: Layout) -> Any:
+    """A side as SciPy gives it, in the structure of x."""
     if side.size == 1 or side.shape != layout.flat.shape:
         return side.reshape(()) if side.size == 1 else side
     ends = np.cumsum([int(np.prod(shape)) for shape in layout.shapes])
-    parts = zip(np.split(side, ends[:-1]), layout.shapes, strict=True)
-    return layout.tree.unflatten([part.reshape(shape) for part, shape in parts])
+    parts = zip([0, *ends], ends, layout.shapes, strict=False)
+    return layout.tree.unflatten([side[a:b].reshape(shape) for a, b, shape in parts])
 
 
 def _side(side: Any, far: float, layout: Layout) -> list[Any]:
