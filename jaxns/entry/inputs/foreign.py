@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import re
 import traceback
 from collections.abc import Callable
@@ -35,9 +36,9 @@ class SparseOperator:
         return SparseOperator(self.matrix.T)
 
     def __matmul__(self, x: Any) -> Array:
-        x = jnp.asarray(x)
+        x, least = jnp.asarray(x), complex if self.matrix.dtype.kind == "c" else float
         with jax.core.eval_context():  # Its pattern is then known, even under `jit`.
-            stored = BCOO.from_scipy_sparse(self.matrix.astype(jnp.result_type(x, float)))
+            stored = BCOO.from_scipy_sparse(self.matrix.astype(jnp.result_type(x, least)))
         return stored @ x
 
     def __rmatmul__(self, x: Any) -> Array:
@@ -50,24 +51,26 @@ def _is_foreign(value: Any) -> bool:
     return sparse.issparse(value) or is_table(value)
 
 
-def _converted(value: Any) -> Any:
-    return SparseOperator(value) if sparse.issparse(value) else as_array(value)
+def _converted(value: Any, integers: bool) -> Any:
+    return SparseOperator(value) if sparse.issparse(value) else as_array(value, integers)
 
 
 def usable(args: Any, trace: Callable[[Any], Any]) -> Any:
     """`args` as they are if they can be traced so, or else with foreign data converted.
 
-    One such argument may stay as it is, for an f that reads it by its own methods.
+    One such argument may stay as it is, for an f that reads it by its own methods. Integers become
+    floats, which do not overflow, unless f needs them as they are.
     """
     leaves, tree = jax.tree.flatten(args)
     foreign = {i for i, leaf in enumerate(leaves) if _is_foreign(leaf)}
     if not foreign:
         return args
     failures = []
-    for chosen in dict.fromkeys(map(frozenset, [(), foreign, *(foreign - {i} for i in foreign)])):
+    choices = dict.fromkeys(map(frozenset, [(), foreign, *(foreign - {i} for i in foreign)]))
+    for integers, chosen in itertools.product((False, True), choices):
         try:
             tried = jax.tree.unflatten(
-                tree, [_converted(a) if i in chosen else a for i, a in enumerate(leaves)]
+                tree, [_converted(a, integers) if i in chosen else a for i, a in enumerate(leaves)]
             )
             trace(tried)
         except Exception as error:

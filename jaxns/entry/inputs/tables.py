@@ -6,6 +6,7 @@ few concrete points.
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import operator
 import warnings
@@ -20,6 +21,8 @@ from jaxns.entry.inputs.layout import Layout
 
 # Of the points from the start, beside its size.
 _DISTANCES = 0.01, 1, 4, 16, 100, 1e4
+# At the first so many, the tables' values are also scrambled.
+_SCRAMBLED = 2
 # The two values may differ by this power of the rounding unit.
 _ROUNDING = 0.6
 # What JAX reads of an array, which must stay the array's.
@@ -32,8 +35,16 @@ def is_table(value: Any) -> bool:
     return hasattr(type(value), "to_numpy")
 
 
-def as_array(table: Any) -> np.ndarray:
-    return np.asarray(table.to_numpy(), float)
+def as_array(table: Any, integers: bool = False) -> np.ndarray:
+    """Of floats or complex numbers. With `integers`, those and Booleans stay as they are."""
+    array = np.asarray(table.to_numpy())
+    if integers and array.dtype.kind in "iub":
+        return array.astype(array.dtype if _fits(array) else float)
+    return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
+
+
+def _fits(array: np.ndarray) -> bool:
+    return np.array_equal(array.astype(jax.dtypes.canonicalize_dtype(array.dtype)), array)
 
 
 class _Labelled(np.ndarray):
@@ -138,23 +149,38 @@ def check(f: Callable[..., Any], given: Any, converted: Any, points: Iterable[An
         return
 
     def value(x: Any, data: Sequence[Any]) -> float:
-        new = dict(zip(places, data, strict=False))
+        new = dict(zip(places, data, strict=True))
         return _value(
             lambda: f(x, *jax.tree.unflatten(tree, (new.get(*a) for a in enumerate(arrays))))
         )
 
-    for point in points:
+    def differs(point: Any, tables: Sequence[Any], ours: Sequence[Any]) -> str | None:
         for x, theirs in _readings(point, tables):
-            try:
-                meant, found = value(x, theirs), value(x, [])
-            except Exception:
-                continue
-            eps = float(jnp.finfo(jnp.result_type(float)).eps)
-            if not np.isclose(found, meant, eps**_ROUNDING, 0, equal_nan=True):
-                raise _refusal(tables, f"gives {meant:.6g} on it at one point, but {found:.6g}")
-            break
-        else:
-            raise _refusal(tables, "cannot be run on it, to see whether it gives the same")
+            with contextlib.suppress(Exception):
+                meant, found = value(x, theirs), value(x, ours)
+                eps = float(jnp.finfo(jnp.result_type(float)).eps)
+                same = np.isclose(found, meant, eps**_ROUNDING, 0, equal_nan=True)
+                return "" if same else f"gives {meant:.6g} on it at one point, but {found:.6g}"
+        return None
+
+    ours = [arrays[i] for i in places]
+    for number, point in enumerate(points):
+        if (why := differs(point, tables, ours)) != "":
+            raise _refusal(tables, why or "cannot be run on it, to see whether it gives the same")
+        if number < _SCRAMBLED and differs(point, *_scrambled(tables, ours, number)):
+            raise _refusal(tables, "would give other values, with other data in it, than")
+
+
+def _scrambled(tables: Sequence[Any], arrays: Sequence[Any], seed: int) -> tuple[Any, Any]:
+    """With the same labels, and values whose signs no longer hide what is matched with what."""
+    rng, pairs = np.random.default_rng(seed), []
+    for table, array in zip(tables, arrays, strict=True):
+        factors, pair = rng.uniform(-1, 1, array.shape), (table, array)
+        with contextlib.suppress(TypeError, ValueError):
+            if array.dtype.kind in "fc":
+                pair = (new := table * factors), np.asarray(new, array.dtype)
+        pairs.append(pair)
+    return [table for table, _ in pairs], [array for _, array in pairs]
 
 
 def _refusal(tables: Sequence[Any], why: str) -> TypeError:

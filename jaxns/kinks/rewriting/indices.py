@@ -47,7 +47,7 @@ def index_inputs(program: Program) -> list[int]:
 @functools.lru_cache(maxsize=32)
 def _slices(indices: tuple[Op, ...], shape: tuple[int, ...], summed: int) -> tuple[Slices, Slices]:
     """From BCOO's or BCSR's indices. Equal ones get the same objects, and so share a program."""
-    arrays = [index.params["value"] for index in indices]
+    arrays = [index.params["value"].astype(np.int64) for index in indices]
     if len(arrays) == 1:
         places = list(arrays[0].T)
     else:
