@@ -128,6 +128,23 @@ class Graph:
         return node
 
 
+def post_order(
+    roots: Sequence[Node], children: Callable[[Node], Sequence[Node]], skipped: Iterable[Node] = ()
+) -> list[Node]:
+    """The roots and their descendants, each once and after its children."""
+    seen, order = set(skipped), []
+    stack = [(node, False) for node in reversed(roots)]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            order.append(node)
+        elif node not in seen:
+            seen.add(node)
+            stack.append((node, True))
+            stack.extend((child, False) for child in reversed(children(node)))
+    return order
+
+
 def fitting(new: Node | None, old: Node) -> Node | None:
     """A rewrite's result, unless it has another shape or dtype than the node that it replaces."""
     return new if new and (new.shape, new.dtype) == (old.shape, old.dtype) else None
@@ -147,17 +164,7 @@ class Program:
     @functools.cached_property
     def nodes(self) -> list[Node]:
         """Every node but the inputs, each after those that it needs."""
-        seen, order = set(self.inputs), []
-        stack = [(node, False) for node in reversed(self.outputs)]
-        while stack:
-            node, ready = stack.pop()
-            if ready:
-                order.append(node)
-            elif node not in seen:
-                seen.add(node)
-                stack.append((node, True))
-                stack.extend((child, False) for child in reversed(node.inputs))
-        return order
+        return post_order(self.outputs, lambda node: node.inputs, self.inputs)
 
     @functools.cached_property
     def users(self) -> dict[Node, list[Node]]:

@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
+import itertools
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns.kinks.graph import Graph, Node, power_of
+from jaxns.kinks.graph import Graph, Node, post_order, power_of
 from jaxns.kinks.reading.trace import emit, kink
 from jaxns.kinks.rules.basic import Ball, Interval
 
 _RESHAPES = {"reshape", "squeeze", "expand_dims"}
+# A sum is left as it is if its nodes are moved in more ways than this, on average.
+_MOST_USES = 64
 
 
 class _Condition(NamedTuple):
@@ -24,16 +29,36 @@ class _Condition(NamedTuple):
     holds: Callable[[Array], Array]
 
 
-class _Piece(NamedTuple):
-    """Entries under the root. `build` gives them, on a last axis, from the values of `nodes`."""
+class _Link(NamedTuple):
+    """From a sum of squares to one of its terms.
 
-    nodes: tuple[Node, ...]
-    build: Callable[..., Array]
-    positive: bool = False
-    conditions: tuple[_Condition, ...] = ()
+    The term is multiplied entry by entry, if at all, by this power of the `data`. Or else `move`
+    takes its entries, on a last axis, and the data, and gives those of the sum.
+    """
 
-    def then(self, step: Callable[[Array], Array]) -> _Piece:
-        return self._replace(build=lambda *values: step(self.build(*values)))
+    term: Node
+    data: tuple[Node, ...] = ()
+    power: int = 0
+    move: Callable[..., Array] | None = None
+    condition: _Condition | None = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Frame:
+    """A node that a move reads, and how its entries reach the root."""
+
+    shape: tuple[int, ...]
+    link: _Link | None = None
+    above: _Use | None = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Use:
+    """A node within a frame. It has one weight there, however many sums lead to it."""
+
+    node: Node
+    frame: _Frame
+    parents: list[tuple[_Use, _Link]] = dataclasses.field(default_factory=list)
 
 
 def positive_part_of(node: Node) -> Node | None:
@@ -52,124 +77,157 @@ def fold(a: Array, axes: tuple[int, ...]) -> Array:
     return moved.reshape(*kept, math.prod(moved.shape[len(kept) :]))
 
 
-def _entry(base: Node) -> list[_Piece]:
-    if base.name == "abs" and base.inputs[0].real:
-        base = base.inputs[0]
-    part = positive_part_of(base)
-    return [_Piece((part or base,), lambda a: a[..., None], positive=part is not None)]
-
-
-def _pieces(node: Node) -> list[_Piece] | None:
-    """Entries whose squares sum to `node`."""
-    name, inputs = node.name, node.inputs
-    if not node.live:
-        return [
-            _Piece((node,), lambda c: jnp.sqrt(jnp.abs(c))[..., None], conditions=_unsure(node))
-        ]
+def _squared(node: Node) -> Node | None:
+    """a, if the node is a², or a product of a with itself that sums over all its other axes."""
     if (power := power_of(node)) and power[1] == 2:
-        return _entry(power[0])
-    if name == "dot_general" and inputs[0] is inputs[1]:
-        summed, batch = node.params["dimension_numbers"]
-        order = (*batch[0], *summed[0], len(inputs[0].shape))
-        if summed[0] != summed[1] or batch[0] != batch[1] or len(order) <= len(inputs[0].shape):
-            return None
-        return [
-            p.then(lambda a: a.transpose(order).reshape(*node.shape, -1)) for p in _entry(inputs[0])
-        ]
+        return power[0]
+    if node.name != "dot_general" or node.inputs[0] is not node.inputs[1]:
+        return None
+    summed, batch = node.params["dimension_numbers"]
+    is_whole = len(batch[0]) + len(summed[0]) == len(node.inputs[0].shape)
+    return node.inputs[0] if is_whole and summed[0] == summed[1] and batch[0] == batch[1] else None
+
+
+def _base(node: Node) -> tuple[Node, bool]:
+    """What gives the entries of a term that has no links, and whether it is a positive part."""
+    if not node.live or (base := _squared(node)) is None:
+        return node, False
+    base = base.inputs[0] if base.name == "abs" and base.inputs[0].real else base
+    part = positive_part_of(base)
+    return part or base, part is not None
+
+
+def _entries(node: Node, base: Array) -> Array:
+    if not node.live:
+        return jnp.sqrt(jnp.abs(base))[..., None]
+    if node.name != "dot_general":
+        return base[..., None]
+    summed, batch = node.params["dimension_numbers"]
+    return base.transpose(*batch[0], *summed[0]).reshape(*node.shape, -1)
+
+
+def _links(node: Node) -> list[_Link]:
+    """None for a square, for data, and for whatever is no sum."""
+    name, inputs, shape = node.name, node.inputs, node.shape
+    if not node.live or _squared(node):
+        return []
     if name == "add":
-        a, b = (_broadcast(child, node) for child in inputs)
-        return a + b if a and b else None
+        return [_Link(term) for term in inputs]
+    if name in ("mul", "div"):
+        term, weight = inputs if name == "div" or inputs[0].live else reversed(inputs)
+        link = _Link(term, (weight,), 1 if name == "mul" else -1, condition=_unsure(weight))
+        return [] if weight.live else [link]
     # A value that fills a gap must be its own square, as 0 and NaN are.
     if name == "gather" and not inputs[1].live and not abs(node.params["fill_value"] or 0) > 0:
-        return [_gathered(p, node) for p in _pieces(inputs[0]) or []] or None
+        assert node.op.call is not None
+        return [_Link(inputs[0], inputs[1:], move=jax.vmap(node.op.call, (-1, None), -1))]
     if name == "select_n" and not inputs[0].live and [n.number for n in inputs[1:]] == [0, None]:
-        return [_masked(p, inputs[0]) for p in _pieces(inputs[2]) or []] or None
+        return [_Link(inputs[2], inputs[:1], move=lambda a, kept: jnp.where(kept[..., None], a, 0))]
     if name == "select_n" and not inputs[0].live:
         # `jnp.var` selects between its result and NaN.
         cases = [i for i, case in enumerate(inputs[1:]) if not math.isnan(case.number or 0)]
-        pieces = (len(cases) == 1 and _pieces(inputs[1 + cases[0]])) or []
         chosen = _Condition(inputs[0], lambda index: index == cases[0])
-        return [p._replace(conditions=(*p.conditions, chosen)) for p in pieces] or None
-    if name == "reduce_sum" or name in _RESHAPES:
-        axes = (*node.params.get("axes", ()), len(inputs[0].shape))
-        pieces = _pieces(inputs[0]) or []
-        return [p.then(lambda a: fold(a, axes).reshape(*node.shape, -1)) for p in pieces] or None
+        return [_Link(inputs[1 + cases[0]], condition=chosen)] if len(cases) == 1 else []
     if name == "transpose":
-        axes = (*node.params["permutation"], len(node.shape))
-        return [p.then(lambda a: a.transpose(axes)) for p in _pieces(inputs[0]) or []] or None
-    if name == "broadcast_in_dim" and node.size == inputs[0].size:
-        pieces = _pieces(inputs[0]) or []
-        return [p.then(lambda a: a.reshape(*node.shape, -1)) for p in pieces] or None
-    if name in ("mul", "div"):
-        squares, weight = inputs if name == "div" or inputs[0].live else reversed(inputs)
-        if not weight.live:
-            pieces = _broadcast(squares, node) or []
-            return [_weigh(p, weight, 0.5 if name == "mul" else -0.5) for p in pieces] or None
-    return None
+        axes = (*node.params["permutation"], len(shape))
+        return [_Link(inputs[0], move=lambda a: a.transpose(axes))]
+    keeps_size = name in _RESHAPES or (name == "broadcast_in_dim" and node.size == inputs[0].size)
+    if name == "reduce_sum" or keeps_size:
+        axes = (*node.params.get("axes", ()), len(inputs[0].shape))
+        return [_Link(inputs[0], move=lambda a: fold(a, axes).reshape(*shape, -1))]
+    return []
 
 
-def _unsure(weight: Node) -> tuple[_Condition, ...]:
+def _unsure(weight: Node) -> _Condition | None:
     sure = weight.number is not None and weight.number >= 0
-    return () if sure else (_Condition(weight, lambda w: ~(w < 0)),)
+    return None if sure else _Condition(weight, lambda w: ~(w < 0))
 
 
-def _broadcast(child: Node, parent: Node) -> list[_Piece] | None:
-    def widen(a: Array) -> Array:
-        return jnp.broadcast_to(a, (*parent.shape, a.shape[-1]))
+def _uses(squares: Node) -> list[_Use] | None:
+    """Those of all the nodes in a sum of squares, each after its parents, if it is one."""
+    links = functools.cache(_links)
+    nodes = post_order([squares], lambda node: [link.term for link in links(node)])
+    if any(node.live and not links(node) and not _squared(node) for node in nodes):
+        return None
+    frames: dict[Node, dict[_Frame, _Use]] = {node: {} for node in nodes}
+    top = _Frame(squares.shape)
+    frames[squares][top] = _Use(squares, top)
+    found: list[_Use] = []
+    for node in reversed(nodes):
+        found += frames[node].values()
+        if len(found) > _MOST_USES * len(nodes):
+            return None
+        for use, link in itertools.product(frames[node].values(), links(node)):
+            frame = _Frame(link.term.shape, link, use) if link.move else use.frame
+            own = frames[link.term].setdefault(frame, _Use(link.term, frame))
+            own.parents.extend([] if link.move else [(use, link)])
+    return found
 
-    return [piece.then(widen) for piece in _pieces(child) or []] or None
 
+def _weights(uses: list[_Use], values: Mapping[Node, Array]) -> dict[_Use, Array | None]:
+    """Of each use in its frame. None stands for 1."""
+    weights: dict[_Use, Array | None] = {}
 
-def _gathered(piece: _Piece, gather: Node) -> _Piece:
-    def build(index: Array, *values: Array) -> Array:
-        assert gather.op.call is not None
-        return jax.vmap(gather.op.call, (-1, None), -1)(piece.build(*values), index)
+    def passed_on(parent: _Use, link: _Link) -> Array | None:
+        if not link.power:
+            return weights[parent]
+        own, above = jnp.abs(values[link.data[0]]) ** link.power, weights[parent]
+        return own if above is None else above * own
 
-    return piece._replace(nodes=(gather.inputs[1], *piece.nodes), build=build)
-
-
-def _masked(piece: _Piece, mask: Node) -> _Piece:
-    def build(kept: Array, *values: Array) -> Array:
-        return jnp.where(kept[..., None], piece.build(*values), 0)
-
-    return piece._replace(nodes=(mask, *piece.nodes), build=build)
-
-
-def _weigh(piece: _Piece, weight: Node, power: float) -> _Piece:
-    def build(w: Array, *values: Array) -> Array:
-        return piece.build(*values) * (jnp.abs(w) ** power)[..., None]
-
-    conditions = piece.conditions + _unsure(weight)
-    return _Piece((weight, *piece.nodes), build, piece.positive, conditions)
+    for use in uses:
+        shares = [passed_on(*parent) for parent in use.parents] or [None]
+        several: Any = (1 if share is None else share for share in shares)
+        weights[use] = shares[0] if len(shares) == 1 else functools.reduce(jnp.add, several)
+    return weights
 
 
 def is_norm(node: Node) -> bool:
     power = power_of(node)
-    return power is not None and power[1] == 0.5 and _pieces(power[0]) is not None
+    return power is not None and power[1] == 0.5 and _uses(power[0]) is not None
 
 
 def mark_norm(graph: Graph, node: Node, new: dict[Node, Node]) -> Node:
     """The norm `node` as a kink. Should its data break a condition, it is a plain root again."""
-    pieces = _pieces(node.inputs[0]) or []
-    positive = all(piece.positive for piece in pieces)
+    uses = _uses(node.inputs[0]) or []
+    links = [link for own in dict.fromkeys(use.node for use in uses) for link in _links(own)]
+    leaves = {use: _base(use.node) for use in reversed(uses) if not _links(use.node)}
+    positive = all(is_part for _, is_part in leaves.values())
+    bases, data = (base for base, _ in leaves.values()), (n for link in links for n in link.data)
+    read = list(dict.fromkeys([*bases, *data]))
 
-    def norm(*values: Array) -> Array:
-        feed, parts = iter(values), []
-        for piece in pieces:
-            part = piece.build(*(next(feed) for _ in piece.nodes))
-            parts.append(jnp.maximum(part, 0) if piece.positive and not positive else part)
+    def norm(*arrays: Array) -> Array:
+        values, parts = dict(zip(read, arrays, strict=True)), []
+        weights = _weights(uses, values)
+        for leaf, (base, is_part) in leaves.items():
+            a = _carried_up(_entries(leaf.node, values[base]), leaf, weights, values)
+            parts.append(jnp.maximum(a, 0) if is_part and not positive else a)
         a = jnp.concatenate(parts, axis=-1)
         if a.shape[-1] == 1 and not positive:
             return kink(Interval(), a[..., 0])
         return kink(Ball(positive), a)
 
-    marked = emit(graph, norm, *(new[child] for piece in pieces for child in piece.nodes))
-    conditions = [condition for piece in pieces for condition in piece.conditions]
+    marked = emit(graph, norm, *(new[child] for child in read))
+    constants = (_unsure(leaf.node) for leaf in leaves if not leaf.node.live)
+    conditions = list(filter(None, [*(link.condition for link in links), *constants]))
 
     def checked(marked: Array, squares: Array, *data: Array) -> Array:
         parts = zip(conditions, data, strict=True)
         sound = jnp.all(jnp.array([jnp.all(condition.holds(a)) for condition, a in parts]))
         return jnp.where(sound, marked, jnp.sqrt(jnp.where(sound, 1, squares)))
 
-    data = [new[condition.data] for condition in conditions]
-    return emit(graph, checked, marked, new[node.inputs[0]], *data) if data else marked
+    tested = [new[condition.data] for condition in conditions]
+    return emit(graph, checked, marked, new[node.inputs[0]], *tested) if tested else marked
+
+
+def _carried_up(
+    a: Array, use: _Use, weights: Mapping[_Use, Array | None], values: Mapping[Node, Array]
+) -> Array:
+    """A use's entries, as entries of the root."""
+    while True:
+        frame, weight = use.frame, weights[use]
+        a = jnp.broadcast_to(a, (*frame.shape, a.shape[-1]))
+        a = a if weight is None else a * jnp.sqrt(weight).astype(a.dtype)[..., None]
+        if frame.above is None:
+            return a
+        assert frame.link is not None and frame.link.move is not None
+        a, use = frame.link.move(a, *(values[node] for node in frame.link.data)), frame.above

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxns._hardware import Range
-from jaxns.kinks.graph import Graph, Node, Program, fitting, loop_op, power_of
+from jaxns.kinks.graph import Graph, Node, Program, fitting, loop_op, post_order, power_of
 from jaxns.kinks.reading.smoothness import is_smooth, is_test, tests_for_mask
 from jaxns.kinks.reading.trace import emit, extreme, kink
 from jaxns.kinks.rewriting import norms, order, sites
@@ -122,22 +121,29 @@ def _mark(graph: Graph, node: Node, new: dict[Node, Node]) -> Node | None:
 
 
 def _nonnegative(node: Node) -> bool:
-    if node.name in _MOVES or node.name == "add":
-        return all(map(_nonnegative, node.inputs))
-    return node.name == "exp" or (node.number is not None and node.number >= 0)
+    def terms(node: Node) -> tuple[Node, ...]:
+        return node.inputs if node.name in _MOVES or node.name == "add" else ()
+
+    leaves = (n for n in post_order([node], terms) if not terms(n))
+    return all(n.name == "exp" or (n.number is not None and n.number >= 0) for n in leaves)
+
+
+def _scaled(a: Node) -> tuple[float, Node] | None:
+    if a.name == "neg":
+        return 1, a.inputs[0]
+    for factor, rest in (a.inputs, a.inputs[::-1]) if a.name == "mul" else ():
+        if factor.number is not None and rest.shape == a.shape:
+            return abs(factor.number), rest
+    return None
 
 
 def _magnitude(graph: Graph, a: Node) -> Node:
     """|a|, with signs and factors outside, so that |x|, |−x| and |2x| are one kink."""
-    if a.name == "neg":
-        return _magnitude(graph, a.inputs[0])
-    if a.name == "mul":
-        for factor, rest in (a.inputs, reversed(a.inputs)):
-            if (number := factor.number) is not None and rest.shape == a.shape:
-                return emit(
-                    graph, functools.partial(jnp.multiply, abs(number)), _magnitude(graph, rest)
-                )
-    return emit(graph, lambda a: kink(Interval(), a), a)
+    factors: list[float] = []
+    while found := _scaled(a):
+        factors, a = factors + [found[0]] * (a.name == "mul"), found[1]
+    marked = emit(graph, lambda a: kink(Interval(), a), a)
+    return emit(graph, lambda k: math.prod(factors, start=k), marked)
 
 
 def _extreme(graph: Graph, node: Node, p: Node, q: Node, sign: int) -> Node:

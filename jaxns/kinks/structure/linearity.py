@@ -167,6 +167,9 @@ def last_affine(program: Program, apart: Collection[Node] = ()) -> list[Node]:
 
 def _origin(node: Node) -> Node:
     """What an affine node only shifts, scales or masks, as both limits on some rows do."""
-    live = [child for child in node.inputs if child.live]
-    by_entry = node.name in (*ENTRYWISE, "mul", "div") and len(live) == 1
-    return _origin(live[0]) if by_entry and live[0].shape == node.shape else node
+    while True:
+        live = [child for child in node.inputs if child.live]
+        by_entry = node.name in (*ENTRYWISE, "mul", "div") and len(live) == 1
+        if not by_entry or live[0].shape != node.shape:
+            return node
+        node = live[0]
