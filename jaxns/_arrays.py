@@ -68,6 +68,17 @@ def finite_sizes(a: Array) -> Array:
     return where(jnp.isfinite(a), jnp.abs(a), 0)
 
 
+def decomposed(decompose: Callable[[Array], T], a: Array) -> T:
+    """NaN for each matrix that is not finite. LAPACK might never return from one."""
+    finite = jnp.all(jnp.isfinite(a), axis=(-2, -1))
+
+    def kept(part: Array, otherwise: float = jnp.nan) -> Array:
+        mask = lax.expand_dims(finite, range(finite.ndim, part.ndim))
+        return where(mask, part, otherwise) if jnp.issubdtype(part.dtype, jnp.inexact) else part
+
+    return jax.tree.map(kept, decompose(kept(a, 0)))
+
+
 def select(condition: Any, yes: T, no: T) -> T:
     """`where` for pytrees."""
     return jax.tree.map(functools.partial(where, condition), yes, no)

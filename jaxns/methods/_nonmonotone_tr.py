@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
 
-from jaxns._arrays import norm, select, where
+from jaxns._arrays import decomposed, norm, select, where
 from jaxns.methods._base import EnvelopeMethod, Sample, Trial, rise
 
 # Curvature below this power of the rounding unit would leave ‖B⁻¹‖ without digits.
@@ -48,9 +48,9 @@ class Bfgs(NamedTuple):
         rows = jnp.concatenate([steps, changes])
         gram, m = rows @ rows.T, len(steps)
         middle = _middle(gram[:m, :m], gram[:m, m:])
-        values, vectors = jnp.linalg.eigh(gram)
+        values, vectors = decomposed(jnp.linalg.eigh, gram)
         root = vectors * jnp.sqrt(jnp.maximum(values, 0))
-        least = jnp.minimum(1 - jnp.linalg.eigvalsh(root.T @ middle @ root)[-1], 1)
+        least = jnp.minimum(1 - decomposed(jnp.linalg.eigvalsh, root.T @ middle @ root)[-1], 1)
         return select(
             (jnp.vdot(s, y) > safe) & (least > safe), Bfgs(steps, changes, middle, least), self
         )

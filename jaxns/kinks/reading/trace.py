@@ -13,7 +13,7 @@ from jax import lax
 from jax.extend import core
 
 from jaxns import _compat as compat
-from jaxns._arrays import blank
+from jaxns._arrays import blank, decomposed
 from jaxns._hardware import Range, float_range
 from jaxns._internals import add_rules
 from jaxns.kinks.graph import Graph, Node, Op, Program, loop_op, placeholder
@@ -35,6 +35,9 @@ _LIBRARY = {
     *("_softmax", "_logsumexp_impl", "_det", "_det_2x2", "_det_3x3", "_pinv", "_slogdet_lu"),
     *("_slogdet_qr", "_slogdet_small", *_ELEMENTWISE_LIBRARY),
 }
+_SPARSE_PRODUCTS = {"bcoo_dot_general", "bcsr_dot_general"}
+# These iterate until they converge.
+_DECOMPOSITIONS = {"svd", "eigh", "eig", "schur"}
 # These may never end, or may fail, if they are run where the user's code would skip them.
 _RISKY = {"while", "pure_callback", "io_callback", "ffi_call"}
 # The parameters that the rewrites understand. With any other set, an operation is left alone.
@@ -181,6 +184,9 @@ class _Reader:
         if name == "reshape" and params["dimensions"] is not None:
             order, shape = params["dimensions"], params["new_sizes"]
             return [emit(self.graph, lambda a: a.transpose(order).reshape(shape), *inputs)]
+        if name in _SPARSE_PRODUCTS:  # JAX's gradient would have the dtype of the matrix.
+            dtype = eqn.outvars[0].aval.dtype
+            inputs = [*inputs[:-1], emit(self.graph, lambda a: a.astype(dtype), inputs[-1])]
         if any(params[key] is not None for key in params.keys() - _UNDERSTOOD.get(name, params)):
             name += " with other parameters"
         return self._bound(eqn, self._op(name, eqn, inputs), inputs)
@@ -192,7 +198,15 @@ class _Reader:
             if any(node.live for node in inputs):
                 raise
             key = eqn.primitive, object()
-        return Op(name, key, eqn.params, compat.binder(eqn), eqn)
+        bind = compat.binder(eqn)
+
+        def guarded(a: jax.Array, *others: Any) -> Any:
+            return decomposed(lambda a: bind(a, *others), a)
+
+        decomposes = name == "library" or eqn.primitive.name in _DECOMPOSITIONS
+        decomposes &= any(e.primitive.name in _DECOMPOSITIONS for e in compat.nested(eqn))
+        call = guarded if decomposes else bind
+        return Op(name, key, eqn.params, call, eqn)
 
     def _bound(self, eqn: Any, op: Op, inputs: list[Node]) -> list[Node]:
         avals = [var.aval for var in eqn.outvars]

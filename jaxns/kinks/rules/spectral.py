@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import change, where
+from jaxns._arrays import change, decomposed, where
 from jaxns.kinks.rules.basic import Projection, Rule
 from jaxns.kinks.rules.ranking import Top
+
+_thin_svd = functools.partial(jnp.linalg.svd, full_matrices=False)
 
 
 def _project_values(rule: Top, y: Array) -> tuple[Projection, Array]:
@@ -46,17 +49,17 @@ class Spectral(_OfMatrix):
     """A rule applied to the eigenvalues of a symmetric matrix."""
 
     def value(self, a: Array) -> Array:
-        return self.inner.value(jnp.linalg.eigvalsh(a))
+        return self.inner.value(decomposed(jnp.linalg.eigvalsh, a))
 
     def slope(self, a: Array) -> Array:
-        values, vectors = jnp.linalg.eigh(a)
+        values, vectors = decomposed(jnp.linalg.eigh, a)
         return (vectors * self.inner.slope(values)[..., None, :]) @ vectors.mT
 
     def centre(self, shape: tuple[int, ...], dtype: Any) -> Array:
         return self.inner.centre(shape[:-1], dtype)[..., None] * jnp.eye(shape[-1], dtype=dtype)
 
     def width(self, a: Array) -> Array:
-        return self.inner.width(jnp.linalg.eigvalsh(a))
+        return self.inner.width(decomposed(jnp.linalg.eigvalsh, a))
 
     def floor(self, u: Array) -> Array:
         return 0 * super().floor(u)
@@ -64,7 +67,7 @@ class Spectral(_OfMatrix):
     def project(
         self, u: Array, a: Array, stiffness: Array, extra: Any = 0, damping: Any = None
     ) -> Projection:
-        y, vectors = jnp.linalg.eigh(u + stiffness * (a + extra))
+        y, vectors = decomposed(jnp.linalg.eigh, u + stiffness * (a + extra))
         inner, divided = _project_values(self.inner, y)
 
         def derivative(t: Array) -> Array:
@@ -80,20 +83,20 @@ class Singular(_OfMatrix):
     """A signed rule applied to the singular values of a matrix with no more columns than rows."""
 
     def value(self, a: Array) -> Array:
-        return self.inner.value(jnp.linalg.svdvals(a))
+        return self.inner.value(decomposed(jnp.linalg.svdvals, a))
 
     def slope(self, a: Array) -> Array:
-        left, values, right = jnp.linalg.svd(a, full_matrices=False)
+        left, values, right = decomposed(_thin_svd, a)
         return (left * self.inner.slope(values)[..., None, :]) @ right
 
     def width(self, a: Array) -> Array:
-        values = jnp.linalg.svdvals(a)
+        values = decomposed(jnp.linalg.svdvals, a)
         return self.inner.width(values) / self.inner.lined_up(values)[..., 0].astype(a.dtype)
 
     def project(
         self, u: Array, a: Array, stiffness: Array, extra: Any = 0, damping: Any = None
     ) -> Projection:
-        left, y, right = jnp.linalg.svd(u + stiffness * (a + extra), full_matrices=False)
+        left, y, right = decomposed(_thin_svd, u + stiffness * (a + extra))
         inner, divided = _project_values(self.inner, y)
         s, sums = inner.slope, y[..., :, None] + y[..., None, :]
         rounding = jnp.finfo(y.dtype).eps ** 0.5
