@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import psutil
 
 # As `lax.platform_dependent` names them. The last is any GPU.
 PLATFORMS = ("cpu", "tpu", "default")
@@ -71,6 +72,12 @@ def on(platform: str) -> Hardware:
     """That of this process's device on one of `PLATFORMS`, if it has one."""
     own = (of(d) for d in (default_device(), jax.local_devices()[0]) if platform_of(d) == platform)
     return next(own, Hardware(_stands_for.get(platform, platform)))
+
+
+def capacity() -> int:
+    """The bytes that the default device really has."""
+    device = default_device()
+    return psutil.virtual_memory().total if device.platform == "cpu" else _memory(device)
 
 
 def is_known() -> bool:

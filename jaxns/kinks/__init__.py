@@ -4,7 +4,7 @@
 `structure` finds its sparsity. A `form` holds all that, and `evaluation` runs it on numbers.
 """
 
-from jaxns.kinks.diagnosis import Diagnosis, Finding, diagnose
+from jaxns.kinks.diagnosis import Diagnosis, Finding, diagnose, largest_value
 from jaxns.kinks.evaluation.model import Linearisation, Model, Traced
 from jaxns.kinks.evaluation.penalty import Weights, joined, rows_of
 from jaxns.kinks.evaluation.smoothing import Either, Quadratic, Smoothing, projected
@@ -48,6 +48,7 @@ __all__ = [
     "elements",
     "joined",
     "kink",
+    "largest_value",
     "projected",
     "restrict",
     "rows_of",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -41,6 +42,12 @@ def _findings(nodes: Iterable[Node]) -> list[Finding]:
         Finding(_NAMES.get(name, name).lstrip("_"), origin(eqn), node.name, node.shape)
         for node, (name, eqn) in located
     ]
+
+
+def largest_value(form: Form, fn: Callable[..., Any], x: Any, *data: Any) -> Finding:
+    """The first of the largest that depend on x."""
+    nodes = read(fn, x, *data, rules=not form.subgradients_only).program.nodes
+    return max(_findings(n for n in nodes if n.live), key=lambda found: math.prod(found.shape))
 
 
 def diagnose(form: Form, fn: Callable[..., Any], x: Any, *data: Any) -> Diagnosis:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from jaxns.entry.inputs import checks, foreign, tables
+from jaxns.entry.inputs import checks, foreign, size, tables
 from jaxns.entry.inputs.constraints import flatten
 from jaxns.entry.inputs.layout import Layout
 from jaxns.entry.inputs.rows import Analyse, Rows, penalised
@@ -50,11 +50,16 @@ def model_of(
     def flat_f(x: Array, *arrays: Array) -> Array:
         return checks.scalar_value(f, layout.unravel(x), merge(*arrays), has_aux)
 
+    def if_it_fits(*function: Any) -> tuple[Form, list[Any]]:
+        form, numbers = analyse(*function)
+        size.check(form, *function)
+        return form, numbers
+
     if constraints is None:
-        found = Modelled(*analyse(flat_f, layout.flat, *arrays), None, args)
+        found = Modelled(*if_it_fits(flat_f, layout.flat, *arrays), None, args)
     else:
         listed, tree = flatten(constraints)
-        found = Modelled(*penalised(flat_f, arrays, listed, tree, layout, analyse), args)
+        found = Modelled(*penalised(flat_f, arrays, listed, tree, layout, if_it_fits), args)
     if args is not given:
         value = (lambda *given: f(*given)[0]) if has_aux else f
         tables.check(value, given, args, tables.points(layout, x0, box))
