@@ -196,6 +196,8 @@ def _model(spec: Spec, inputs: Inputs, outcome: Outcome) -> Model:
 
 def _setting(spec: Spec, inputs: Inputs, found: Minimum) -> Setting:
     zero, units = jnp.zeros((), spec.layout.flat.dtype), found.rest.units
+    if spec.rows is not None:
+        inputs = inputs._replace(numbers=spec.rows.leaning(inputs.numbers, found.rest.slopes))
     model = dataclasses.replace(_model(spec, inputs, found.rest), units=units)
     return model, _box(spec, inputs).divided(units), ProxProblem(zero, zero + np.inf)
 

@@ -97,10 +97,10 @@ def with_zeros(model: Model, z: Array, slopes: list[Array], spans: list[Array]) 
         return [a for i, a in enumerate(model.arguments(z)) if i in positions]
 
     at_zero, forward = jax.linearize(arguments, jnp.zeros_like(z))
-    active = [
-        (rule := model.form.sites[i].rule).spread(is_active(rule, slopes[i], a, spans[i]))
-        for i, a in zip(positions, arguments(z), strict=True)
-    ]
+    at, active = model.linearise(z, slopes), []
+    for i in positions:  # A kink that has no weight is not there.
+        rule, has_weight = model.form.sites[i].rule, at.adjoints[i] != 0
+        active += [rule.spread(has_weight & is_active(rule, slopes[i], at.arguments[i], spans[i]))]
 
     def gathered(values: list[Array]) -> Array:
         masked = [where(on, value, 0) for on, value in zip(active, values, strict=True)]

@@ -23,7 +23,7 @@ from jaxns.inner.base import Box, Dual, ProxProblem
 from jaxns.inner.saddle import solve_or_nan
 from jaxns.inner.subproblem import Subproblem
 from jaxns.inner.terms import Terms
-from jaxns.kinks import Model, Quadratic, Rule, projected
+from jaxns.kinks import Limit, Model, Quadratic, Rule, projected
 
 # μ is this power of the rounding unit times the polish's, so a round gains about as many digits...
 _NARROWING = 0.25
@@ -74,6 +74,23 @@ class _Stiff:
         return u - projected(self.rule, u, self.argument + change(a), self.stiffness)
 
 
+def _with_true_slopes(model: Model, z: Array, duals: list[Dual]) -> list[Dual]:
+    """Nothing settles the slope of a kink that has no weight, yet it counts once that changes."""
+    at = model.linearise(z, [dual.slope for dual in duals])
+    parts = zip(model.form.sites, duals, at.arguments, at.adjoints, strict=True)
+
+    def mended(rule: Rule, dual: Dual, a: Array, weights: Array) -> Dual:
+        own = rule.slope(lax.stop_gradient(a))
+        return dual._replace(
+            slope=where(rule.spread(weights == 0) & ~jnp.isnan(own), own, dual.slope)
+        )
+
+    return [
+        dual if isinstance(site.rule, Limit) else mended(site.rule, dual, *rest)
+        for site, dual, *rest in parts
+    ]
+
+
 def tangents_of_minimum(
     setting: Callable[[Any], Setting], inputs: Any, changes: Any, z: Array, duals: list[Dual]
 ) -> tuple[Array, Array, list[Array], Array]:
@@ -81,7 +98,9 @@ def tangents_of_minimum(
 
     `inputs` move by `changes`. z and the duals must be those of the exact active set.
     """
-    slopes, (model, box, prox) = [dual.slope for dual in duals], setting(inputs)
+    model, box, prox = setting(inputs)
+    duals = _with_true_slopes(model, z, duals)
+    slopes = [dual.slope for dual in duals]
     fixed, (still, _, near), known = lax.stop_gradient((z, (model, box, prox), duals))
     frozen, eps = [dual.slope for dual in known], model.form.eps
     terms, at = Terms.of(still, fixed, frozen), still.linearise(fixed, frozen)

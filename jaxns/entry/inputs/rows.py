@@ -8,6 +8,7 @@ import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -43,6 +44,13 @@ class Rows:
     tree: Any
     shapes: tuple[tuple[int, ...], ...]
     sides: tuple[_Side, ...]
+    parting: tuple[int, ...]  # The constraints whose two limits may meet, and yet move apart.
+
+    def leaning(self, numbers: list[Any], slopes: Array) -> list[Any]:
+        """For derivatives. Between two limits that meet, a row follows the one that it pushes."""
+        pushes = self.tree.flatten_up_to(self.multipliers(slopes))
+        signs = [jnp.sign(pushes[i]) for i in self.parting]
+        return [*numbers[:2], *signs, *numbers[2 + len(signs) :]]
 
     def _gathered(self, rows: Array, lower: int) -> Any:
         """In the structure of the constraints, with this sign for the rows of lower limits."""
@@ -86,6 +94,20 @@ def _sides(constraints: list[Constraint], sizes: list[int]) -> Iterator[_Side]:
             yield _Side(kind, members)
 
 
+def _may_part(constraint: Constraint) -> bool:
+    limits = constraint.lower, constraint.upper
+    may_meet = limits[0] is not limits[1] and not _is_known(_mask(constraint, _Kind.EQUAL), False)
+    return may_meet and any(isinstance(a, jax.core.Tracer) for a in limits)
+
+
+def _leant(constraint: Constraint, value: Array, leaning: Array | None) -> Array:
+    """The value, as an equation sets it against the middle of its limits. Only tangents differ."""
+    if leaning is None:
+        return value
+    lower, upper = (jnp.asarray(a, value.dtype) for a in (constraint.lower, constraint.upper))
+    return value - leaning * jnp.where(lower == upper, upper - lower, 0) / 2
+
+
 def _penalty(kind: _Kind, start: int, constraints: list[Constraint], values: list[Array]) -> Array:
     """Of each row of a side. Traced limits that are crossed or NaN make it NaN."""
 
@@ -113,8 +135,17 @@ def penalised(
     layout: Layout,
     analyse: Analyse,
 ) -> tuple[Form, list[Any], Rows]:
-    """The model of the penalty function. Its first array is the weight of f."""
+    """The model of the penalty function. Its first array is the weight of f.
+
+    The next are zeros, which `Rows.leaning` replaces.
+    """
     dtype = layout.flat.dtype
+    parting = tuple(i for i, c in enumerate(constraints) if _may_part(c))
+    types = (
+        jax.eval_shape(lambda x, i=i: constraints[i].fun(layout.unravel(x)), layout.flat)
+        for i in parting
+    )
+    arrays = [*(np.zeros(t.shape, dtype) for t in types), *arrays]
 
     def trace(constant: set[_Side | None]) -> tuple[Form, list[Any], Rows]:
         shapes: list[tuple[int, ...]] = []
@@ -125,12 +156,16 @@ def penalised(
                 """What ignores x would be worked out once, before there are any weights."""
                 return value + 0 * x[0] if part in constant else value
 
-            total, start = weight * tied(f(x, *arrays).astype(dtype), None), 0
+            leanings = dict(zip(parting, arrays, strict=False))
+            total, start = weight * tied(f(x, *arrays[len(parting) :]).astype(dtype), None), 0
             values = [c.fun(layout.unravel(x)).astype(dtype) for c in constraints]
             shapes[:] = [value.shape for value in values]
             for side in _sides(constraints, [value.size for value in values]):
                 own = [tied(values[i], side) for i in side.members]
-                rows = _penalty(side.kind, start, [constraints[i] for i in side.members], own)
+                members = [constraints[i] for i in side.members]
+                if side.kind is _Kind.EQUAL:
+                    own = list(map(_leant, members, own, map(leanings.get, side.members)))
+                rows = _penalty(side.kind, start, members, own)
                 starts[side], start, total = start, start + rows.size, total + jnp.sum(rows)
             return total
 
@@ -141,6 +176,6 @@ def penalised(
             missing.add(None)
         if missing - constant:
             return trace(constant | missing)
-        return form, numbers, Rows(tree, tuple(shapes), tuple(starts))
+        return form, numbers, Rows(tree, tuple(shapes), tuple(starts), parting)
 
     return trace(set())
