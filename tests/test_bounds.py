@@ -83,17 +83,47 @@ def off_centre(x):
     return jnp.abs(x - np.array([3.0, -3.0])).sum()
 
 
-def test_scipys_pairs_are_not_misread_in_silence():
-    with pytest.raises(ValueError, match="SciPy's list"):
-        jaxns.solve(off_centre, np.zeros(2), bounds=[(-1, 1), (-1, 1)])
-    with pytest.raises(ValueError, match="SciPy's list"):
-        jaxns.solve(off_centre, np.zeros(2), bounds=[(0, 5), (1, 2)])
-    with pytest.raises(TypeError, match="SciPy's list"):
-        jaxns.solve(jnp.sum, np.zeros(3), bounds=[(0, None)] * 3)
-    with pytest.warns(UserWarning, match="read as") as caught:
-        result = jaxns.solve(off_centre, np.zeros(2), bounds=[(-1, -2), (1, 2)])
-    assert caught[0].filename == __file__
-    np.testing.assert_array_equal(result.x, [1, -2])
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("bounds", "x"),
+    [
+        ([(-1, 1), (-1, 1)], [1, -1]),
+        ([(0, 5), (1, 2)], [3, 1]),
+        ([(0, None), (0, None)], [3, 0]),
+        ([(None, 1), (None, 1)], [1, -3]),
+        ([(-1, -2), (1, 2)], [1, -2]),
+        (((0, 1), (1, 2)), [1, 1]),
+        ((np.array([0, 1]), np.array([2, 3])), [2, 1]),
+        (np.array([[0, 1], [2, 3]]), [2, 1]),
+    ],
+    ids=str,
+)
+def test_two_pairs_are_read_in_the_way_that_leaves_room(bounds, x):
+    np.testing.assert_allclose(jaxns.solve(off_centre, np.zeros(2), bounds=bounds).x, x, atol=1e-8)
+
+
+def test_two_pairs_that_can_be_read_in_both_ways_are_refused():
+    with pytest.raises(ValueError, match=r"0 ≤ x\[0\] ≤ 1 and 2 ≤.*0 ≤ x\[0\] ≤ 2 and 1 ≤"):
+        jaxns.solve(off_centre, np.zeros(2), bounds=((0, 1), (2, 3)))
+
+
+@pytest.mark.parametrize("size", [1, 3])
+def test_scipys_pairs_may_be_open_or_traced(size):
+    def least(low):
+        pairs = [(low, None), (-1, 5), (2, 2)][:size]
+        return jaxns.solve(jnp.sum, np.zeros(size), bounds=pairs).fun
+
+    assert jax.value_and_grad(least)(0.5) == pytest.approx((0.5 if size == 1 else 1.5, 1))
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_bound_beyond_the_horizon_still_blocks(x64):
+    far = 1e25 if x64 else 1e14
+    with jax.enable_x64(x64):
+        blocked = jaxns.solve(lambda x: -x.sum(), np.zeros(2), bounds=(0, far))
+        free = jaxns.solve(lambda x: -x.sum(), np.zeros(2), bounds=(0, np.array([5, np.inf])))
+    assert (blocked.status, free.status) == (Status.CONVERGED, Status.UNBOUNDED)
+    assert float(blocked.fun) == pytest.approx(-2 * far, rel=1e-6)
 
 
 @pytest.mark.filterwarnings("error")

@@ -86,7 +86,8 @@ def test_a_tie_on_a_bound(entropy):
 def test_infinity_as_a_constraint_keeps_the_best_point():
     f = lambda x: jnp.where(x.sum() > 0, jnp.inf, jnp.abs(x - D).sum() + x[0] ** 2)
     result = jaxns.solve(f, -np.ones(4))
-    assert not result.success or result.fun == pytest.approx(14)
+    assert result.status == Status.STALLED
+    assert result.x.sum() == pytest.approx(0, abs=1e-6)
     assert result.fun == pytest.approx(float(f(result.x)))
     assert result.fun < 15
 
@@ -162,7 +163,10 @@ def test_the_rounding_of_a_stiff_term_does_not_excuse_the_others(weight):
         result = jaxns.solve(
             lambda x: ((x - y) ** 2).sum() / 2 + weight * abs(jnp.diff(x, 2)).sum(), y
         )
-    assert not result.success or result.fun <= 1.0016 * np.var(y) * 250
+    line = np.polyval(np.polyfit(np.arange(500), y, 1), np.arange(500))
+    assert result.status == Status.STALLED
+    assert "precision" in result.message
+    assert np.abs(result.x - line).max() < 0.2
 
 
 def test_a_certificate_that_f_contradicts_claims_nothing():

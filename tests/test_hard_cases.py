@@ -193,12 +193,15 @@ def test_a_jump_in_f_is_not_mistaken_for_rounding():
     f = lambda x: jnp.where(x[0] > 1, 50.0, -x[0]) + jnp.abs(x[1] - 9)
     for x0 in ([0.0, 0.0], [1.0, 0.0], [0.3, 2.0]):
         result = jaxns.solve(f, x0)
-        assert not result.success or result.fun == pytest.approx(-1)
+        assert result.status == (Status.CONVERGED if result.fun < -1 + 1e-6 else Status.STALLED)
+        assert result.x[0] == pytest.approx(1, abs=1e-3)
+        assert result.fun == pytest.approx(float(f(result.x)))
 
 
 def test_a_gradient_that_lies_on_a_guarded_point():
     """At 0 the branch taken is constant, so JAX's gradient there is 0."""
     result = jaxns.solve(lambda x: jnp.where(x == 0, 0, jnp.abs(x) + 2 * x) + x**2, 0.0)
+    assert result.success
     assert result.fun == pytest.approx(-0.25)
 
 

@@ -185,7 +185,9 @@ class EnvelopeIteration:
         done = (gap <= prox.floor(x)) & (slope <= _RESIDUAL_SLACK * allowed)
         least_rise = rise(state.method.here, there) - there.gap
         done |= least_rise > state.trial.ceiling + there.rounding_error
-        done |= self.criterion.unbounded(incumbent) | self.inner.is_exhausted(state.inner)
+        done |= self.criterion.unbounded(self.inner.box, incumbent) | self.inner.is_exhausted(
+            state.inner
+        )
         if self._automatic:
             done |= incumbent.within_tolerance & incumbent.on_target
             if self.inner.has_interior:

@@ -12,13 +12,10 @@ from jax import Array, lax
 from jaxns._arrays import hashed_uniform, norm, where
 from jaxns.inner.base import Dual
 from jaxns.kinks import Form, Model, analyse
+from jaxns.linalg.krylov import LANCZOS_STEPS, least_curvature
 
-# Enough Lanczos steps to find the order of magnitude of B's least eigenvalue.
-_LANCZOS_STEPS = 12
-# The estimate is from above, so B is shifted by this multiple of it.
+# B's least eigenvalue is estimated from above, so B is shifted by this multiple of it.
 _SHIFT = 1.1
-# Rounding units, of the largest eigenvalue, by which the least may be wrong.
-_ROUNDING_UNITS = 64
 
 Phi = Callable[[Array, Array], Array]
 
@@ -31,25 +28,6 @@ class _Bound(NamedTuple):
 
     def __call__(self, *arrays: Array) -> Model:
         return Model.of(self.form, [self.numbers[0], *arrays, *self.numbers[1 + len(arrays) :]])
-
-
-def least_eigenvalue(product: Callable[[Array], Array], like: Array) -> Array:
-    """An estimate from above, by more than its rounding. It is NaN if the product is not finite."""
-
-    def step(carry: tuple[Array, Array, Array], _: None) -> Any:
-        before, q, beta = carry
-        image = product(q)
-        alpha = jnp.vdot(q, image)
-        w = image - alpha * q - beta * before
-        beta = where(norm(w) > jnp.finfo(w.dtype).eps ** 0.5 * norm(image), norm(w), 0)
-        return (q, where(beta > 0, w / beta, 0), beta), (alpha, beta)
-
-    q = hashed_uniform(like.shape, 3, like.dtype)
-    alphas, betas = lax.scan(step, (0 * q, q / norm(q), 0 * q[0]), length=_LANCZOS_STEPS)[1]
-    values = jnp.linalg.eigvalsh(
-        jnp.diag(alphas) + jnp.diag(betas[:-1], 1) + jnp.diag(betas[:-1], -1)
-    )
-    return values[0] + _ROUNDING_UNITS * jnp.finfo(values.dtype).eps * jnp.abs(values[-1])
 
 
 def iteration_function(model: Model, given: Phi | None) -> Phi:
@@ -92,6 +70,8 @@ class LocalModel:
             self._quadratic = _Bound(*analyse(quadratic, aval, like, like[0], *slopes))
 
     def _times(self, x: Array, slopes: Any, d: Array) -> Array:
+        """B is taken at the next float, since a power below 2 has none at the zero of its base."""
+        x = x * (1 + jnp.finfo(x.dtype).eps * jnp.sign(hashed_uniform(x.shape, 3, x.dtype)))
         return jax.jvp(lambda moved: self.linear(moved).stationarity(x, slopes)[0], (x,), (d,))[1]
 
     def at(self, x: Array, duals: list[Dual]) -> tuple[Model, int]:
@@ -99,5 +79,11 @@ class LocalModel:
         if not self.curved:
             return self.linear(x), 1
         slopes = [dual.slope for dual in duals]
-        shift = _SHIFT * jnp.maximum(-least_eigenvalue(lambda d: self._times(x, slopes, d), x), 0)
-        return self._quadratic(x, shift, *slopes), 1 + _LANCZOS_STEPS
+        least = least_curvature(lambda d: self._times(x, slopes, d), jnp.ones_like(x))[0]
+        return self._quadratic(x, _SHIFT * jnp.maximum(-least, 0), *slopes), 1 + LANCZOS_STEPS
+
+    def gradient_noise(self, points: Array, duals: list[Dual]) -> Array:
+        """How much f's gradient, with these slopes, differs between the points."""
+        slopes = [dual.slope for dual in duals]
+        gradients = lax.map(lambda x: self.linear(x).stationarity(x, slopes)[0], points)
+        return norm(jnp.ptp(gradients, axis=0))

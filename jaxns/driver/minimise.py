@@ -15,6 +15,7 @@ from jaxns._compat import uncounted
 from jaxns._history import amend
 from jaxns._status import Cause, Status
 from jaxns.driver import constrained, unconstrained, working_set
+from jaxns.driver.curvature import off_saddle
 from jaxns.driver.loop import Loop, Quota, iterate
 from jaxns.driver.run import Frame, Run, Start, finished, frame_of, iteration_of
 from jaxns.driver.task import Counts, Outcome, Task
@@ -187,7 +188,9 @@ def _close(task: Task, run: _Open) -> tuple[Run, Counts]:
     found = iteration_of(task, run.start, run.frame).outcome(run.state, run.counts)
     counts = found.counts
     found = found._replace(counts=counts._replace(history=None))
-    return finished(task, run.start, run.frame.units, found), counts
+    last = finished(task, run.start, run.frame.units, found)
+    last = last if task.model.form.rows else off_saddle(task, last)
+    return last, counts._replace(nfev=last.outcome.counts.nfev)
 
 
 def _conclude(task: Task, runs: _Runs) -> Outcome:

@@ -120,8 +120,8 @@ class Criterion:
         scale = jnp.abs(incumbent.best.fun) + incumbent.fall + incumbent.span
         return incumbent.bound <= self.tol * scale + EXCUSED_ERRORS * incumbent.rounding_error
 
-    def unbounded(self, incumbent: Incumbent) -> Array:
-        return is_unbounded(incumbent.radius, incumbent.best.fun, self.horizon)
+    def unbounded(self, box: Box, incumbent: Incumbent) -> Array:
+        return is_unbounded(incumbent.best, self.first.x, box, self.horizon)
 
     def observe(self, box: Box, old: Incumbent, point: Point, heeded: Any = True) -> Incumbent:
         """Keeps the lower point, with the better of its own certificate and the new one."""
@@ -169,6 +169,13 @@ def horizon(x0: Array) -> Array:
     return min(FAR, float(float_range(x0.dtype).max) ** LARGEST_X) * (1 + norm(x0))
 
 
-def is_unbounded(size: Array, fun: Array, horizon: Array) -> Array:
-    """Whether descent has carried x beyond the horizon, or f as far."""
-    return (size > horizon) | (fun < -(float(float_range(fun.dtype).max) ** LARGEST_F))
+def is_unbounded(point: Point, x0: Array, box: Box, horizon: Array) -> Array:
+    """Whether descent has carried x beyond the horizon, or f as far, with no bound in its way."""
+    floats = float_range(x0.dtype)
+    is_far = (point.radius > horizon) | (point.fun < -(float(floats.max) ** LARGEST_F))
+    if box.lower is None:
+        return is_far
+    ray = point.x - x0
+    blocked = jnp.isfinite(where(ray > 0, box.upper, box.lower))
+    moves = jnp.abs(ray) > jnp.finfo(x0.dtype).eps * jnp.max(jnp.abs(ray))
+    return is_far & ~jnp.any(blocked & moves)

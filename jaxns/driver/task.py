@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns._arrays import norm
 from jaxns._history import History
 from jaxns._status import Cause
 from jaxns.driver.stopping import Incumbent, horizon, is_unbounded
@@ -50,7 +49,7 @@ class Task(NamedTuple):
     warm: Warm | None
 
     def is_unbounded(self, point: Point) -> Array:
-        return is_unbounded(norm(point.x), point.fun, horizon(self.x0))
+        return is_unbounded(point, self.x0, self.box, horizon(self.x0))
 
 
 class Counts(NamedTuple):

@@ -38,7 +38,7 @@ def terminate(
     doubted = where(doubted, claimed, False)
     to_confirm, unbounded = (
         claimed & where(doubted, True, ~check.covered),
-        criterion.unbounded(incumbent),
+        criterion.unbounded(inner.box, incumbent),
     )
     statuses = {
         RUNNING: to_confirm,

@@ -6,18 +6,26 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxns._arrays import clip, norm, select, where
 from jaxns._hardware import float_range
 from jaxns._history import History, write
+from jaxns._tolerances import EXCUSED_ERRORS
 from jaxns.driver import stages
 from jaxns.driver.confirmation import Confirmation, work_or_confirm
 from jaxns.driver.local_model import LocalModel
 from jaxns.driver.stopping import Criterion, Incumbent
 from jaxns.driver.task import Counts, Outcome, Task
 from jaxns.driver.termination import count_step, first_status, terminate
-from jaxns.inner.base import ROUNDING_PROBES, Point, ProxProblem, prox_gap, unknown_duals
+from jaxns.inner.base import (
+    ROUNDING_PROBES,
+    Point,
+    ProxProblem,
+    last_digit_changed,
+    prox_gap,
+    unknown_duals,
+)
 from jaxns.inner.progress import Progress
 from jaxns.inner.prox import begin
 from jaxns.inner.solver import Inner
@@ -226,7 +234,8 @@ class TrustRegionIteration:
         """Builds Q around the new x, and certifies that x for f."""
         if self.local is None:
             return state, state.inner.point
-        model, passes = self.local.at(state.x, self._solver(old.model).duals(old.inner)[0])
+        duals = self._solver(old.model).duals(old.inner)[0]
+        model, passes = self.local.at(state.x, duals)
         inner = self._solver(model).move(old.inner, state.x, state.fun)
         point, of_model = inner.point, old.inner.point
         # Over a step too small to show in f, Q is f, and its slope has no fresh rounding in it.
@@ -234,8 +243,16 @@ class TrustRegionIteration:
         apart = norm(of_model.x - old.x) + norm(point.x - old.x)
         negligible &= apart <= self.criterion.eps**0.5 * norm(old.x)
         other = point._replace(gap=of_model.gap, subgradient=of_model.subgradient)
+
+        def is_rounding() -> Array:
+            assert self.local is not None
+            near = last_digit_changed(self.task.model, self.task.box, state.x)
+            noise = self.local.gradient_noise(jnp.vstack([state.x, near]), duals)
+            return norm(point.subgradient - other.subgradient) <= EXCUSED_ERRORS * noise
+
+        wanted = negligible & (other.bound < point.bound)
         state = state._replace(inner=inner, model=model, nfev=state.nfev + passes + 1)
-        return state, select(negligible & (other.bound < point.bound), other, point)
+        return state, select(lax.cond(wanted, is_rounding, lambda: wanted), other, point)
 
     def _log(self, state: State, gap: Array, wanted: Array) -> State:
         best = state.incumbent.certified

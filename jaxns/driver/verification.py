@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxns._arrays import hashed_uniform, scalar, select, where
 from jaxns._status import Cause, Status
-from jaxns._tolerances import CANCELLATION, MODEL_ERRORS, NEARBY
+from jaxns._tolerances import CANCELLATION, EXCUSED_DIGITS, MODEL_ERRORS, NEARBY
 from jaxns.driver.task import Outcome
 from jaxns.inner.base import Box
 from jaxns.kinks import Model
@@ -19,6 +19,8 @@ from jaxns.kinks import Model
 _FURTHER = 0.3
 # Neighbours differ from x by this many units in its last place, however large x is.
 _DISTINCT = 4
+# About every second point near a singular form's null space has no noise in its root.
+_TRIES = 24
 
 
 def _neighbours(box: Box, x: Array, units: Array, eps: float) -> list[Array]:
@@ -53,12 +55,52 @@ def _against_neighbours(
     return falls, doubted | ((found.status == Status.STALLED) & (found.bound <= found.tolerance))
 
 
+class _Quiet(NamedTuple):
+    x: Array
+    excess: Array  # Of f over the model, there.
+    most: Array  # The same, at the worst point that was tried.
+    tries: Array
+
+
+def _least_noisy(model: Model, box: Box, found: Outcome) -> Outcome:
+    """At the point, among some that differ in their last digits, where f is nearest to the model.
+
+    How much f varies between them counts as its rounding, as far as that can be excused.
+    """
+    x, fun, eps = found.point.x, found.point.fun, model.form.eps
+    movable = box.lower is None or (x > box.lower) & (x < box.upper)
+
+    def attempt(old: _Quiet) -> _Quiet:
+        shares = _DISTINCT * eps * hashed_uniform(x.shape, old.tries, x.dtype)
+        y = box.clip(x + where(movable & (old.tries > 0), shares, 0) * x)
+        excess = jnp.abs(model.source_value(y) - fun)
+        best = select(excess < old.excess, (y, excess), old[:2])
+        return _Quiet(*best, jnp.fmax(old.most, excess), old.tries + 1)
+
+    def running(state: _Quiet) -> Array:
+        return (state.excess > found.tolerance - found.bound) & (state.tries < _TRIES)
+
+    first = _Quiet(x, scalar(jnp.inf, x), scalar(0, x), jnp.int32(0))
+    done, size = lax.while_loop(running, attempt, first), 1 + jnp.abs(fun)
+    excused = (found.tolerance / size) ** EXCUSED_DIGITS * size / MODEL_ERRORS
+    noise = where(done.most >= done.excess, jnp.minimum(done.most - done.excess, excused), 0)
+    paid = jnp.minimum(done.excess, MODEL_ERRORS * noise)
+    return found._replace(
+        point=found.point._replace(x=done.x, gap=found.point.gap + paid),
+        bound=found.bound + paid,
+        tolerance=found.tolerance + paid,
+        rounding_error=found.rounding_error + noise,
+        counts=found.counts._replace(nfev=found.counts.nfev + done.tries),
+    )
+
+
 def verify(model: Model, box: Box, found: Outcome, x0: Array, initial: Array) -> Outcome:
     """The outcome with f's own value, and without a success that f contradicts.
 
     `initial` is the model's value at x0. Where f has a derivative that is not known to be right,
     a success must also be no lower at two neighbours, and any other certificate must hold at four.
     """
+    found = _least_noisy(model, box, found) if model.form.has_noisy_source else found
     form, point, status = model.form, found.point, found.status
     if form.source == form.main and not form.has_unmodelled_kink:
         return found

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxns._arrays import branch, hashed_uniform, scalar, select, where
+from jaxns._arrays import branch, hashed_uniform, norm, scalar, select, where
 from jaxns._tolerances import NEARBY
-from jaxns.inner.base import Point
+from jaxns.inner.base import Box, Point
 from jaxns.kinks import Limit, Linearisation, Model, Site, surplus
 
 # Slopes this far apart, on either side of a point, show a kink. Those of a norm turn even where
@@ -99,16 +99,30 @@ def _any(flags: Sequence[Array]) -> Array:
     return functools.reduce(jnp.logical_or, flags)
 
 
-def refine(model: Model, point: Point, slopes: list[Array], back: Array, remainder: Array) -> Point:
+def refine(
+    model: Model, box: Box, point: Point, slopes: list[Array], back: Array, remainder: Array
+) -> Point:
     """Takes v at z + `remainder`, a point between two floats, and pays for that in ε.
 
     At the float nearest a minimiser, v is still as large as the curvature times that distance. It
     is extrapolated from z − `back`: if Newton's step started there, it cancels the rounding in v.
+
+    The next floats must bear that out, by their gradient or by their curvature. At the zero of a
+    power below 2 they do not, since its curvature holds for no distance. The point then moves on.
     """
     step = back + remainder
-    v, dv = jax.jvp(lambda z: model.stationarity(z, slopes)[0], (point.x - back,), (step,))
-    refined = point._replace(gap=point.gap + jnp.abs(jnp.vdot(dv, step)), subgradient=v + dv)
-    return select(jnp.isfinite(refined.gap), refined, point)
+    ahead = box.clip(point.x + jnp.sign(step) * jnp.abs(point.x) * jnp.finfo(step.dtype).eps + step)
+
+    def linearised(z: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda z: model.stationarity(z, slopes)[0], (z,), (step,))
+
+    # A batch would round v otherwise than Newton's step did.
+    (v, reached), (dv, bent) = lax.map(linearised, jnp.stack([point.x - back, ahead]))
+    borne_out = where(jnp.sign(dv) * (reached - v - dv) >= 0, dv, bent)
+    refined = point._replace(gap=point.gap + jnp.abs(jnp.vdot(dv, step)), subgradient=v + borne_out)
+    refined = select(jnp.isfinite(refined.gap + norm(borne_out)), refined, point)
+    moved = Point(ahead, model.value(ahead), point.gap + jnp.inf, reached)
+    return select(2 * norm(dv - borne_out) > norm(dv), moved, refined)
 
 
 def weighted(weights: Array, terms: Array) -> Array:

@@ -21,7 +21,7 @@ from jaxns.inner.certificate import Certified, Kinks, certify, refine
 from jaxns.inner.linesearch import MAX_LENGTH, line_search
 from jaxns.inner.phases import Event, Phase, State, takes_interior_step
 from jaxns.inner.subproblem import Search, Step, Subproblem, System
-from jaxns.kinks import SMALL, Form, Model, Site, Smoothing
+from jaxns.kinks import SMALL, Form, Site, Smoothing
 
 # Conjugate gradients stop at this relative residual: the active kinks change before more would pay.
 _FORCING = 0.05
@@ -173,12 +173,16 @@ def off_singularity(problem: Subproblem, step: Step, seed: Array) -> Step:
     )
 
 
-def _refined(model: Model, state: State, step: Step, point: Point) -> Point:
+def _refined(problem: Subproblem, state: State, step: Step, point: Point) -> Point:
     remainder, negligible = step.search.remainder, step.search.negligible
     moved = step.z - state.point.x
     lost = (norm(remainder) > _LOST * norm(moved)) | negligible
     back = where(negligible, moved, 0)
-    return lax.cond(lost, lambda: refine(model, point, step.slopes, back, remainder), lambda: point)
+    return lax.cond(
+        lost,
+        lambda: refine(problem.model, problem.box, point, step.slopes, back, remainder),
+        lambda: point,
+    )
 
 
 def _if_vanishing(
@@ -225,7 +229,7 @@ def _event(problem: Subproblem, state: State, gap: Array, blocked: Any) -> Array
 def review(problem: Subproblem, state: State, step: Step, found: Certified) -> tuple[State, Any]:
     """Takes the step, and moves the multipliers if that ends the round."""
     model, prox, old, search = problem.model, problem.prox, state.round, step.search
-    point, steps = _refined(model, state, step, found.point), old.steps + 1
+    point, steps = _refined(problem, state, step, found.point), old.steps + 1
     errors = rounds.kink_errors(model.form, state.kinks, step.slopes, found)
     unsolved = residual(point, prox, problem.box)
     round_ = rounds.judge(problem, step, point, unsolved, errors, steps, old.last_error)

@@ -21,7 +21,7 @@ from jaxns.kinks.reading.modes import Mode, first_order_mode, suits_newton
 from jaxns.kinks.reading.smoothness import guards_domain, is_test
 from jaxns.kinks.reading.trace import read
 from jaxns.kinks.rewriting import segments
-from jaxns.kinks.rewriting.forms import without_noise
+from jaxns.kinks.rewriting.forms import has_form, without_noise
 from jaxns.kinks.rewriting.indices import index_inputs, with_indices
 from jaxns.kinks.rewriting.rewrite import rewrite
 from jaxns.kinks.rewriting.tall import with_columns
@@ -68,6 +68,11 @@ class Form:
         return (self.has_unmodelled_kink and (any(tests) or any(custom))) or guards_domain(
             self.source
         )
+
+    @functools.cached_property
+    def has_noisy_source(self) -> bool:
+        """Whether f takes the root of a form, whose rounding is far above that of the model."""
+        return has_form(self.source)
 
     @functools.cached_property
     def has_domain(self) -> bool:

@@ -9,11 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import Operator, blank, hashed_uniform, norm, scalar, where
+from jaxns._arrays import Operator, blank, decomposed, hashed_uniform, norm, scalar, where
 from jaxns._hardware import float_range
+from jaxns.linalg.indexing import put
 
 # Enough to find each row's norm within a factor of two.
 PROBES = 8
+# Enough to see a negative eigenvalue that is a few hundredths of the largest.
+LANCZOS_STEPS = 16
 # Conjugate residuals remember this many directions...
 _KEPT = 8
 # ...take none whose image lies within this many rounding units of theirs...
@@ -30,6 +33,35 @@ def probe(product: Operator, like: Array, count: int = PROBES) -> tuple[Array, A
     )
     gram = (sketch / norms[None]) @ (sketch / norms[None]).T
     return norms, jnp.trace(gram) ** 2 < count / 2 * jnp.sum(gram**2)
+
+
+def least_curvature(product: Operator, free: Array) -> tuple[Array, Array]:
+    """The least Ritz value and its vector, by Lanczos's method, in the entries where `free` is 1.
+
+    A value that rounding could explain is given as zero.
+    """
+    count, eps = min(LANCZOS_STEPS, free.size), jnp.finfo(free.dtype).eps
+
+    def step(i: Array, old: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        basis, projected, vector = old
+        basis = put(basis, i, vector := vector / norm(vector))
+        shares = basis @ (image := free * product(vector))
+        new = image - shares @ basis
+        new -= (basis @ new) @ basis
+        fresh = norm(new) > eps**0.5 * norm(image)
+        return basis, put(projected, i, shares), where(fresh, new, 0)
+
+    first = free * hashed_uniform(free.shape, 8, free.dtype, least=0.5)
+    start = jnp.zeros((count, free.size), free.dtype), jnp.zeros((count, count), free.dtype), first
+    steps, (basis, lower, _) = lax.while_loop(
+        lambda s: (s[0] < count) & (norm(s[1][2]) > 0),
+        lambda s: (s[0] + 1, step(*s)),
+        (jnp.int32(0), start),
+    )
+    size = jnp.max(jnp.abs(lower))
+    unused = jnp.diag(where(jnp.arange(count) < steps, 0, 1 + count * size))
+    values, vectors = decomposed(jnp.linalg.eigh, lower + jnp.tril(lower, -1).T + unused)
+    return where(jnp.abs(values[0]) <= _DISTINCT * eps * size, 0, values[0]), vectors[:, 0] @ basis
 
 
 class Solved(NamedTuple):

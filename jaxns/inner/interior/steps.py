@@ -178,7 +178,7 @@ def review(
     cones, form = Cones(model, box), model.form
     blocks = _blocks_at(cones.moved(old.blocks, d, step.length), point.x, found.at)
     if not form.looks_convex:  # A simulation can magnify rounding until no float has a small v.
-        how = model, point, step.slopes, point.x - start.point.x, step.search.remainder
+        how = model, box, point, step.slopes, point.x - start.point.x, step.search.remainder
         point = lax.cond(step.search.negligible, lambda: refine(*how), lambda: found.point)
     # With so large a λ, the prox's gap would say nothing. This bound holds within 1 + ‖z‖ of z.
     bound = point.gap + residual(point, prox, box)[0] * point.radius

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import change
+from jaxns._arrays import change, decomposed
 from jaxns._tolerances import CANCELLATION, EIGENVALUE_ULPS
 from jaxns.kinks.graph import Graph, Node, Program, power_of
 from jaxns.kinks.interpret import run
@@ -81,7 +81,7 @@ def _factored(form: Program, exponent: Array, w: Array, *data: Array) -> _Factor
     fixed, eps = lax.stop_gradient(matrix), jnp.finfo(matrix.dtype).eps
     sizes = jnp.sqrt(jnp.abs(jnp.diagonal(fixed, axis1=-2, axis2=-1)))[..., None]
     units = jnp.where(sizes > 0, sizes, 1)
-    values, vectors = jnp.linalg.eigh(fixed / units / units.mT)
+    values, vectors = decomposed(jnp.linalg.eigh, fixed / units / units.mT)
     rounding = EIGENVALUE_ULPS * eps * values[..., -1:]
     is_norm = jnp.all(values >= -rounding, axis=-1) & (exponent == 0.5)
     kept = ((values > rounding) & is_norm[..., None])[..., None]
@@ -125,15 +125,20 @@ def mark_form(graph: Graph, root: Node, new: dict[Node, Node]) -> Node | None:
     return _emitted(graph, root, new, value)
 
 
+def has_form(program: Program) -> bool:
+    return any(node.live and node.real and _form(node) for node in program.nodes)
+
+
 def without_noise(program: Program) -> Program:
     """Near a singular matrix's null space, a form is all rounding, and its root is often NaN.
 
-    There, and only there, this program has the norm's value.
+    Where it is, and only there, this program has the norm's value.
     """
     graph, new = Graph(), {node: node for node in program.inputs}
 
     def value(form: _Factored, _: Array, written: Array) -> Array:
-        return jnp.where(form.is_noise, jnp.linalg.norm(form.image, axis=-1), written)
+        is_lost = form.is_noise & jnp.isnan(written)
+        return jnp.where(is_lost, jnp.linalg.norm(form.image, axis=-1), written)
 
     def replace(node: Node, inputs: list[Node]) -> Node:
         written = graph.rebuild(node, inputs)
