@@ -7,6 +7,7 @@ A constant that only steers the search stands beside the code that it steers.
 TOL, COARSE_TOL = 1e-8, 1e-4  # The default `tol` in float64, and in any coarser arithmetic.
 TARGET = 0.5  # The share of it that is worked for. The rest is for rounding and for pinning x.
 EXCUSED_DIGITS = 0.7  # Rounding excuses no more than this power of `tol`: two of eight digits.
+DERIVATIVE_TOL, COARSE_DERIVATIVE_TOL = 1e-6, 1e-3  # A derivative's error, beside its norm.
 
 # What counts as unbounded.
 FAR = 1e20  # Growth of x.
@@ -31,6 +32,7 @@ STEP_ULPS = 64  # Rounding alone explains a step this short.
 # Powers of the rounding unit, relative to the terms of what is compared.
 RESIDUAL = 0.8  # What rounding may leave in a row of a constraint, or of a derivative's equations.
 CANCELLATION = 0.75  # What a longer computation may lose: f itself, a norm, an eigenvalue.
+NO_CURVATURE = 1.5  # Beside the rest, that of a direction along which f does not curve at all.
 NEARBY = 0.4  # Further than a converged point lies from its kinks, and too near to show curvature.
 
 # An entry at zero has the rounding of one that is this share of a typical entry.

@@ -10,7 +10,7 @@ from scipy import sparse
 
 import jaxns
 from jaxns import Status
-from tests.helpers import error
+from tests.helpers import error, lad_data, lad_reference
 
 BOTH_PRECISIONS = pytest.mark.parametrize("x64", [True, False], ids=["float64", "float32"])
 
@@ -174,6 +174,40 @@ def test_a_row_between_limits_that_meet_follows_the_one_that_it_pushes(wrap, x64
     with jax.enable_x64(x64):
         found = wrap(jax.jacrev(outputs, (0, 1)))(1.0, 1.0)
     np.testing.assert_allclose(found, [[0, 1, 8], [1, 0, -2]], atol=1e-7 if x64 else 1e-3)
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("loss", [jnp.square, jnp.abs])
+@pytest.mark.parametrize(
+    ("x64", "offset"), [(False, 100), (False, 2015), (True, 2015), (True, 1e7), (True, 1.7e9)]
+)
+def test_the_slope_of_a_line_through_a_column_that_is_not_centred(x64, offset, loss, mode):
+    t = np.arange(10.0)
+    a, y = np.c_[np.ones(10), offset + t], t + np.random.default_rng(0).normal(size=10)
+    exact = (t - t.mean()) / (10 * t.var())
+    if loss is jnp.abs:
+        i, j = np.argsort(np.abs(np.c_[t**0, t] @ lad_reference(np.c_[t**0, t], y)[0] - y))[:2]
+        exact = (np.eye(10)[i] - np.eye(10)[j]) / (i - j)
+    with jax.enable_x64(x64):
+        slope = lambda y: jaxns.solve(lambda x: loss(a @ x - y).sum(), [0, 0]).x[1]
+        found = np.asarray(mode(slope)(jnp.asarray(y)))
+    assert np.linalg.norm(found - exact) < (1e-6 if x64 else 1e-3) * np.linalg.norm(exact)
+
+
+def test_a_minimiser_without_curvature_has_no_false_derivative():
+    minimiser = lambda p, x0: jaxns.solve(lambda x: (x - p) ** 4, x0).x
+    assert np.isnan(jax.grad(minimiser)(1.0, 1.0))
+    assert jax.grad(minimiser)(1.0, 0.0) == pytest.approx(1, rel=1e-6)
+
+
+@BOTH_PRECISIONS
+def test_predictions_have_derivatives_where_the_minimisers_are_many(x64):
+    a, b = lad_data(0)
+    a = np.c_[a, a[:, 0] + a[:, 1]]
+    with jax.enable_x64(x64):
+        fitted = lambda b: a @ jaxns.solve(lambda x: jnp.sum((a @ x - b) ** 2), np.zeros(5)).x
+        found = jax.jacfwd(fitted)(jnp.asarray(b))
+    np.testing.assert_allclose(found, a @ np.linalg.pinv(a), atol=1e-9 if x64 else 1e-4)
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxns._arrays import Operator, rms, where
+from jaxns._arrays import Operator, norm, rms, where
 from jaxns._hardware import float_range
-from jaxns._tolerances import RESIDUAL, SOLVE_ULPS
+from jaxns._tolerances import CANCELLATION, RESIDUAL, SOLVE_ULPS
 from jaxns.inner.terms import sizes_of_terms
 from jaxns.linalg.krylov import conjugate_residuals
 
@@ -31,15 +31,18 @@ class _Round(NamedTuple):
     gained: Array
 
 
-def solve_or_nan(equations: Callable[[Pair], Pair], b: Pair, inverse: Operator, eps: float) -> Pair:
+def solve_or_nan(
+    equations: Callable[[Pair], Pair], b: Pair, inverse: Operator, eps: float, narrow: Array
+) -> Pair:
     """The solution of [[H, B], [C, D]]y = b, or NaN. `inverse` is about that of H − BC.
 
     That matrix is the same for the transposed equations, so one routine serves both modes.
+    In a `narrow` valley a small residual hides a large error, so each correction is solved in full.
     """
     flat, unravel = ravel_pytree(b)
 
     def solve(product: Operator, flat: Array) -> Array:
-        return _solve(jax.jit(product), flat, unravel, inverse, eps)
+        return _solve(jax.jit(product), flat, unravel, inverse, eps, narrow)
 
     def product(y: Array) -> Array:
         return ravel_pytree(equations(unravel(y)))[0]
@@ -48,7 +51,12 @@ def solve_or_nan(equations: Callable[[Pair], Pair], b: Pair, inverse: Operator, 
 
 
 def _solve(
-    product: Operator, b: Array, unravel: Callable[[Array], Pair], inverse: Operator, eps: float
+    product: Operator,
+    b: Array,
+    unravel: Callable[[Array], Pair],
+    inverse: Operator,
+    eps: float,
+    narrow: Array,
 ) -> Array:
     size = unravel(b)[0].size
 
@@ -71,7 +79,9 @@ def _solve(
             lambda y: product(y) / old.scales,
             old.residual / old.scales,
             lambda r: precondition(r * old.scales),
-            eps * b.size**0.5 / 2,
+            where(
+                narrow, eps**CANCELLATION * norm(old.residual / old.scales), eps * b.size**0.5 / 2
+            ),
             _MAX_STEPS,
         )
         residual, scales = b - product(y), scales_at(y, old.scales)

@@ -16,13 +16,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import change, where
+from jaxns._arrays import change, norm, where
+from jaxns._tolerances import CANCELLATION
 from jaxns.inner import linear
 from jaxns.inner.active import is_active
 from jaxns.inner.base import Box, Dual, ProxProblem
 from jaxns.inner.saddle import solve_or_nan
-from jaxns.inner.subproblem import Subproblem
+from jaxns.inner.subproblem import Hessian, Subproblem
 from jaxns.inner.terms import Terms
+from jaxns.inner.valley import valley
 from jaxns.kinks import Limit, Model, Quadratic, Rule, projected
 
 # μ is this power of the rounding unit times the polish's, so a round gains about as many digits...
@@ -33,6 +35,8 @@ _NARROWEST = 0.5
 _NARROWEST_JOINT = 0.4
 # A curvature that is this share of what rounding hides picks the nearest of many minimisers.
 _RIDGE = 1 / 16
+# A flat direction is tried this share of the way to the edge of the certificate's ball.
+_ASIDE = 0.01
 
 Setting = tuple[Model, Box, ProxProblem]
 
@@ -91,6 +95,16 @@ def _with_true_slopes(model: Model, z: Array, duals: list[Dual]) -> list[Dual]:
     ]
 
 
+def _rises_both_ways(model: Model, z: Array, slopes: list[Array], terms: Terms, d: Array) -> Array:
+    """Whether a minimiser is alone along d, though it has no curvature there, as that of x⁴."""
+    steps = _ASIDE * (1 + norm(z)) * jnp.stack([d, -d])
+    gradients = model.map(lambda step: model.stationarity(z + step, slopes)[0], steps)
+    rises = jnp.sum((gradients - model.stationarity(z, slopes)[0]) * jnp.stack([d, -d]), axis=1)
+    return jnp.all(
+        rises > model.form.eps**CANCELLATION * norm(terms.gradient * (1 + 1 / norm(terms.x)))
+    )
+
+
 def tangents_of_minimum(
     setting: Callable[[Any], Setting], inputs: Any, changes: Any, z: Array, duals: list[Dual]
 ) -> tuple[Array, Array, list[Array], Array]:
@@ -132,18 +146,27 @@ def tangents_of_minimum(
     respond = jax.linearize(lambda z, u: conditions(z, u, inputs), z, slopes)[1]
     forcing = jax.jvp(lambda i: conditions(on_bounds(i), slopes, i), (inputs,), (changes,))[1]
 
+    curved = [Quadratic(site.slope, site) for site in sites]
+
+    def hessian(prox: ProxProblem) -> Hessian:
+        stiff = Subproblem(still, box, curved, prox)
+        return stiff.hessian(fixed, jax.linearize(jax.grad(lambda z: stiff.value(z)[0]), fixed)[1])
+
+    ridged = hessian(near.with_ridge(fixed, ridge)).pin(pinned, ridge)
+    inverse = jax.jit(linear.Solver.of(still).accurate_inverse(ridged))
+    floor = lax.stop_gradient(valley(hessian(near).product, inverse, ~pinned, ridge, eps))
+
     def equations(moves: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
         gradient, residuals = respond(where(pinned, 0, moves[0]), moves[1])
-        return where(pinned, 0, gradient) + ridge * moves[0], residuals
+        own = where(floor.is_narrow & ~pinned, 0, ridge)
+        return where(pinned, 0, gradient) + own * moves[0], residuals
 
-    curved = [Quadratic(site.slope, site) for site in sites]
-    stiff = Subproblem(still, box, curved, near.with_ridge(fixed, ridge))
-    product = jax.linearize(jax.grad(lambda z: stiff.value(z)[0]), fixed)[1]
-    inverse = linear.Solver.of(still).accurate_inverse(
-        stiff.hessian(fixed, product).pin(pinned, ridge)
-    )
     b = where(pinned, 0, -forcing[0]), [-residual for residual in forcing[1]]
-    dz, du = solve_or_nan(equations, b, inverse, eps)
+    dz, du = solve_or_nan(equations, b, inverse, eps, floor.is_narrow)
+    unknown = floor.is_blurred
+    if model.form.looks_convex:
+        unknown |= floor.is_flat & _rises_both_ways(still, fixed, frozen, terms, floor.direction)
+    dz *= where(unknown, jnp.nan, jnp.ones((), dz.dtype))
     bounded, dvalue = jax.jvp(lambda i: (on_bounds(i), least_value(i)), (inputs,), (changes,))[1]
     dz = where(pinned, 0, dz)
     return dz + bounded, dvalue, du, where(pinned, respond(dz, du)[0] + forcing[0], 0)
