@@ -13,7 +13,7 @@ from typing import Any
 from jaxns._compat import equations
 
 # XLA takes the first for any program, and the second for each equation.
-_START, _EQUATION = 0.04, 2.8e-3
+_START, _EQUATION = 0.04, 4e-3
 
 # For a primitive that lowers to many equations: their number, from its parameters.
 COMPILED_SIZE: dict[str, Callable[..., float]] = {}
