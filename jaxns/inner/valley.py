@@ -13,7 +13,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns._arrays import Operator, hashed_uniform, norm, where
-from jaxns._tolerances import COARSE_DERIVATIVE_TOL, DERIVATIVE_TOL, NO_CURVATURE, TOL
+from jaxns._tolerances import (
+    COARSE_DERIVATIVE_TOL,
+    DERIVATIVE_TOL,
+    GRADIENT_ULPS,
+    NO_CURVATURE,
+    TOL,
+)
 
 # Inverse iterations that find the direction.
 _ITERATIONS = 2
@@ -41,6 +47,7 @@ def valley(product: Operator, inverse: Operator, free: Array, ridge: Array, eps:
     typical, least = norm(images[0]), jnp.abs(jnp.vdot(direction, images[1]))
     tol = DERIVATIVE_TOL if eps < TOL else COARSE_DERIVATIVE_TOL
     is_flat = least <= eps**NO_CURVATURE * typical
-    is_narrow = ~is_flat & (ridge + eps * typical > _RIDGE_SHARE * tol * least)
-    is_blurred = ~is_flat & (eps**2 * typical > tol**2 * least)
+    # The ridge is about the rounding of f's own curvature, without that of the stiff kinks.
+    is_narrow = ~is_flat & (ridge > _RIDGE_SHARE * tol * least)
+    is_blurred = ~is_flat & (GRADIENT_ULPS * eps * ridge > tol**2 * least)
     return Valley(direction, is_flat, is_narrow, is_blurred)
