@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -49,13 +50,20 @@ _stands_for = {"cpu": "cpu", "tpu": "tpu"}
 
 
 @functools.cache
-def _memory(device: Any) -> int:
+def _reported(device: Any) -> int | None:
     stats = device.memory_stats() if device.process_index == jax.process_index() else None
-    return (stats or {}).get("bytes_limit", _MEMORY)
+    return (stats or {}).get("bytes_limit")
 
 
 def of(device: Any) -> Hardware:
-    return Hardware(_stands_for.get(device.platform, "default"), _memory(device))
+    return Hardware(_stands_for.get(device.platform, "default"), _reported(device) or _MEMORY)
+
+
+@functools.cache
+def capacity(device: Any) -> float:
+    """The bytes that it really has, or infinity if that is not known."""
+    is_cpu = device.platform == "cpu"
+    return psutil.virtual_memory().total if is_cpu else _reported(device) or math.inf
 
 
 def default_device() -> Any:
@@ -72,12 +80,6 @@ def on(platform: str) -> Hardware:
     """That of this process's device on one of `PLATFORMS`, if it has one."""
     own = (of(d) for d in (default_device(), jax.local_devices()[0]) if platform_of(d) == platform)
     return next(own, Hardware(_stands_for.get(platform, platform)))
-
-
-def capacity() -> int:
-    """The bytes that the default device really has."""
-    device = default_device()
-    return psutil.virtual_memory().total if device.platform == "cpu" else _memory(device)
 
 
 def is_known() -> bool:

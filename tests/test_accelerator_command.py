@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import signal
+import subprocess
 import sys
 import time
 from pathlib import Path
@@ -79,6 +80,13 @@ def test_sigterm_stops_the_workers_too(tmp_path):
 def _workers(parent):
     with contextlib.suppress(psutil.Error):
         return [child for child in parent.children() if "qps" in child.cmdline()]
+
+
+def test_the_command_itself_opens_no_device(monkeypatch):
+    """It would hold most of a GPU's memory. Opening this one would raise an error."""
+    monkeypatch.setenv("JAX_PLATFORMS", "none_such")
+    command = [sys.executable, "-m", "benchmarks.accelerator", "--help"]
+    subprocess.run(command, check=True, capture_output=True, cwd=Path(__file__).parents[1])
 
 
 def test_rows_that_there_is_no_time_for_are_listed(command):

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-import qdldl
 from scipy import sparse
 from scipy.linalg import blas, lapack
 
@@ -60,6 +59,8 @@ class Factors:
         return not failed and bool(np.all(np.diag(self._factors) > 0))
 
     def _by_qdldl(self, upper: sparse.csc_matrix) -> bool:
+        import qdldl  # Only an interpreted solve needs it.
+
         if self._factors is not None:
             self._factors.update(upper, upper=True)
         else:

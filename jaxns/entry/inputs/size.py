@@ -19,7 +19,8 @@ def check(form: Form, *function: Any) -> None:
     """`form` is what `analyse` made of the `function`."""
     kinks = sum(math.prod(site.shape) for site in form.sites)
     needed = (_FOR_LARGEST * form.largest + _FOR_KINKS * kinks) * np.dtype(form.dtype).itemsize
-    if needed > (memory := hardware.capacity() * (jax.device_count() if form.is_spread else 1)):
+    devices = jax.device_count() if form.is_spread else 1
+    if needed > (memory := devices * hardware.capacity(hardware.default_device())):
         largest = largest_value(form, *function)
         raise MemoryError(
             f"Solving this model takes at least {needed / 1e9:,.1f} GB, and the device has "
