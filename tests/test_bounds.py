@@ -102,6 +102,13 @@ def test_two_pairs_are_read_in_the_way_that_leaves_room(bounds, x):
     np.testing.assert_allclose(jaxns.solve(off_centre, np.zeros(2), bounds=bounds).x, x, atol=1e-8)
 
 
+def test_two_pairs_are_sides_for_a_traced_box_and_for_a_pair_of_leaves():
+    box = lambda u: jaxns.solve(off_centre, np.zeros(2), bounds=([-u, -u], [u, u])).fun
+    assert jax.grad(box)(1.0) == pytest.approx(-2)
+    f, start = lambda p: off_centre(jnp.stack(p)), (np.zeros(()), np.zeros(()))
+    assert jaxns.solve(f, start, bounds=((-1, 0), (1, 3))).fun == pytest.approx(5)
+
+
 def test_two_pairs_that_can_be_read_in_both_ways_are_refused():
     with pytest.raises(ValueError, match=r"0 ≤ x\[0\] ≤ 1 and 2 ≤.*0 ≤ x\[0\] ≤ 2 and 1 ≤"):
         jaxns.solve(off_centre, np.zeros(2), bounds=((0, 1), (2, 3)))

@@ -194,6 +194,16 @@ def test_the_slope_of_a_line_through_a_column_that_is_not_centred(x64, offset, l
     assert np.linalg.norm(found - exact) < (1e-6 if x64 else 1e-3) * np.linalg.norm(exact)
 
 
+@pytest.mark.parametrize("power", [1.2, 1.5])
+def test_an_entry_on_the_zero_of_a_power_gives_the_others_no_false_derivative(power):
+    f = lambda x, t: jnp.sum(jnp.abs(x) ** power + (x - t * np.array([1, 0])) ** 2 / 2)
+    first = lambda t, x0: jaxns.solve(f, x0, args=(t,)).x[0]
+    exact = pytest.approx(1 / (1 + power * (power - 1)), rel=1e-6)
+    assert jax.grad(first)(1 + power, np.ones(2)) == exact
+    found = jax.grad(first)(1 + power, np.zeros(2))
+    assert np.isnan(found) or found == exact
+
+
 def test_a_minimiser_without_curvature_has_no_false_derivative():
     minimiser = lambda p, x0: jaxns.solve(lambda x: (x - p) ** 4, x0).x
     assert np.isnan(jax.grad(minimiser)(1.0, 1.0))

@@ -43,8 +43,12 @@ def valley(product: Operator, inverse: Operator, free: Array, ridge: Array, eps:
 
     probe = unit(hashed_uniform(free.shape, 9, ridge.dtype, least=0.5))
     direction = lax.fori_loop(0, _ITERATIONS, lambda _, v: unit(ridge * inverse(v)), probe)
-    images = lax.map(product, jnp.stack([probe, direction]))
-    typical, least = norm(images[0]), jnp.abs(jnp.vdot(direction, images[1]))
+    images = lax.map(
+        product, jnp.stack([probe, direction, probe / jnp.max(jnp.abs(probe)) * direction])
+    )
+    # A huge curvature in entries that the direction leaves alone does not make it flat.
+    typical = jnp.minimum(norm(images[0]), norm(images[2]) / eps)
+    least = jnp.abs(jnp.vdot(direction, images[1]))
     tol = DERIVATIVE_TOL if eps < TOL else COARSE_DERIVATIVE_TOL
     is_flat = least <= eps**NO_CURVATURE * typical
     # The ridge is about the rounding of f's own curvature, without that of the stiff kinks.

@@ -25,7 +25,7 @@ def box_leaves(bounds: Any, layout: Layout) -> tuple[list[Any], list[Any]] | Non
         return None
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         bounds = tuple(_from_flat(np.asarray(side), layout) for side in (bounds.lb, bounds.ub))
-    elif _are_pairs(bounds, layout.flat.size):
+    elif _are_pairs(bounds, layout):
         sides = zip(*map(_closed, bounds), strict=True)
         bounds = tuple(_from_flat(_stacked(side), layout) for side in sides)
     elif getattr(bounds, "shape", ())[:1] == (2,):
@@ -60,20 +60,21 @@ def _closed(pair: Sequence[Any]) -> tuple[Any, Any]:
 
 def _room(pairs: list[tuple[Any, Any]]) -> int:
     """1 if every variable may have some, 0 if one is fixed, and −1 if one's bounds are crossed."""
-    return min(1 if _is_traced(*p) else int(p[0] < p[1]) - int(p[0] > p[1]) for p in pairs)
+    return min(int(a is not b) if _is_traced(a, b) else int(a < b) - int(a > b) for a, b in pairs)
 
 
-def _are_pairs(bounds: Any, size: int) -> bool:
+def _are_pairs(bounds: Any, layout: Layout) -> bool:
     """Whether they are SciPy's. With two variables, the reading that leaves more room is taken."""
 
     def is_pair(item: Any) -> bool:
         is_two = isinstance(item, tuple | list) and len(item) == 2
         return is_two and all(a is None or _is_number(a) for a in item)
 
+    size = layout.flat.size
     if not (isinstance(bounds, tuple | list) and len(bounds) == size and all(map(is_pair, bounds))):
         return False
-    if size != 2:
-        return True
+    if size != 2 or len(layout.shapes) == 2:  # Two leaves make two pairs pytrees like x0.
+        return size != 2
     pairs, sides = list(map(_closed, bounds)), list(map(_closed, zip(*bounds, strict=True)))
     inner = pairs[0][1], sides[0][1], pairs[1][0], sides[1][0]
     if not _is_traced(*inner) and inner[::2] == inner[1::2]:
