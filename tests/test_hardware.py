@@ -19,6 +19,8 @@ from tests.helpers import lad, lad_data, lad_reference
 
 slow = pytest.mark.slow
 A, B = lad_data(0)
+# JAX remembers the type of a NumPy array even after x64 has been switched.
+A32, B32 = A.astype("f"), B.astype("f")
 
 
 def lowered(function, *shapes, platform="cuda"):
@@ -35,18 +37,18 @@ def denoise(y):
     return jaxns.solve(lambda x: jnp.sum((x - y) ** 2) + variation(x), y).x
 
 
-def loss(x, b=B):
-    return lad(x, jnp.asarray(A, x.dtype), b)
+def loss(x, b=B32):
+    return lad(x, A32, b)
 
 
 ORACLE = jaxns.oracle(lambda x: (np.abs(x).sum(), np.sign(x)))
-COMPOSITE = jaxns.composite(lambda r: jnp.abs(r).sum(), lambda x: jnp.tanh(A @ x) - 0.1)
+COMPOSITE = jaxns.composite(lambda r: jnp.abs(r).sum(), lambda x: jnp.tanh(A32 @ x) - 0.1)
 PUBLIC = {
     "solve": jax.grad(lambda y: jaxns.solve(lambda x: loss(x) + x @ (x - y), y).x.sum()),
-    "aux": lambda y: jaxns.solve(lambda x: (loss(x), A @ x), y, has_aux=True).aux,
+    "aux": lambda y: jaxns.solve(lambda x: (loss(x), A32 @ x), y, has_aux=True).aux,
     "prox": jax.jacfwd(lambda y: jaxns.prox(loss, y).point),
     "envelope": jax.value_and_grad(jaxns.envelope(loss)),
-    "envelope in its data": jax.grad(lambda y: jaxns.envelope(loss)(y, B + y.sum())),
+    "envelope in its data": jax.grad(lambda y: jaxns.envelope(loss)(y, B32 + y.sum())),
     "composite": lambda y: jaxns.solve(COMPOSITE, y, "lipschitz_tr").x,
     "problems": lambda y: [
         jax.value_and_grad(p.f)(p.x0 + y[0])
