@@ -46,7 +46,7 @@ class Hardware(NamedTuple):
 
 # Part of the key of JAX's own caches.
 traced_for = jax.make_user_context(None)
-_stands_for = {"cpu": "cpu", "tpu": "tpu"}
+_stands_for = {platform: platform for platform in PLATFORMS}  # Only `emulating` changes it.
 
 
 @functools.cache
@@ -56,7 +56,7 @@ def _reported(device: Any) -> int | None:
 
 
 def of(device: Any) -> Hardware:
-    return Hardware(_stands_for.get(device.platform, "default"), _reported(device) or _MEMORY)
+    return Hardware(_stands_for[platform_of(device)], _reported(device) or _MEMORY)
 
 
 @functools.cache
@@ -79,7 +79,7 @@ def platform_of(device: Any) -> str:
 def on(platform: str) -> Hardware:
     """That of this process's device on one of `PLATFORMS`, if it has one."""
     own = (of(d) for d in (default_device(), jax.local_devices()[0]) if platform_of(d) == platform)
-    return next(own, Hardware(_stands_for.get(platform, platform)))
+    return next(own, Hardware(_stands_for[platform]))
 
 
 def is_known() -> bool:

@@ -17,6 +17,8 @@ from jaxns.linalg.indexing import put
 PROBES = 8
 # Enough to see a negative eigenvalue that is a few hundredths of the largest.
 LANCZOS_STEPS = 16
+# Rounding units, of the largest entry, by which the least Ritz value may be wrong.
+_RITZ_ULPS = 64
 # Conjugate residuals remember this many directions...
 _KEPT = 8
 # ...take none whose image lies within this many rounding units of theirs...
@@ -61,7 +63,7 @@ def least_curvature(product: Operator, free: Array) -> tuple[Array, Array]:
     size = jnp.max(jnp.abs(lower))
     unused = jnp.diag(where(jnp.arange(count) < steps, 0, 1 + count * size))
     values, vectors = decomposed(jnp.linalg.eigh, lower + jnp.tril(lower, -1).T + unused)
-    return where(jnp.abs(values[0]) <= _DISTINCT * eps * size, 0, values[0]), vectors[:, 0] @ basis
+    return where(jnp.abs(values[0]) <= _RITZ_ULPS * eps * size, 0, values[0]), vectors[:, 0] @ basis
 
 
 class Solved(NamedTuple):

@@ -20,6 +20,7 @@ from jaxns.kinks.graph import Graph, Node, Op, Program, loop_op, placeholder
 from jaxns.kinks.reading.keys import CUSTOM_CALLS, LeakedRule, equation_key
 from jaxns.kinks.reading.smoothness import hides_derivative
 from jaxns.kinks.rules.basic import Rule
+from jaxns.kinks.structure.linearity import SPARSE_PRODUCTS
 
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "call", "eval_jaxpr", "remat2", "checkpoint"}
 _IDENTITIES = {
@@ -35,7 +36,6 @@ _LIBRARY = {
     *("_softmax", "_logsumexp_impl", "_det", "_det_2x2", "_det_3x3", "_pinv", "_slogdet_lu"),
     *("_slogdet_qr", "_slogdet_small", *_ELEMENTWISE_LIBRARY),
 }
-_SPARSE_PRODUCTS = {"bcoo_dot_general", "bcsr_dot_general"}
 # These iterate until they converge.
 _DECOMPOSITIONS = {"svd", "eigh", "eig", "schur"}
 # These may never end, or may fail, if they are run where the user's code would skip them.
@@ -184,7 +184,7 @@ class _Reader:
         if name == "reshape" and params["dimensions"] is not None:
             order, shape = params["dimensions"], params["new_sizes"]
             return [emit(self.graph, lambda a: a.transpose(order).reshape(shape), *inputs)]
-        if name in _SPARSE_PRODUCTS:  # JAX's gradient would have the dtype of the matrix.
+        if name in SPARSE_PRODUCTS:  # JAX's gradient would have the dtype of the matrix.
             dtype = eqn.outvars[0].aval.dtype
             inputs = [*inputs[:-1], emit(self.graph, lambda a: a.astype(dtype), inputs[-1])]
         if any(params[key] is not None for key in params.keys() - _UNDERSTOOD.get(name, params)):
