@@ -112,7 +112,7 @@ class _Source:
         for value in filter(_is_large, last.keys() - set(returned)):
             dying.setdefault(last[value], []).append(value)
 
-        lines, seconds, held, peak = [], CALL, {}, 0
+        lines, seconds, held, total, peak = [], CALL, {}, 0, 0
         for i, step in enumerate(steps):
             assert step.kernel is not None
             results = (
@@ -124,10 +124,11 @@ class _Source:
             seconds += step.kernel.seconds
             if step.kernel.allocates and (large := list(filter(_is_large, step.results))):
                 held.update({value: value.type.bytes for value in large})
-                peak = max(peak, sum(held.values()))
+                total += sum(value.type.bytes for value in large)
+                peak = max(peak, total)
             for value in dying.get(i, ()):
                 lines.append(f"del {self._name(value)}")
-                held.pop(value, None)
+                total -= held.pop(value, 0)
 
         head = [
             f"if meter.spent > meter.limit or meter.room < {peak}: raise OverBudget",

@@ -6,11 +6,12 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
+T = TypeVar("T")
 _serial = itertools.count()
 # The name of the user's operation that a node comes from, and the equation that called it.
 Origin = tuple[str, Any]
@@ -38,6 +39,7 @@ class Node:
     live: bool
     origin: Origin | None = None
     serial: int = dataclasses.field(default_factory=_serial.__next__)
+    facts: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False)  # See `inductive`.
 
     @property
     def name(self) -> str:
@@ -66,12 +68,7 @@ class Node:
     @property
     def number(self) -> float | None:
         """The value of every entry, when the source code spells it out."""
-        if self.name == "literal":
-            value = self.params["value"]
-            return None if np.iscomplexobj(value) else float(value)
-        if self.name == "broadcast_in_dim" or (self.name == "convert_element_type" and self.real):
-            return self.inputs[0].number
-        return None
+        return None if self.live else _number(self)
 
 
 def power_of(node: Node) -> tuple[Node, float] | None:
@@ -145,6 +142,52 @@ def post_order(
     return order
 
 
+def inductive(
+    children: Callable[[Node], Sequence[Node]],
+) -> Callable[[Callable[[Node, list[T]], T]], Callable[[Node], T]]:
+    """Makes `rule(node, its results for the children)` a function of the node alone.
+
+    Each node keeps its result, so asking about every node of a graph takes one walk in all. That
+    suits only a rule which reads nothing but the nodes.
+    """
+
+    def decorate(rule: Callable[[Node, list[T]], T]) -> Callable[[Node], T]:
+        def unknown(node: Node) -> list[Node]:
+            return [child for child in children(node) if rule not in child.facts]
+
+        def result(root: Node) -> T:
+            for node in () if rule in root.facts else post_order([root], unknown):
+                node.facts[rule] = rule(node, [child.facts[rule] for child in children(node)])
+            return root.facts[rule]
+
+        return result
+
+    return decorate
+
+
+def repeated(step: Callable[[Node], Node | None]) -> Callable[[Node], Node]:
+    """Makes a step from a node to an input go on to the node for which it gives None."""
+
+    @inductive(lambda node: [child] if (child := step(node)) else [])
+    def end(node: Node, below: list[Node | None]) -> Node | None:
+        return (below[0] or step(node)) if below else None
+
+    return lambda node: end(node) or node
+
+
+def _copied(node: Node) -> Sequence[Node]:
+    copies = node.name == "broadcast_in_dim" or (node.name == "convert_element_type" and node.real)
+    return node.inputs[:1] if copies else ()
+
+
+@inductive(_copied)
+def _number(node: Node, below: list[float | None]) -> float | None:
+    if node.name == "literal":
+        value = node.params["value"]
+        return None if np.iscomplexobj(value) else float(value)
+    return below[0] if below else None
+
+
 def fitting(new: Node | None, old: Node) -> Node | None:
     """A rewrite's result, unless it has another shape or dtype than the node that it replaces."""
     return new if new and (new.shape, new.dtype) == (old.shape, old.dtype) else None
@@ -173,6 +216,19 @@ class Program:
             for child in node.inputs:
                 users[child].append(node)
         return users
+
+    @functools.cached_property
+    def positions(self) -> dict[Node, int]:
+        """Among `nodes`."""
+        return {node: position for position, node in enumerate(self.nodes)}
+
+    def depending_on(self, chosen: Callable[[Node], bool]) -> set[Node]:
+        """The `chosen` inputs, declared or not, and all that is computed from any of them."""
+        found: set[Node] = set()
+        for node in (*self.inputs, *self.nodes):
+            if (node.name == "input" and chosen(node)) or not found.isdisjoint(node.inputs):
+                found.add(node)
+        return found
 
     def map(self, replace: Callable[[Node, list[Node]], Node]) -> Program:
         """The program with each node replaced, given what has replaced its inputs, if that fits."""

@@ -88,7 +88,7 @@ def test_what_is_not_known_to_be_smooth_is_suspected(f):
 
 
 def test_a_rewrite_of_the_wrong_shape_is_not_taken(monkeypatch, fresh_forms):
-    monkeypatch.setattr(rewrite, "_magnitude", lambda graph, a: rewrite.emit(graph, jnp.sum, a))
+    monkeypatch.setattr(rewrite, "_magnitude", lambda graph, a, _: rewrite.emit(graph, jnp.sum, a))
     f, x = lambda x: jnp.abs(x - D).sum() / 7.25, jnp.ones(4)
     model = model_of(f, x)
     assert model.form.has_unmodelled_kink

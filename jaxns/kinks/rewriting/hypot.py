@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxns.kinks.graph import Graph, Node
+from jaxns.kinks.graph import Graph, Node, post_order, repeated
 from jaxns.kinks.reading.trace import emit, kink, read
 from jaxns.kinks.rules.basic import Ball
 
@@ -23,32 +23,45 @@ def _pattern(dtype: Any) -> Node:
     return read(lambda x: jnp.hypot(x[0], x[1]), pair).program.outputs[0]
 
 
-def _unbroadcast(node: Node) -> Node:
-    return _unbroadcast(node.inputs[0]) if node.name == "broadcast_in_dim" else node
+@repeated
+def _unbroadcast(node: Node) -> Node | None:
+    return node.inputs[0] if node.name == "broadcast_in_dim" else None
 
 
-def _matches(node: Node, pattern: Node, found: dict[Node, Node]) -> bool:
-    """Whether the two are alike but for broadcasts. A `squeeze` in the pattern stands for any."""
-    node, pattern = _unbroadcast(node), _unbroadcast(pattern)
-    if pattern in found:
-        return found[pattern] is node
-    found[pattern] = node
-    if pattern.number is not None:
-        return node.number == pattern.number
-    alike = node.name == pattern.name and len(node.inputs) == len(pattern.inputs)
-    pairs = zip(node.inputs, pattern.inputs, strict=False)
-    return pattern.name == "squeeze" or (alike and all(_matches(*pair, found) for pair in pairs))
+def _match(root: Node) -> dict[Node, Node] | None:
+    """What stands for each node of the pattern, if the two are alike but for broadcasts.
+
+    A `squeeze` in the pattern stands for any node.
+    """
+    found: dict[Node, Node] = {}
+    pending = [(root, _pattern(root.dtype))]
+    while pending:
+        node, pattern = map(_unbroadcast, pending.pop())
+        if pattern in found:
+            alike = found[pattern] is node
+        elif pattern.number is not None:
+            alike = node.number == pattern.number
+        elif pattern.name == "squeeze":
+            alike = True
+        else:
+            alike = node.name == pattern.name and len(node.inputs) == len(pattern.inputs)
+            pending += zip(node.inputs, pattern.inputs, strict=False)
+        if not alike:
+            return None
+        found[pattern] = node
+    return found
 
 
 def mark_hypot(graph: Graph, node: Node, new: dict[Node, Node]) -> Node | None:
-    found: dict[Node, Node] = {}
-    if node.name != "select_n" or not _matches(node, _pattern(node.dtype), found):
+    if node.name != "select_n" or (found := _match(node)) is None:
         return None
 
     def signed(side: Node) -> Node:
-        if side.name == "abs":
-            return new[side.inputs[0]]
-        return graph.rebuild(side, [signed(side.inputs[0])])
+        magnitude, *broadcasts = post_order([side], lambda n: () if n.name == "abs" else n.inputs)
+        result = new[magnitude.inputs[0]]
+        for broadcast in broadcasts:
+            result = graph.rebuild(broadcast, [result])
+        return result
 
     larger = next(match for pattern, match in found.items() if pattern.name == "max")
     sides = map(signed, larger.inputs)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns.kinks.graph import Graph, Node, Program, fitting
+from jaxns.kinks.graph import Graph, Node, Program, fitting, repeated
 from jaxns.kinks.reading.trace import emit
 
 _RESHAPES = {"reshape", "squeeze", "broadcast_in_dim"}
@@ -20,13 +20,22 @@ def _wraps_negatives(node: Node) -> bool:
     return tested is node.inputs[1] and zero.number == 0
 
 
+@repeated
+def _plain_index(index: Node) -> Node | None:
+    same = index.name in (*_RESHAPES, "convert_element_type") or _wraps_negatives(index)
+    return index.inputs[index.name == "select_n"] if same else None
+
+
+@repeated
+def _unreshaped(node: Node) -> Node | None:
+    return node.inputs[0] if node.name in _RESHAPES and node.size == node.inputs[0].size else None
+
+
 def _index_of(node: Node) -> Node | None:
     """Where the index comes from, if `node` reads one entry of a row for each index."""
     if node.name not in ("dynamic_slice", "gather") or len(node.inputs) != 2:
         return None
-    array, index = node.inputs
-    while index.name in (*_RESHAPES, "convert_element_type") or _wraps_negatives(index):
-        index = index.inputs[index.name == "select_n"]
+    array, index = node.inputs[0], _plain_index(node.inputs[1])
     if node.size != index.size:
         return None
     if len(array.shape) == 1:
@@ -40,9 +49,7 @@ def _index_of(node: Node) -> Node | None:
 
 def _lookup(graph: Graph, node: Node) -> Node | None:
     """a[argmax(a)] is max(a), |a[argmax(|a|)]| is max(|a|), and a[argsort(a)] is sort(a)."""
-    read = node.inputs[0] if node.name == "abs" else node
-    while node.name == "abs" and read.name in _RESHAPES and read.size == read.inputs[0].size:
-        read = read.inputs[0]
+    read = _unreshaped(node.inputs[0]) if node.name == "abs" else node
     index = _index_of(read)
     if index is None:
         return None
@@ -92,6 +99,8 @@ def _chain(graph: Graph, program: Program, node: Node, inputs: list[Node]) -> No
     """max(a, max(b, max(c, d))) as one maximum, which is one kink. `inputs` replace its own."""
     if node.name not in ("max", "min") or not node.real:
         return None
+    if [user.name for user in program.users[node]] == [node.name]:  # The chain goes on.
+        return None
     leaves, pending = [], list(zip(node.inputs, inputs, strict=True))
     while pending:
         link, new = pending.pop()
@@ -100,7 +109,7 @@ def _chain(graph: Graph, program: Program, node: Node, inputs: list[Node]) -> No
         else:
             leaves.append(new)
     extreme = jnp.max if node.name == "max" else jnp.min
-    if len(leaves) < _LONG_CHAIN or [user.name for user in program.users[node]] == [node.name]:
+    if len(leaves) < _LONG_CHAIN:
         return None
     return emit(
         graph, lambda *parts: extreme(jnp.stack(jnp.broadcast_arrays(*parts), -1), -1), *leaves

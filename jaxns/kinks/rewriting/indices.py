@@ -19,10 +19,6 @@ from jaxns.kinks.structure.routing import index_operands
 from jaxns.linalg.products import IS_AVAILABLE, Slices, product
 
 
-def _sources(index: Node) -> list[Node]:
-    return [node for node in Program((), (index,)).nodes if node.name == "input"]
-
-
 def _is_whole(node: Node) -> bool:
     return jnp.issubdtype(node.dtype, jnp.integer) or node.dtype == bool
 
@@ -31,16 +27,13 @@ def _fixed_indices(program: Program) -> list[Node]:
     """The indices that shape the Hessian or a sparse product, and come from integers alone."""
     products = [node for node in program.nodes if node.live and node.name in SPARSE_PRODUCTS]
     indices = (n for node in (*shaping_hessian(program), *products) for n in index_operands(node))
-    return [
-        index
-        for index in dict.fromkeys(indices)
-        if not index.live and all(map(_is_whole, _sources(index)))
-    ]
+    inexact = program.depending_on(lambda source: not _is_whole(source))
+    return [index for index in dict.fromkeys(indices) if not index.live and index not in inexact]
 
 
 def index_inputs(program: Program) -> list[int]:
     """The positions of the inputs whose values `with_indices` can use."""
-    wanted = {source for index in _fixed_indices(program) for source in _sources(index)}
+    wanted = set(Program((), tuple(_fixed_indices(program))).nodes)
     return [position for position, node in enumerate(program.inputs) if node in wanted]
 
 
@@ -86,7 +79,8 @@ def _known(graph: Graph, value: Any, like: Node) -> Node:
 def with_indices(program: Program, given: dict[int, Known]) -> Program:
     """The program with each index that follows from the `given` inputs as a `known` node."""
     graph, values = Graph(), {program.inputs[i]: known.value for i, known in given.items()}
-    indices = [n for n in _fixed_indices(program) if all(s in values for s in _sources(n))]
+    unknown = program.depending_on(lambda source: source not in values)
+    indices = [index for index in _fixed_indices(program) if index not in unknown]
     if not indices:
         return program
     compute = Program(tuple(values), tuple(indices))

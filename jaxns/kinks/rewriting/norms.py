@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns.kinks.graph import Graph, Node, post_order, power_of
+from jaxns.kinks.graph import Graph, Node, inductive, post_order, power_of
 from jaxns.kinks.reading.trace import emit, kink
 from jaxns.kinks.rules.basic import Ball, Interval
 
@@ -143,12 +143,17 @@ def _unsure(weight: Node) -> _Condition | None:
     return None if sure else _Condition(weight, lambda w: ~(w < 0))
 
 
+@inductive(lambda node: [link.term for link in _links(node)])
+def _adds_squares(node: Node, terms: list[bool]) -> bool:
+    return all(terms) if terms else not node.live or _squared(node) is not None
+
+
 def _uses(squares: Node) -> list[_Use] | None:
     """Those of all the nodes in a sum of squares, each after its parents, if it is one."""
+    if not _adds_squares(squares):
+        return None
     links = functools.cache(_links)
     nodes = post_order([squares], lambda node: [link.term for link in links(node)])
-    if any(node.live and not links(node) and not _squared(node) for node in nodes):
-        return None
     frames: dict[Node, dict[_Frame, _Use]] = {node: {} for node in nodes}
     top = _Frame(squares.shape)
     frames[squares][top] = _Use(squares, top)

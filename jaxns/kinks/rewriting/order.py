@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns._hardware import Range
-from jaxns.kinks.graph import Graph, Node
+from jaxns.kinks.graph import Graph, Node, Origin, inductive, repeated
 from jaxns.kinks.reading.trace import emit, extreme, kink
 from jaxns.kinks.rewriting.norms import fold
 from jaxns.kinks.rules.ranking import Top
@@ -41,10 +41,15 @@ def _restored(top: Array) -> Array:
     return jnp.where(top > half, jnp.inf, jnp.where(top < -half, -jnp.inf, top))
 
 
+@repeated
+def _unrestored(node: Node) -> Node | None:
+    restores = node.name == "select_n" and node.inputs[2].number in (math.inf, -math.inf)
+    return node.inputs[1] if restores else None
+
+
 def is_magnitude(node: Node) -> bool:
     """Whether the node is a marked sum of the largest magnitudes."""
-    while node.name == "select_n" and node.inputs[2].number in (math.inf, -math.inf):
-        node = node.inputs[1]
+    node = _unrestored(node)
     return node.name == "kink" and getattr(node.params["rule"], "signed", False)
 
 
@@ -55,28 +60,29 @@ class _Ranked(NamedTuple):
     kind: str  # "values", "eigenvalues" or "singular"
     axis: int
     ranks: Sequence[int]
+    origin: Origin | None
 
 
-def _ranked(node: Node) -> _Ranked | None:
+@inductive(lambda node: node.inputs if node.name in ("rev", "slice") else ())
+def _ranked(node: Node, below: list[_Ranked | None]) -> _Ranked | None:
     if node.name == "pick":
         group, index = node.inputs[0], node.params["index"]
         source, last = group.inputs[0], len(node.shape) - 1
         if not (source.real and node.real and node.shape):
             return None
         if group.name == "top_k":
-            return _Ranked(
-                source, "values", group.params.get("axis", last), range(group.params["k"])
-            )
+            axis = group.params.get("axis", last)
+            return _Ranked(source, "values", axis, range(group.params["k"]), node.origin)
         if group.name == "sort" and index == 0:
             axis = group.params["dimension"]
-            return _Ranked(source, "values", axis, range(node.shape[axis])[::-1])
+            return _Ranked(source, "values", axis, range(node.shape[axis])[::-1], node.origin)
         if group.name == "eigh" and index == 1 and group.params["lower"]:
             if not group.params["sort_eigenvalues"]:
                 return None
-            return _Ranked(source, "eigenvalues", last, range(node.shape[-1])[::-1])
+            return _Ranked(source, "eigenvalues", last, range(node.shape[-1])[::-1], node.origin)
         if group.name == "svd" and index == 0:
-            return _Ranked(source, "singular", last, range(node.shape[-1]))
-    elif node.name in ("rev", "slice") and (view := _ranked(node.inputs[0])):
+            return _Ranked(source, "singular", last, range(node.shape[-1]), node.origin)
+    elif below and (view := below[0]):
         axis, params = view.axis, node.params
         if node.name == "rev":
             only = tuple(params["dimensions"]) == (axis,)
@@ -153,10 +159,7 @@ def _mark_ranked(graph: Graph, node: Node, new: dict[Node, Node]) -> Node | None
             return values[..., 0]
         return jnp.moveaxis(values if ranks[0] == low else jnp.flip(values, -1), -1, view.axis)
 
-    ranking = node
-    while ranking.name != "pick":
-        ranking = ranking.inputs[0]
-    graph.origin = ranking.origin
+    graph.origin = view.origin
     return emit(graph, statistics, new[source])
 
 

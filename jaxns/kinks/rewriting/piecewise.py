@@ -7,21 +7,23 @@ as plain arithmetic: the value cannot change. Where the jump is a multiple of cÂ
 
 from __future__ import annotations
 
+import collections
 import dataclasses
 import math
+from collections.abc import Container
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxns.kinks.graph import Graph, Node, Op, Program, fitting
+from jaxns.kinks.graph import Graph, Node, Op, Program, fitting, post_order
 from jaxns.kinks.reading.trace import emit, kink
 from jaxns.kinks.rewriting.polynomial import ONE, ZERO, Polynomial
 from jaxns.kinks.rules.basic import Interval
 
-# Larger expansions are left alone: real losses have a few dozen terms.
-_MAX_TERMS = 120
+# Larger expansions are left alone: real losses have a few dozen terms, of a few factors each.
+_MAX_TERMS, _MAX_DEGREE = 120, 64
 _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 # c > 0, for a c that may be smoothed because the expression around it is continuous.
 SWITCH = Op("switch", call=lambda c: c > 0)
@@ -48,7 +50,9 @@ class _Expansion:
         self.of: dict[Node, Polynomial] = {node: Polynomial.of(node) for node in program.inputs}
         for node in program.nodes:
             p = self._expand(node, [self.of[child] for child in node.inputs])
-            self.of[node] = Polynomial.of(node) if p is None or len(p.terms) > _MAX_TERMS else p
+            if p is None or len(p.terms) > _MAX_TERMS or p.degree > _MAX_DEGREE:
+                p = Polynomial.of(node)
+            self.of[node] = p
 
     def expanded(self, node: Node) -> bool:
         return self.of[node] != Polynomial.of(node)
@@ -139,6 +143,7 @@ class _Expansion:
 
 
 def _write(graph: Graph, p: Polynomial, new: dict[Node, Node], dtype: Any) -> Node:
+    """This calls itself only one level down, since a boundary holds no step."""
     atoms = [
         graph.add(SWITCH, [c := _write(graph, atom.boundary, new, dtype)], c.shape, jnp.dtype(bool))
         if isinstance(atom, _Step)
@@ -193,40 +198,49 @@ def mark_switches(graph: Graph, program: Program) -> tuple[Program, set[Node]]:
         return program, set()
     expansion = _Expansion(program)
     new = {node: node for node in program.inputs}
-    smooth: set[Node] = set()
-    atoms = tuple(n for n in expansion.of if not (n.live and expansion.expanded(n)))
+    expanded = {node for node in program.nodes if node.live and expansion.expanded(node)}
+    # Regions can overlap, so what is done for a node of one is kept for the others.
+    in_smooth: set[Node] = set()
+    switched: dict[Any, dict[Node, Node]] = collections.defaultdict(dict)  # By the root's dtype.
+    last_choice: dict[Node, int] = {}  # The position of the last in each node's region.
 
     def switch(step: _Step, dtype: Any) -> tuple[Node, Node]:
         c = _write(graph, step.boundary, new, dtype)
         return c, graph.add(SWITCH, [c], c.shape, jnp.dtype(bool))
 
-    def region(root: Node) -> list[Node]:
-        """The nodes that were expanded into the polynomial of `root`."""
-        return Program(atoms, (root,)).nodes
+    def region(root: Node, done: Container[Node]) -> list[Node]:
+        """The nodes that were expanded into the polynomial of `root`, down to those `done`."""
+        return post_order(
+            [root], lambda n: [c for c in n.inputs if c in expanded and c not in done]
+        )
 
     def rewrite(root: Node, kinks: dict[_Step, Polynomial]) -> Node:
         # Every test of one boundary becomes the same switch, so that a tie takes one side.
-        local: dict[Node, Node] = {}
-        for node in region(root):
+        local = switched[root.dtype]
+        for node in region(root, local):
             if node.name in _COMPARISONS or node.name == "sign":
                 (step,) = _steps(p := expansion.of[node])
                 local[node] = _two_valued(graph, node, p, step, switch(step, root.dtype)[1])
             else:
                 local[node] = graph.rebuild(node, (local.get(n) or new[n] for n in node.inputs))
-        choices = [n for n in region(root) if n.name in (*_COMPARISONS, "sign", "select_n")]
-        result, graph.origin = local[root], choices[-1].origin
+        result, graph.origin = local[root], program.nodes[last_choice[root]].origin
         for step, kappa in kinks.items():
             parts = (result, _write(graph, kappa, new, root.dtype), *switch(step, root.dtype))
             result = emit(graph, with_kink, *parts)
         return result
 
-    for node in program.nodes:
+    for position, node in enumerate(program.nodes):
         new[node] = graph.rebuild(node, (new[child] for child in node.inputs))
+        if node in expanded:
+            chooses = node.name in (*_COMPARISONS, "sign", "select_n")
+            below = (last_choice.get(child, -1) for child in node.inputs)
+            last_choice[node] = position if chooses else max(below)
         p = expansion.of[node]
         is_root = node in program.outputs or not all(map(expansion.expanded, program.users[node]))
         if is_root and node.real and _steps(p):
             if expansion.smooth_in_magnitude(p):
-                smooth.update(new[inside] for inside in region(node))
+                in_smooth.update(region(node, in_smooth))
             elif (kinks := expansion.jumps(p)) is not None:
                 new[node] = fitting(rewrite(node, kinks), node) or new[node]
+    smooth = {new[node] for node in in_smooth}
     return Program(program.inputs, tuple(new[node] for node in program.outputs)), smooth

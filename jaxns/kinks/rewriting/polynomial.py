@@ -61,6 +61,11 @@ class Polynomial:
         return any(atom.live for atom in self.atoms)
 
     @property
+    def degree(self) -> int:
+        """The most factors and divisors of any term."""
+        return max((sum(abs(power) for _, power in m) for m, _ in self.terms), default=0)
+
+    @property
     def sign(self) -> int:
         """1 or −1 if that is the sign whenever the atoms are positive, else 0."""
         signs = {1 if a > 0 else -1 for _, a in self.terms}

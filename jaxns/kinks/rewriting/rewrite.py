@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxns._hardware import Range
-from jaxns.kinks.graph import Graph, Node, Program, fitting, loop_op, post_order, power_of
+from jaxns.kinks.graph import Graph, Node, Program, fitting, inductive, loop_op, power_of
 from jaxns.kinks.reading.smoothness import is_smooth, is_test, tests_for_mask
 from jaxns.kinks.reading.trace import emit, extreme, kink
 from jaxns.kinks.rewriting import norms, order, sites
@@ -40,6 +40,7 @@ def rewrite(program: Program, keep_nonnegative: bool = False, nested: bool = Fal
     exact = dict(new)
     unmodelled: set[Node] = set()
     bodies: dict[Node, Rewritten] = {}
+    magnitudes: dict[Node, Node] = {}
     tested: set[Node] = set()  # Discontinuous values, and the branches that they choose between.
     masks: set[Node] = set()  # These only follow where values are missing, or a switch.
     feeds_restricted = sites.reaching_restricted(program)
@@ -66,7 +67,7 @@ def rewrite(program: Program, keep_nonnegative: bool = False, nested: bool = Fal
             op = loop_op(**{**node.params, "body": body.program})
             new[node], kinked = graph.add(op, (new[n] for n in inputs), (), None), False
             bodies[new[node]] = body
-        elif node.real and (marked := fitting(_mark(graph, node, new), node)):
+        elif node.real and (marked := fitting(_mark(graph, node, new, magnitudes), node)):
             new[node], kinked = marked, False
         elif node in tested or reads_test:
             new[node], kinked = exact[node], node not in smooth
@@ -102,14 +103,18 @@ def _is_constant(node: Node, tested: set[Node]) -> bool:
     return not node.real or all(child in tested or not child.live for child in node.inputs)
 
 
-def _mark(graph: Graph, node: Node, new: dict[Node, Node]) -> Node | None:
+def _mark(
+    graph: Graph, node: Node, new: dict[Node, Node], magnitudes: dict[Node, Node]
+) -> Node | None:
     inputs = [new[child] for child in node.inputs]
     if norms.is_norm(node):
         return norms.mark_norm(graph, node, new)
     if node.name == "abs":
         if not inputs[0].real:
             return emit(graph, lambda z: kink(Ball(), jnp.stack([z.real, z.imag], -1)), *inputs)
-        return inputs[0] if _nonnegative(node.inputs[0]) else _magnitude(graph, inputs[0])
+        if _nonnegative(node.inputs[0]):
+            return inputs[0]
+        return _magnitude(graph, inputs[0], magnitudes)
     if node.name in ("max", "min"):
         return _extreme(graph, node, inputs[0], inputs[1], 1 if node.name == "max" else -1)
     if node.name == "clamp":
@@ -120,12 +125,11 @@ def _mark(graph: Graph, node: Node, new: dict[Node, Node]) -> Node | None:
     return marked or order.mark_order(graph, node, new)
 
 
-def _nonnegative(node: Node) -> bool:
-    def terms(node: Node) -> tuple[Node, ...]:
-        return node.inputs if node.name in _MOVES or node.name == "add" else ()
-
-    leaves = (n for n in post_order([node], terms) if not terms(n))
-    return all(n.name == "exp" or (n.number is not None and n.number >= 0) for n in leaves)
+@inductive(lambda node: node.inputs if node.name in _MOVES or node.name == "add" else ())
+def _nonnegative(node: Node, terms: list[bool]) -> bool:
+    if terms:
+        return all(terms)
+    return node.name == "exp" or (node.number is not None and node.number >= 0)
 
 
 def _scaled(a: Node) -> tuple[float, Node] | None:
@@ -137,13 +141,18 @@ def _scaled(a: Node) -> tuple[float, Node] | None:
     return None
 
 
-def _magnitude(graph: Graph, a: Node) -> Node:
+def _magnitude(graph: Graph, a: Node, known: dict[Node, Node]) -> Node:
     """|a|, with signs and factors outside, so that |x|, |−x| and |2x| are one kink."""
-    factors: list[float] = []
-    while found := _scaled(a):
-        factors, a = factors + [found[0]] * (a.name == "mul"), found[1]
-    marked = emit(graph, lambda a: kink(Interval(), a), a)
-    return emit(graph, lambda k: math.prod(factors, start=k), marked)
+    scalings: list[tuple[Node, float]] = []
+    while a not in known and (found := _scaled(a)):
+        scalings.append((a, found[0]))
+        a = found[1]
+    marked = known.get(a) or emit(graph, lambda a: kink(Interval(), a), a)
+    for scaled, factor in reversed(scalings):
+        if scaled.name == "mul":
+            marked = emit(graph, lambda k, factor=factor: k * factor, marked)
+        known[scaled] = marked
+    return marked
 
 
 def _extreme(graph: Graph, node: Node, p: Node, q: Node, sign: int) -> Node:

@@ -57,17 +57,29 @@ def widths(program: Program, arrays: Sequence[Any]) -> tuple[int, ...]:
     known = zip(program.inputs[1:], arrays, strict=True)
     values = {node: a for node, a in known if not isinstance(a, jax.core.Tracer)}
 
+    tables = [program.nodes[i] for i in _segments(program)]
+    large = [node for node in tables if node.shape[0] * node.inputs[2].shape[0] > _ANY_GROUPS]
+    indices = _known_values([node.inputs[1] for node in large], values)
+
     def width(node: Node) -> int:
         count, (_, index, updates) = node.shape[0], node.inputs
-        found, sources = updates.shape[0], Program((), (index,)).nodes
-        given = [source for source in sources if source.name == "input"]
-        if count * found > _ANY_GROUPS and all(source in values for source in given):
-            compute = functools.partial(run, Program(tuple(given), (index,)))
-            (numbers,), _ = evaluate(compute, [values[source] for source in given])
-            found = int(np.bincount(_groups(node, numbers, np))[:count].max(initial=1))
+        found = updates.shape[0]
+        if count * found > _ANY_GROUPS and index in indices:
+            found = int(np.bincount(_groups(node, indices[index], np))[:count].max(initial=1))
         return found * (found * node.size <= max(_MAX_ENTRIES, _MAX_PADDING * updates.size))
 
-    return tuple(width(program.nodes[i]) for i in _segments(program))
+    return tuple(map(width, tables))
+
+
+def _known_values(nodes: list[Node], values: dict[Node, Any]) -> dict[Node, Any]:
+    """Of those `nodes` that follow from these values of inputs."""
+    unknown = Program((), tuple(nodes)).depending_on(lambda source: source not in values)
+    if not (known := tuple(node for node in nodes if node not in unknown)):
+        return {}
+    given = tuple(node for node in Program((), known).nodes if node.name == "input")
+    compute = functools.partial(run, Program(given, known))
+    results, _ = evaluate(compute, [values[source] for source in given])
+    return dict(zip(known, results, strict=True))
 
 
 def _by_table(node: Node, width: int, start: Array, index: Array, values: Array) -> Array:

@@ -73,16 +73,28 @@ def gather(graph: Graph, program: Program) -> Program:
             groups[
                 depth[node], node.op, node.dtype, node.inputs[0].shape[len(node.shape) :]
             ].append(node)
-    crowd = next((group for group in groups.values() if len(group) > _MAX_APART), None)
-    if crowd is None:
+    crowds = {group[0]: group for group in groups.values() if len(group) > _MAX_APART}
+    if not crowds:
         return program
 
+    new = {node: node for node in program.inputs}
+    # In this order, all the arguments of a crowd come before its first kink.
+    for node in sorted(program.nodes, key=lambda node: (depth[node], node.name == "kink")):
+        if node in crowds:
+            new.update(_one_site(graph, crowds[node], new))
+        elif node not in new:
+            new[node] = graph.rebuild(node, (new[child] for child in node.inputs))
+    return Program(program.inputs, tuple(new[node] for node in program.outputs))
+
+
+def _one_site(graph: Graph, crowd: list[Node], new: dict[Node, Node]) -> dict[Node, Node]:
+    """Each of these kinks as a part of one site."""
     own = crowd[0].inputs[0].shape[len(crowd[0].shape) :]
 
     def joined(*arguments: Array) -> Array:
         return jnp.concatenate([a.reshape(-1, *own) for a in arguments])
 
-    argument = emit(graph, joined, *(node.inputs[0] for node in crowd))
+    argument = emit(graph, joined, *(new[node.inputs[0]] for node in crowd))
     op = max((node.op for node in crowd), key=lambda op: op.params["nested"])
     site, parts, start = graph.add(op, [argument], argument.shape[:1], argument.dtype), {}, 0
     for node in crowd:
@@ -90,6 +102,4 @@ def gather(graph: Graph, program: Program) -> Program:
             graph, lambda k, i=start, n=node: k[i : i + n.size].reshape(n.shape), site
         )
         start += node.size
-    return gather(
-        graph, program.map(lambda node, inputs: parts.get(node) or graph.rebuild(node, inputs))
-    )
+    return parts

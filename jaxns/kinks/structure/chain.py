@@ -104,7 +104,7 @@ def chain(program: Program) -> Chain | None:
         return None
     return Chain(
         loops={
-            program.nodes.index(n): tuple(i for i, c in enumerate(_carries(n)) if c in states)
+            program.positions[n]: tuple(i for i, c in enumerate(_carries(n)) if linearity.moves(c))
             for n in loops
         },
         states=sum(carry.size for carry in states),

@@ -39,11 +39,25 @@ class TooDense(Exception):
     """The pattern would be too large to be worth finding."""
 
 
+def _extended(buffer: np.ndarray, used: int, more: np.ndarray) -> np.ndarray:
+    """The buffer with `more` after its `used` entries. It grows by half, so is seldom copied."""
+    end = used + len(more)
+    if end > len(buffer):
+        old, buffer = buffer, np.empty(end + end // 2, buffer.dtype)
+        buffer[:used] = old[:used]
+    buffer[used:end] = more
+    return buffer
+
+
 class Sets:
     """Set 0 is empty, and set i + 1 holds variable i alone."""
 
     def __init__(self, variables: int) -> None:
         self._table = sparse.eye_array(variables + 1, variables, k=-1, dtype=bool, format="csr")
+        # The table is a view of these, which have room for more rows.
+        self._data = self._table.data
+        self._indices = self._table.indices.astype(np.int32)
+        self._starts = self._table.indptr.astype(np.int32)
 
     def sizes(self, sets: np.ndarray) -> np.ndarray:
         return self._table.indptr[sets + 1] - self._table.indptr[sets]
@@ -57,9 +71,21 @@ class Sets:
         if self.sizes(sets).sum(dtype=float) > _MAX_STEPS / 4:
             raise TooDense
         known = self._table.shape[0]
-        choice = sparse.csr_array((np.ones(len(sets), bool), (owners, sets)), (count, known))
-        self._table = sparse.vstack([self._table, choice @ self._table], format="csr")
+        places = owners.astype(np.int32), sets.astype(np.int32)  # Or the table would be converted.
+        choice = sparse.csr_array((np.ones(len(sets), bool), places), (count, known))
+        self._append(choice @ self._table)
         return np.arange(known, known + count, dtype=np.int32)
+
+    def _append(self, rows: sparse.csr_array) -> None:
+        (known, variables), used = self._table.shape, self._table.nnz
+        count, end = known + rows.shape[0], used + rows.nnz
+        if end > np.iinfo(np.int32).max:
+            raise TooDense
+        self._data = _extended(self._data, used, rows.data)
+        self._indices = _extended(self._indices, used, rows.indices)
+        self._starts = _extended(self._starts, known + 1, used + rows.indptr[1:])
+        parts = self._data[:end], self._indices[:end], self._starts[: count + 1]
+        self._table = sparse.csr_array(parts, (count, variables))
 
     def union(self, sets: np.ndarray, axes: Sequence[int]) -> np.ndarray:
         """The unions along `axes`. Each distinct one is formed once."""

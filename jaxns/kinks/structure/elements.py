@@ -55,6 +55,5 @@ def elements(program: Program, whole: Structure) -> Elements | None:
     if found is None or found.cuts != whole.cuts:
         return None
     sources = [np.arange(program.inputs[0].size), *(a.ravel() - 1 for a in gathered.values())]
-    return Elements(
-        tuple(map(program.nodes.index, gathered)), found.pattern, np.concatenate(sources)
-    )
+    positions = tuple(program.positions[node] for node in gathered)
+    return Elements(positions, found.pattern, np.concatenate(sources))

@@ -49,7 +49,7 @@ def split(
     Those may be loops of one length instead, whose carries are one variable at each stage.
     """
     x, feeding = program.inputs[0], linearity.reaching_curvature(program)
-    positions = {node: position for position, node in enumerate(program.nodes)}
+    positions, is_lifted = program.positions, set(lifted).__contains__
     straight = linearity.affine(program)
     last = set(linearity.last_affine(program)) if with_rows else set()
     stages = {n.params["length"] + 1 for n in lifted if n.name == "loop"}
@@ -65,10 +65,10 @@ def split(
         if not node.size or not any(child in found for child in node.inputs):
             continue
         operands = [found.get(n, np.broadcast_to(np.int32(0), n.shape)) for n in node.inputs]
-        if node in lifted and not stages:
+        if is_lifted(node) and not stages:
             found[node] = np.arange(first, first := first + node.size).reshape(node.shape)
             continue
-        if node in lifted:
+        if is_lifted(node):
             found[node], read = through_steps(sets, node, operands, np.arange(first, size + 1))
             pairs.append((read, read))
             reads.append(sets.members(read)[:, :-1])
