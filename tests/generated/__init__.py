@@ -1,4 +1,5 @@
 """Seeded problems in scrambled units, whose statuses, multipliers and derivatives are known.
 
-`python -m tests.generated 0 10000` solves any range of them.
+Each seed gives two: a piecewise quadratic program from `problems`, which `check` judges, and a
+model from `families`, which `judge` does. `python -m tests.generated 0 5000` solves 10,000.
 """

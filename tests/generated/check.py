@@ -11,6 +11,8 @@ from tests.generated import reference
 from tests.generated.problems import KINDS, lasso
 
 CLAIMS = Status.CONVERGED, Status.UNBOUNDED, Status.INFEASIBLE, Status.NONFINITE
+# For f, for derivatives, and for f where its rounding is larger.
+TOLERANCES = {"float64": (1e-8, 1e-6, 2.5e-6), "float32": (1e-4, 1e-3, 1.6e-3)}
 
 
 class Case(NamedTuple):
@@ -27,6 +29,12 @@ class Case(NamedTuple):
 
     def __str__(self):
         return f"{self.kind.__name__} {self.size} {self.dtype}"
+
+    def outcomes(self, seeds, how):
+        with jax.enable_x64(self.dtype == "float64"):
+            problems, inputs = zip(*(drawn(self, seed) for seed in seeds), strict=True)
+            answers = jax.device_get(runner(answer, how, problems[0].solve)(inputs))
+        return [judged(self, p, i, *a) for p, i, a in zip(problems, inputs, answers, strict=True)]
 
 
 def drawn(case, seed):
@@ -53,9 +61,9 @@ def answer(solve, q, b, dq, db, weights, *data):
 
 
 @functools.cache
-def runner(solve, how):
+def runner(answer, how, *fixed):
     """For a list of inputs: "bare" calls, calls under "jit", or one "vmap" under that."""
-    one = functools.partial(answer, solve)
+    one = functools.partial(answer, *fixed)
     each = one if how == "bare" else jax.jit(jax.vmap(one) if how == "vmap" else one)
 
     def run(inputs):
@@ -109,7 +117,7 @@ def judged(case, problem, inputs, result, tangents, gradient):
     What is loose is within the tolerance in f, but has the multipliers or zeros of a nearby point.
     """
     program, columns, rows, weight = problem.program, problem.columns, problem.rows, problem.weight
-    tol, close, excused = (1e-8, 1e-6, 2.5e-6) if case.dtype == "float64" else (1e-4, 1e-3, 1.6e-3)
+    tol, close, excused = TOLERANCES[case.dtype]
     status, true = Status(int(result.status)), reference.status(program)
     x = np.asarray(result.x, float) * columns
     if status not in CLAIMS:
@@ -154,10 +162,3 @@ def judged(case, problem, inputs, result, tangents, gradient):
     if case.kind is lasso and not np.array_equal(x == 0, exact.active):
         return f"loose zeros: with a margin of {exact.margin:.1e}"
     return "right"
-
-
-def outcomes(case, seeds, how):
-    with jax.enable_x64(case.dtype == "float64"):
-        problems, inputs = zip(*(drawn(case, seed) for seed in seeds), strict=True)
-        answers = jax.device_get(runner(problems[0].solve, how)(inputs))
-    return [judged(case, p, i, *a) for p, i, a in zip(problems, inputs, answers, strict=True)]

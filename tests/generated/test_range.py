@@ -1,6 +1,6 @@
 import pytest
 
-from tests.generated.check import Case, outcomes
+from tests.generated.check import Case
 from tests.generated.problems import KINDS
 
 slow = pytest.mark.slow
@@ -9,7 +9,7 @@ PERIOD = 4 * len(KINDS)
 
 
 def assert_right(case, seeds, how="bare"):
-    found = dict(zip(seeds, outcomes(case, seeds, how), strict=True))
+    found = dict(zip(seeds, case.outcomes(seeds, how), strict=True))
     assert found == dict.fromkeys(seeds, "right")
 
 

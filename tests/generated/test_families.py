@@ -1,0 +1,31 @@
+import itertools
+
+import pytest
+
+from tests.generated.judge import ModelCase
+
+# How many of the first seeds are tried, how many must be certified, and how many must also have
+# derivatives that are not NaN.
+EXPECTED = {
+    "powers Impact float64": (5, 5, 5),
+    "starts Factors float64": (5, 5, 5),
+    "starts Rayleigh float64": (4, 4, 4),
+    "offsets Squares float32": (8, 2, 2),
+    "offsets Dependent float64": (5, 5, 5),
+    "forms Form float64": (6, 6, 3),
+    "weights Penalties float32": (4, 4, 4),
+    "degenerate Knapsack float32": (4, 4, 4),
+    "far FarRows float64": (4, 4, 4),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", EXPECTED)
+def test_no_claim_is_false_and_enough_are_made(name):
+    count, certified, right = EXPECTED[name]
+    every = (seed for seed in range(10_000) if str(ModelCase.of(seed)) == name)
+    seeds = list(itertools.islice(every, count))
+    found = dict(zip(seeds, ModelCase.of(seeds[0]).outcomes(seeds, "bare"), strict=True))
+    assert not {seed: text for seed, text in found.items() if text.startswith("wrong")}
+    assert sum(text in ("right", "NaN") for text in found.values()) >= certified, found
+    assert sum(text == "right" for text in found.values()) >= right, found
