@@ -46,6 +46,11 @@ _FELL_BACK = (
     " The solve fell back to the bundle method, which is slow beyond about 50 variables. "
     "`jaxns.explain` names the operations to blame, and how to write them instead."
 )
+_VALLEY = (
+    "Stalled because rounding hides a direction in which f may fall: the effects of these "
+    "variables all but cancel: {names}. `x` is the best point found. Centre any column of data "
+    "that is large beside its spread, as dates are, or use float64."
+)
 _CAUSES = {
     Cause.NAN_GRADIENT: (
         "The gradient of f is NaN where f is finite; `x` is the best point found. A NaN that "
@@ -108,6 +113,15 @@ def _named(text: str, rows: Any, bounds: Any, index: tuple[int, ...]) -> str:
     return text.format(names=names, rows=listed)
 
 
+def _valley(hidden: Any, index: tuple[int, ...]) -> str:
+    """The message for this problem of a batch, if it stalled in a hidden valley."""
+    parts = [
+        (jax.tree_util.keystr(path), on[index]) for path, on in jax.tree.leaves_with_path(hidden)
+    ]
+    names = "; ".join(f"`x{path}`{_entries(on)}" for path, on in parts if on.any())
+    return names and _VALLEY.format(names=names)
+
+
 def _text(status: Status, cause: Cause) -> str:
     return _CAUSES.get(cause) or _MESSAGES[status] + _FELL_BACK * (cause == Cause.FELL_BACK)
 
@@ -148,6 +162,8 @@ class Result:
       violations: In the structure of `constraints`, by how much each row misses its limits.
       bounds_multipliers: Shaped like `x`, positive where the upper bound binds and negative where
         the lower does, so that 0 ∈ ∂f + Σ multiplier·∂fun + bounds_multipliers.
+      hidden: Shaped like `x`. After a stall, true for the entries that move along a valley which
+        rounding hides.
 
     >>> result = jaxns.solve(lambda x: jnp.abs(x - 2).sum() + 1, [0.0])
     >>> print(result.success, result.fun.round(3), result.message)
@@ -170,6 +186,7 @@ class Result:
     warm: Any = None
     violations: Any = None
     bounds_multipliers: Any = None
+    hidden: Any = None
 
     @property
     def success(self) -> Array:
@@ -193,9 +210,11 @@ class Result:
         cause = np.broadcast_to(0 if self.cause is None else self.cause, status.shape)
         order = sorted(np.ndindex(status.shape), key=lambda i: (status[i], cause[i]))
         texts = (_text(status.item(i), cause.item(i)) for i in order)
-        rows, bounds = jax.tree.map(np.asarray, (self.multipliers, self.bounds_multipliers))
+        fields = self.multipliers, self.bounds_multipliers, self.hidden
+        rows, bounds, hidden = jax.tree.map(np.asarray, fields)
         counts = collections.Counter(
-            _named(text, rows, bounds, i) for i, text in zip(order, texts, strict=True)
+            _valley(hidden, i) or _named(text, rows, bounds, i)
+            for i, text in zip(order, texts, strict=True)
         )
         if not status.ndim:
             return next(iter(counts))

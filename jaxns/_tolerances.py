@@ -19,6 +19,7 @@ MODEL_ERRORS = 8  # The model and f as it was written may differ by this.
 EXCUSED_ERRORS = 16  # A bound within this counts as rounding.
 
 # In units in the last place.
+DEPENDENT_ULPS = 0.28  # k columns are dependent if they cancel to k times this, beside their terms.
 KINK_ULPS = 2  # Such a move of x changes the kinks' arguments by as much as their own rounding.
 SLOPE_ULPS = 2  # A projection that moves a slope by no more has left it alone.
 SOLVE_ULPS = 2  # The linear solve of a derivative ends at this residual, beside its terms.
@@ -26,13 +27,13 @@ GRADIENT_ULPS = 4  # The rounding of a gradient, beside its terms.
 FLAT_ULPS = 4  # A slope that changes f by less, over the certificate's ball, may be rounding.
 EIGENVALUE_ULPS = 8  # Beside the largest, a form's eigenvalue is 0 if it is so small.
 VALUE_ULPS = 8  # The rounding of a value of f, where it has not been measured.
+FORM_ULPS = 16  # The error in the curvature of a form, beside its typical curvature.
 PROOF_ULPS = 32  # In a proof that nothing is feasible, a gradient so small beside its terms is 0.
 STEP_ULPS = 64  # Rounding alone explains a step this short.
 
 # Powers of the rounding unit, relative to the terms of what is compared.
 RESIDUAL = 0.8  # What rounding may leave in a row of a constraint, or of a derivative's equations.
 CANCELLATION = 0.75  # What a longer computation may lose: f itself, a norm, an eigenvalue.
-NO_CURVATURE = 1.5  # Beside the rest, that of a direction along which f does not curve at all.
 NEARBY = 0.4  # Further than a converged point lies from its kinks, and too near to show curvature.
 
 # An entry at zero has the rounding of one that is this share of a typical entry.

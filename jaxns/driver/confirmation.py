@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns._arrays import norm, where
+from jaxns._arrays import clip, norm, where
 from jaxns._hardware import float_range
 from jaxns._tolerances import FLAT_ULPS
 from jaxns.driver.stopping import Criterion
@@ -55,18 +55,22 @@ def work_or_confirm(state: Any, inner: Inner, criterion: Criterion, prox: ProxPr
     """The state of an `Iteration` after one pass at the prox, or one without a proximal term."""
     incumbent, old, eps = state.incumbent, state.confirmation, criterion.eps
     best, radius, target, now = incumbent.best, incumbent.radius, incumbent.target, state.inner
-    flat = FLAT_ULPS * eps / criterion.tol * target
+    # A gradient's terms are as large as the slopes near the start, even if f has hardly fallen.
+    terms = jnp.minimum(criterion.slope * radius, 1 + jnp.abs(best.fun))
+    flat = FLAT_ULPS * eps * jnp.maximum(target / criterion.tol, terms)
     flat = jnp.minimum(flat + incumbent.rounding_from_x, target)
+    flat += criterion.blur * radius**2
     # At this λ, any slope that is not flat sends a step out of the claim's ball, and its own.
     lam = jnp.maximum(radius, now.point.radius) ** 2 / flat
-    lam = jnp.minimum(lam, float_range(flat.dtype).max ** 0.5)
+    longest = 1 / jnp.maximum(criterion.blur, float_range(flat.dtype).max ** -0.5)
+    lam = jnp.minimum(lam, longest)
     nearly = old.active | (incumbent.latest <= eps**_NEARLY * target)
     early = (old.early > 0) & nearly & (now.point.gap <= target)
     early &= (now.distance <= radius) & (prox.lam < lam)
     far = old.active | early
     prox = prox._replace(
         centre=where(far, now.point.x, prox.centre),
-        lam=where(far, jnp.maximum(lam, prox.lam), prox.lam),
+        lam=where(far, clip(prox.lam, lam, longest), prox.lam),
         far=far,
         flat=where(far, flat / radius, jnp.inf),
     )

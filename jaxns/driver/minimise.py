@@ -10,12 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import blank, select, traced_once, where
+from jaxns._arrays import blank, first_that_holds, select, traced_once, where
 from jaxns._compat import uncounted
 from jaxns._history import amend
 from jaxns._status import Cause, Status
-from jaxns.driver import constrained, unconstrained, working_set
-from jaxns.driver.curvature import off_saddle
+from jaxns.driver import constrained, detour, unconstrained, working_set
 from jaxns.driver.loop import Loop, Quota, iterate
 from jaxns.driver.run import Frame, Run, Start, finished, frame_of, iteration_of
 from jaxns.driver.task import Counts, Outcome, Task
@@ -33,6 +32,9 @@ class Strategy(Protocol):
 
     def first_plan(self, task: Task) -> Any:
         """That of the first run."""
+
+    def plan_from(self, plan: Any, x: Array) -> Any:
+        """That of a fresh start from x, after the runs have ended."""
 
     def prepare(self, task: Task, plan: Any, counts: Counts) -> Start:
         """What the planned run minimises, from where, and in which units."""
@@ -54,6 +56,7 @@ class _Runs(NamedTuple):
     best: Run
     counts: Counts
     again: Array
+    doubted: Run | None  # A success from which the runs have taken a detour, or zeros.
 
 
 class _Open(NamedTuple):
@@ -135,19 +138,49 @@ class Driver:
         runs = _first_runs(task, None)
         run = blank(functools.partial(self._open, task), runs.plan, runs.counts)
         best = blank(functools.partial(self._close, task), run)[0]
-        return Checkpoint(runs._replace(best=best), run, jnp.asarray(False))
+        return Checkpoint(_first_runs(task, best), run, jnp.asarray(False))
 
     def _review(self, task: Task, runs: _Runs, run: _Open) -> _Runs:
         last, counts = self._close(task, run)
         plan, best, again = _strategy(task).review(task, runs.plan, runs.best, run.start, last)
-        return _Runs(plan, best, counts, again)
+        runs = _Runs(plan, best, counts, again, runs.doubted)
+        return runs if runs.doubted is None else _with_detour(task, runs, runs.doubted)
+
+
+def _with_detour(task: Task, runs: _Runs, doubted: Run) -> _Runs:
+    """Where the runs end in success, they start afresh from any way down that it leaves.
+
+    If they then end no lower, the first answer is kept. It is a success only if they succeeded
+    too, and it was not plainly a saddle.
+    """
+    plan, best, counts, again, _ = runs
+    old, new = doubted.outcome, best.outcome
+    lower = best.feasible & (new.point.fun < old.point.fun - detour.least_fall(task, old))
+    back = ~again & doubted.feasible & ~lower
+    limits = jnp.array([Status.MAX_STEPS, Status.TIME_LIMIT])
+    status = where(jnp.isin(new.status, limits), new.status, int(Status.STALLED))
+    old = old._replace(status=where(new.status == Status.CONVERGED, old.status, status))
+
+    way = detour.detour(task, new, ~again & ~back & best.feasible)
+    leaves, may = way.is_lower & (new.status == Status.CONVERGED), counts.nit < task.max_steps
+    statuses = {Status.MAX_STEPS: leaves & ~may, Status.STALLED: leaves & way.is_saddle}
+    new = new._replace(status=first_that_holds(statuses, new.status))
+    best = best._replace(outcome=new._replace(hidden=where(again, new.hidden, way.hidden)))
+    return _Runs(
+        plan=select(leaves, _strategy(task).plan_from(plan, way.x), plan),
+        best=select(back, doubted._replace(outcome=old), best),
+        counts=counts._replace(nfev=counts.nfev + way.nfev),
+        again=again | (leaves & may),
+        doubted=select(leaves, best, doubted),
+    )
 
 
 def _first_runs(task: Task, best: Any) -> _Runs:
-    """`best` is only a placeholder."""
+    """`best` is only a placeholder, of zeros."""
     zero = jnp.int32(0)
     counts = Counts(jnp.int32(-1), zero, task.history, None if task.timer is None else zero)
-    return _Runs(_strategy(task).first_plan(task), best, counts, jnp.asarray(True))
+    doubted = best if detour.may_exist(task.model.form) else None
+    return _Runs(_strategy(task).first_plan(task), best, counts, jnp.asarray(True), doubted)
 
 
 def _prepared(task: Task, plan: Any, counts: Counts) -> tuple[Start, Counts]:
@@ -168,7 +201,7 @@ def _begun(task: Task, best: Run) -> _Runs:
     plan = unconstrained.review(task, runs.plan, best, start, run)[0]
     counts = run.outcome.counts
     counts = counts._replace(nit=where(solved, counts.nit, -1))
-    return _Runs(plan, run, counts, ~solved)
+    return _Runs(plan, run, counts, ~solved, runs.doubted)
 
 
 def _open(task: Task, plan: Any, counts: Counts) -> _Open:
@@ -188,9 +221,7 @@ def _close(task: Task, run: _Open) -> tuple[Run, Counts]:
     found = iteration_of(task, run.start, run.frame).outcome(run.state, run.counts)
     counts = found.counts
     found = found._replace(counts=counts._replace(history=None))
-    last = finished(task, run.start, run.frame.units, found)
-    last = last if task.model.form.rows else off_saddle(task, last)
-    return last, counts._replace(nfev=last.outcome.counts.nfev)
+    return finished(task, run.start, run.frame.units, found), counts
 
 
 def _conclude(task: Task, runs: _Runs) -> Outcome:
@@ -203,6 +234,7 @@ def _conclude(task: Task, runs: _Runs) -> Outcome:
         failed = jnp.isin(found.status, jnp.array(failures)) & (found.cause == Cause.NONE)
         cause = where(failed & ~found.regular, int(Cause.FELL_BACK), found.cause)
         found = found._replace(cause=cause)
+    found = found._replace(hidden=(found.status == Status.STALLED) & found.hidden)
     nit, nfev, history, _ = found.counts
     history = amend(history, nit, fun=found.point.fun, bound=found.bound, nfev=nfev)
     return found._replace(counts=found.counts._replace(history=history))

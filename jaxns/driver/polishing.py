@@ -13,7 +13,7 @@ from jaxns._tolerances import SIGNIFICANT_ERRORS
 from jaxns.driver import proofs
 from jaxns.driver.task import Outcome, Task
 from jaxns.inner import active
-from jaxns.inner.base import Dual, Point, ProxProblem
+from jaxns.inner.base import Point, ProxProblem
 from jaxns.inner.polish import MAX_PASSES, find_active_set
 from jaxns.inner.terms import PROBES, Terms
 from jaxns.kinks import Model
@@ -43,25 +43,17 @@ def _moved(found: Outcome, point: Point, allowed: Any = True) -> Outcome:
     return found._replace(point=point, bound=bound)
 
 
-def _known(model: Model, found: Outcome) -> list[Dual]:
-    """The duals, with the centre of C where the solve has no slopes."""
-    centres = (site.rule.centre(site.shape, site.dtype) for site in model.form.sites)
-    return [
-        dual._replace(slope=where(found.regular & ~jnp.isnan(dual.slope), dual.slope, centre))
-        for dual, centre in zip(found.duals, centres, strict=True)
-    ]
-
-
 def settled(task: Task, model: Model, found: Outcome, passes: Any) -> Settled:
     """The active set is guessed, then polished for up to so many `passes`, or a few if in doubt.
 
     With None it is only guessed.
     """
     units, zero, form = found.units, jnp.zeros_like(found.bound), model.form
-    box, duals = task.box.divided(units), _known(model, found)
+    box, slopes = task.box.divided(units), found.known_slopes(form)
+    duals = [dual._replace(slope=s) for dual, s in zip(found.duals, slopes, strict=True)]
     scaled, z = model.in_units(units, box), box.clip(found.point.x / units)
-    terms = Terms.of(scaled, z, [dual.slope for dual in duals])
-    placed, doubtful = active.guess(scaled, box, terms, z, [dual.slope for dual in duals])
+    terms = Terms.of(scaled, z, slopes)
+    placed, doubtful = active.guess(scaled, box, terms, z, slopes)
     start = placed if task.solver.takes_interior_steps(form) else z
 
     def polished(passes: Array) -> Settled:
@@ -90,7 +82,7 @@ def settled(task: Task, model: Model, found: Outcome, passes: Any) -> Settled:
     z = z if form.rows else where(exact, z, start)  # A move onto the bounds would break rows.
     if form.pinning:
         spans = [where(found.regular, span, form.eps**_NEAR * span) for span in terms.spans]
-        z = active.with_zeros(scaled, z, [dual.slope for dual in _known(model, found)], spans)
+        z = active.with_zeros(scaled, z, found.known_slopes(form), spans)
     found = _moved(found, _carried(model, found, task.box.clip(z * units)))
     counts = found.counts._replace(nfev=found.counts.nfev + 2 * PROBES + 2)
     return Settled(found._replace(counts=counts), exact, x)

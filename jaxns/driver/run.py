@@ -13,12 +13,12 @@ from jaxns._tolerances import EXCUSED_ERRORS
 from jaxns.driver.envelope import EnvelopeIteration
 from jaxns.driver.local_model import LocalModel, iteration_function
 from jaxns.driver.loop import Iteration
-from jaxns.driver.stopping import Criterion, horizon
+from jaxns.driver.stopping import Criterion, blur, horizon
 from jaxns.driver.task import Outcome, Task
 from jaxns.driver.trust_region import TrustRegionIteration
 from jaxns.driver.units import Scaling
 from jaxns.inner.base import Box, Point
-from jaxns.kinks import Weights
+from jaxns.kinks import Model, Weights
 from jaxns.methods._base import EnvelopeMethod
 from jaxns.methods._lipschitz_tr import LipschitzTr
 
@@ -39,6 +39,7 @@ class Run(NamedTuple):
     x0: Array
     fun0: Array
     unfinished: Array  # Another run on the same function might gain more.
+    feasible: Array
 
 
 class Frame(NamedTuple):
@@ -52,6 +53,10 @@ class Frame(NamedTuple):
 def _keeps_units(task: Task) -> bool:
     """A λ or a radius that the user gives is in the user's units, so the first run keeps them."""
     return (task.method.radius if isinstance(task.method, LipschitzTr) else task.lam) is not None
+
+
+def _weighted(task: Task, start: Start) -> Model:
+    return task.model if start.weights is None else task.model.weighted(start.weights)
 
 
 def frame_of(task: Task, start: Start) -> Frame:
@@ -76,14 +81,14 @@ def frame_of(task: Task, start: Start) -> Frame:
         slope=slope,
         steepness=steepness,
         horizon=horizon(z),
+        blur=blur(_weighted(task, start).in_units(units, box), z),
     )
     return Frame(units, box, criterion)
 
 
 def iteration_of(task: Task, start: Start, frame: Frame) -> Iteration:
-    (units, box, criterion), model = frame, task.model
+    (units, box, criterion), model = frame, _weighted(task, start)
     if start.weights is not None:
-        model = model.weighted(start.weights)
         task = task._replace(warm=task.warm and task.warm.repriced(model))
     model = model.in_units(units, box)
     task = task._replace(model=model, box=box)
@@ -120,4 +125,4 @@ def finished(task: Task, start: Start, units: Array, found: Outcome) -> Run:
         gradient=found.gradient / units,
         weights=start.weights,
     )
-    return Run(found, start.point.x, start.point.fun, unfinished)
+    return Run(found, start.point.x, start.point.fun, unfinished, jnp.asarray(True))

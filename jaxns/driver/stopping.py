@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxns._arrays import norm, scalar, select, where
+from jaxns._arrays import finite_sizes, hashed_uniform, norm, scalar, select, where
 from jaxns._hardware import float_range
 from jaxns._tolerances import (
     EXCUSED_DIGITS,
     EXCUSED_ERRORS,
     FAR,
+    FORM_ULPS,
     LARGEST_F,
     LARGEST_X,
     SIGNIFICANT_ERRORS,
@@ -60,6 +61,11 @@ class Incumbent(NamedTuple):
         return SIGNIFICANT_ERRORS * self.rounding_error
 
     @property
+    def scale(self) -> Array:
+        """The size of f that the tolerance is relative to, or less if f is scaled down."""
+        return jnp.abs(self.best.fun) + jnp.minimum(self.fall + self.span, 1)
+
+    @property
     def certified(self) -> Point:
         """The best point, with the rounding error of f in its gap."""
         return self.best._replace(gap=self.best.gap + self.rounding_error)
@@ -73,7 +79,7 @@ class Incumbent(NamedTuple):
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["tol", "first", "initial", "slope", "steepness", "horizon"],
+    data_fields=["tol", "first", "initial", "slope", "steepness", "horizon", "blur"],
     meta_fields=["lenient", "eps"],
 )
 @dataclasses.dataclass(frozen=True)
@@ -88,6 +94,7 @@ class Criterion:
     slope: Array  # The size of the gradient near the first point...
     steepness: Array  # ...and at it.
     horizon: Array  # See `horizon`.
+    blur: Array  # See `blur`.
 
     def _assessed(self, old: Incumbent) -> Incumbent:
         """With the rounding errors, tolerance and target that follow from its other fields."""
@@ -162,6 +169,15 @@ def _all_rounding(model: Model, points: Array, seems_so: Array, excused: Array) 
 
     sites = np.arange(len(model.form.sites))
     return lax.cond(seems_so, lambda: jnp.all(lax.map(without, sites)), lambda: seems_so)
+
+
+def blur(model: Model, z: Array) -> Array:
+    """How far rounding can make a singular form such as xᵀPx curve down, which is not followed."""
+    if not model.form.bilinear:
+        return scalar(0, z)
+    probe = hashed_uniform(z.shape, 11, z.dtype, least=0.5)
+    image = jax.jvp(model.gradient_through(model.form.bilinear), (z,), (probe,))[1]
+    return FORM_ULPS * model.form.eps * norm(finite_sizes(image)) / norm(probe)
 
 
 def horizon(x0: Array) -> Array:

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxns._arrays import where
 from jaxns._history import History
 from jaxns._status import Cause
 from jaxns.driver.stopping import Incumbent, horizon, is_unbounded
 from jaxns.inner.base import Box, Dual, Point, Warm
 from jaxns.inner.choice import Choice
 from jaxns.inner.solver import Inner
-from jaxns.kinks import Model, Weights
+from jaxns.kinks import Form, Model, Weights
 from jaxns.methods._base import Method
 
 
@@ -70,6 +71,8 @@ class Outcome(NamedTuple):
     bound: Array
     tolerance: Array  # The bound that success needs.
     rounding_error: Array  # Of f.
+    scale: Array  # Of f.
+    hidden: Array  # The entries of x along a valley that rounding hides.
     status: Array
     cause: Array
     counts: Counts
@@ -79,6 +82,14 @@ class Outcome(NamedTuple):
     violations: Array  # Likewise, once the solve has ended.
     gradient: Array  # The Lagrangian's, of which the certificate has what no bound holds back.
     weights: Weights | None = None  # Of the penalty function that it minimises.
+
+    def known_slopes(self, form: Form) -> list[Array]:
+        """Those of the duals, with the centre of C where the solve has none."""
+        centres = (site.rule.centre(site.shape, site.dtype) for site in form.sites)
+        return [
+            where(self.regular & ~jnp.isnan(dual.slope), dual.slope, centre)
+            for dual, centre in zip(self.duals, centres, strict=True)
+        ]
 
     @staticmethod
     def of(
@@ -92,6 +103,8 @@ class Outcome(NamedTuple):
             bound=incumbent.bound + incumbent.rounding_error,
             tolerance=incumbent.tolerance,
             rounding_error=incumbent.rounding_error,
+            scale=incumbent.scale,
+            hidden=jnp.zeros(point.x.shape, bool),
             status=status,
             cause=jnp.int32(Cause.NONE),
             counts=counts,

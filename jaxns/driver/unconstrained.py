@@ -27,6 +27,10 @@ def first_plan(task: Task) -> Plan:
     return Plan(task.x0, jnp.ones_like(task.x0), scalar(0, task.x0))
 
 
+def plan_from(plan: Plan, x: Array) -> Plan:
+    return plan._replace(x=x)
+
+
 def prepare(task: Task, plan: Plan, counts: Counts) -> Start:
     first, point = counts.nit < 0, first_point(task.model, plan.x)
     return Start(

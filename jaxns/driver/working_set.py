@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxns._arrays import hashed_uniform, scalar, where
 from jaxns._status import Cause, Status
+from jaxns.driver import detour
 from jaxns.driver.loop import Loop, iterate
 from jaxns.driver.pricing import Prices, Rows, Variables
 from jaxns.driver.run import Run, Start, finished, frame_of, iteration_of
@@ -111,6 +112,10 @@ class _Rounds:
         state = iteration.start(counts._replace(nit=jnp.int32(-1)))
         state = iterate(iteration, task, counts.began, Loop(state, None)).state
         found = iteration.outcome(state, counts)
+        if detour.may_exist(part.form):  # The whole model is then solved, and takes it.
+            ended = finished(task, start, scaling.units, found).outcome
+            way = detour.detour(task, ended, ~old.prices.is_sample)
+            found = found._replace(status=where(way.is_lower, int(Status.STALLED), found.status))
         return jnp.zeros_like(old.x).at[kept].set(found.point.x * scaling.units), found
 
     def advance(self, old: _Round) -> _Round:
@@ -160,6 +165,8 @@ def solve(task: Task, cut: Restriction, start: Start, counts: Counts) -> tuple[R
         bound=incumbent.bound + incumbent.rounding_error,
         tolerance=incumbent.tolerance,
         rounding_error=incumbent.rounding_error,
+        scale=incumbent.scale,
+        hidden=jnp.zeros(units.shape, bool),
         status=jnp.int32(Status.CONVERGED),
         cause=jnp.int32(Cause.NONE),
         counts=done.counts._replace(nfev=done.counts.nfev + _PASSES),

@@ -17,7 +17,7 @@ from jaxns.inner.hessian import Constants, constants, matrix, scaling
 from jaxns.inner.subproblem import Hessian
 from jaxns.kinks import Model
 from jaxns.linalg.krylov import PROBES, Solved, conjugate_gradients
-from jaxns.linalg.matrix import Factors, Matrix, invert
+from jaxns.linalg.matrix import MARGIN, Factors, Matrix, invert
 
 # Enough for the smoothest mode of a large image to converge.
 _MAX_CG_STEPS = 2000
@@ -193,17 +193,38 @@ class Solver:
         rough = where(factors.is_old, False, rough)
         return lax.cond(rough, trusted, refined) if spares else refined()
 
+    @property
+    def factorises_at_once(self) -> bool:
+        return self.route.factorisation is not None and not self.allowance
+
     def accurate_inverse(self, hessian: Hessian) -> Operator:
         """H⁻¹ to many digits, with any factorisation done once."""
-        zero, info = jnp.zeros_like(hessian.z[0]), jnp.finfo(hessian.z.dtype)
         if self.route.factorisation is None:
-            inverse = scaling(self.model, hessian)[0]
-        else:
-            inverse = invert(
-                self.matrix(hessian), zero, zero + float_range(zero.dtype).tiny ** 0.5
-            ).inverse
+            return _refined(hessian.times, scaling(self.model, hessian)[0])
+        zero = jnp.zeros_like(hessian.z[0])
+        inverse = invert(
+            self.matrix(hessian), zero, zero + float_range(zero.dtype).tiny ** 0.5
+        ).inverse
+        return inverse if self.route.factorisation == "dense" else _refined(hessian.times, inverse)
 
-        def refined(b: Array) -> Array:
-            return conjugate_gradients(hessian.times, b, inverse, info.eps**0.5, _MAX_CG_STEPS).x
+    def regularised_inverse(self, hessian: Hessian, least: Array) -> Operator:
+        """That of H with a few rounding errors on its diagonal.
 
-        return inverse if self.route.factorisation == "dense" else refined
+        Where factors need a shift, it is sought from `least` upwards.
+        """
+        if not self.factorises_at_once:
+            scaled = scaling(self.model, hessian)[0]
+            extra = MARGIN * self.model.form.eps / scaled(jnp.ones_like(hessian.z))
+            return _refined(lambda p: hessian.times(p) + extra * p, scaled)
+        inverse, shift, margin, *_ = invert(self.matrix(hessian), 0 * least, least)
+        if self.route.exact:
+            return inverse
+        return _refined(lambda p: hessian.times(p) + (shift + margin) * p, inverse)
+
+
+def _refined(product: Operator, precondition: Operator) -> Operator:
+    def inverse(b: Array) -> Array:
+        rtol = jnp.finfo(b.dtype).eps ** 0.5
+        return conjugate_gradients(product, b, precondition, rtol, _MAX_CG_STEPS).x
+
+    return inverse

@@ -17,15 +17,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns._arrays import change, norm, where
-from jaxns._tolerances import CANCELLATION
+from jaxns._tolerances import (
+    CANCELLATION,
+    COARSE_DERIVATIVE_TOL,
+    DERIVATIVE_TOL,
+    GRADIENT_ULPS,
+    TOL,
+)
 from jaxns.inner import linear
 from jaxns.inner.active import is_active
 from jaxns.inner.base import Box, Dual, ProxProblem
 from jaxns.inner.saddle import solve_or_nan
 from jaxns.inner.subproblem import Hessian, Subproblem
 from jaxns.inner.terms import Terms
-from jaxns.inner.valley import valley
-from jaxns.kinks import Limit, Model, Quadratic, Rule, projected
+from jaxns.inner.valley import Curvature, anywhere, least_curved
+from jaxns.kinks import FREE, Limit, Model, Quadratic, Rule, projected
 
 # μ is this power of the rounding unit times the polish's, so a round gains about as many digits...
 _NARROWING = 0.25
@@ -35,6 +41,10 @@ _NARROWEST = 0.5
 _NARROWEST_JOINT = 0.4
 # A curvature that is this share of what rounding hides picks the nearest of many minimisers.
 _RIDGE = 1 / 16
+# It may take this share of a derivative's tolerance. In a narrow valley it would take more.
+_RIDGE_SHARE = 0.01
+# Inverse iterations that find the direction of least curvature well enough to judge that.
+_ITERATIONS = 2
 # A flat direction is tried this share of the way to the edge of the certificate's ball.
 _ASIDE = 0.01
 
@@ -154,18 +164,24 @@ def tangents_of_minimum(
 
     ridged = hessian(near.with_ridge(fixed, ridge)).pin(pinned, ridge)
     inverse = jax.jit(linear.Solver.of(still).accurate_inverse(ridged))
-    floor = lax.stop_gradient(valley(hessian(near).product, inverse, ~pinned, ridge, eps))
+    plain = hessian(near).pin(pinned, ridge)
+    floor = least_curved(plain.times, inverse, plain.free(anywhere(z)), _ITERATIONS).vector
+    floor = lax.stop_gradient(where(pinned, 0, floor))
+    least = Curvature.along(still, lambda z: plain.objective(z, FREE), fixed, floor)
+    tol, curvature = DERIVATIVE_TOL if eps < TOL else COARSE_DERIVATIVE_TOL, jnp.abs(least.value)
+    # The ridge is about the rounding of f's own curvature, without that of the stiff kinks.
+    is_narrow = ~least.is_flat & (ridge > _RIDGE_SHARE * tol * curvature)
 
     def equations(moves: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
         gradient, residuals = respond(where(pinned, 0, moves[0]), moves[1])
-        own = where(floor.is_narrow & ~pinned, 0, ridge)
+        own = where(is_narrow & ~pinned, 0, ridge)
         return where(pinned, 0, gradient) + own * moves[0], residuals
 
     b = where(pinned, 0, -forcing[0]), [-residual for residual in forcing[1]]
-    dz, du = solve_or_nan(equations, b, inverse, eps, floor.is_narrow)
-    unknown = floor.is_blurred
+    dz, du = solve_or_nan(equations, b, inverse, eps, is_narrow)
+    unknown = ~least.is_flat & (GRADIENT_ULPS * eps * ridge > tol**2 * curvature)
     if model.form.looks_convex:
-        unknown |= floor.is_flat & _rises_both_ways(still, fixed, frozen, terms, floor.direction)
+        unknown |= least.is_flat & _rises_both_ways(still, fixed, frozen, terms, floor)
     dz *= where(unknown, jnp.nan, jnp.ones((), dz.dtype))
     bounded, dvalue = jax.jvp(lambda i: (on_bounds(i), least_value(i)), (inputs,), (changes,))[1]
     dz = where(pinned, 0, dz)

@@ -1,57 +1,115 @@
-"""The direction of least curvature at a minimiser, on which the error of its derivative depends.
+"""The direction in which f curves least, and what rounding lets one know of its curvature.
 
-A small ridge picks the nearest of many minimisers. But if f has just one, at the bottom of a narrow
-valley, that ridge shrinks the derivative. The curvature along the valley tells the two apart: it is
-a sum of squares, so it is known down to about the square of the rounding unit.
+A factorisation cannot tell a narrow valley from a direction along which f is flat. The second
+derivative in forward mode can: as a sum of squares, it is known to the rounding unit squared.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from scipy.linalg import hadamard
 
-from jaxns._arrays import Operator, hashed_uniform, norm, where
-from jaxns._tolerances import (
-    COARSE_DERIVATIVE_TOL,
-    DERIVATIVE_TOL,
-    GRADIENT_ULPS,
-    NO_CURVATURE,
-    TOL,
-)
+from jaxns._arrays import Operator, hashed_uniform, norm, scalar, where
+from jaxns._tolerances import DEPENDENT_ULPS, NEARBY
+from jaxns.kinks import Model
 
-# Inverse iterations that find the direction.
-_ITERATIONS = 2
-# The ridge may take this share of a derivative's tolerance.
-_RIDGE_SHARE = 0.01
+# Enough to bring out one negative eigenvalue among a million that are not.
+_MAX_STEPS = 60
+# The steps go on while each lowers the curvature by this share.
+_GAIN = 0.02
+# A random vector has less than this share of its expected part in one direction about so often.
+_UNLIKELY = 1e-3
+# The curvature is measured at these multiples of the direction, which round differently...
+_MULTIPLES = np.array([1.0, 1.3, 1.7])
+# ...and along so many that have its sizes, with other signs.
+_SCRAMBLES = 16
+# A longer sum is split up, or sparse, and rounds no worse.
+_MOST_TERMS = 5
+# The roots of a sum of squares differ by no more than so many of their rounding errors.
+_SPREAD = 4
+CURVATURE_PASSES = _MULTIPLES.size + _SCRAMBLES
 
 
-class Valley(NamedTuple):
-    direction: Array
-    is_flat: Array  # It has no curvature.
-    is_narrow: Array  # It has so little that the ridge must go...
-    is_blurred: Array  # ...or even that rounding spoils the derivative.
+class Direction(NamedTuple):
+    vector: Array  # Of length 1.
+    is_small: Array  # Its curvature is not far above what the inverse adds to the matrix.
+    steps: Array
 
 
-def valley(product: Operator, inverse: Operator, free: Array, ridge: Array, eps: float) -> Valley:
-    """`product` is the Hessian's. `inverse` is that of the Hessian plus the ridge."""
+class _Step(NamedTuple):
+    found: Direction
+    curvature: Array  # Along the vector before it.
+    left: Array  # Of the first vector's length, without rescaling.
+    gained: Array
 
-    def unit(v: Array) -> Array:
-        v = where(free, v, 0) / jnp.max(jnp.abs(v))
-        return v / norm(v)
 
-    probe = unit(hashed_uniform(free.shape, 9, ridge.dtype, least=0.5))
-    direction = lax.fori_loop(0, _ITERATIONS, lambda _, v: unit(ridge * inverse(v)), probe)
-    images = lax.map(
-        product, jnp.stack([probe, direction, probe / jnp.max(jnp.abs(probe)) * direction])
-    )
-    # A huge curvature in entries that the direction leaves alone does not make it flat.
-    typical = jnp.minimum(norm(images[0]), norm(images[2]) / eps)
-    least = jnp.abs(jnp.vdot(direction, images[1]))
-    tol = DERIVATIVE_TOL if eps < TOL else COARSE_DERIVATIVE_TOL
-    is_flat = least <= eps**NO_CURVATURE * typical
-    # The ridge is about the rounding of f's own curvature, without that of the stiff kinks.
-    is_narrow = ~is_flat & (ridge > _RIDGE_SHARE * tol * least)
-    is_blurred = ~is_flat & (GRADIENT_ULPS * eps * ridge > tol**2 * least)
-    return Valley(direction, is_flat, is_narrow, is_blurred)
+def least_curved(product: Operator, inverse: Operator, start: Array, plain: int = 0) -> Direction:
+    """By inverse iteration, where `inverse` is that of the matrix plus enough to make it definite.
+
+    After the `plain` steps, each subtracts the part that the matrix does not annihilate. The errors
+    of the inverse then do not reach the vector.
+    """
+    least = _UNLIKELY / start.size**0.5
+
+    def step(old: _Step) -> _Step:
+        d, _, steps = old.found
+        is_plain, image = steps < plain, product(d)
+        new = where(is_plain, 0, d) - inverse(where(is_plain, -d, image))
+        largest, curvature = jnp.max(jnp.abs(new)), jnp.vdot(d, image)
+        left = old.left * where(is_plain, 1, largest * (size := norm(new / largest)))
+        found = Direction(where(left > least, new / largest / size, d), left > least, steps + 1)
+        gained = (steps <= plain) | (curvature < old.curvature - _GAIN * jnp.abs(old.curvature))
+        return _Step(found, curvature, left, gained)
+
+    def running(state: _Step) -> Array:
+        return state.found.is_small & state.gained & (state.found.steps < _MAX_STEPS)
+
+    yes, one = jnp.asarray(True), scalar(1, start)
+    first = _Step(Direction(start / norm(start), yes, jnp.int32(0)), one, one, yes)
+    return lax.while_loop(running, step, first).found
+
+
+def anywhere(like: Array) -> Array:
+    """A start for `least_curved`."""
+    return jnp.asarray(hashed_uniform(like.shape, 9, like.dtype, least=0.5))
+
+
+def moving(d: Array, eps: float) -> Array:
+    """The entries that take part in a direction."""
+    return jnp.abs(d) > eps**NEARBY * jnp.max(jnp.abs(d))
+
+
+def _signs(like: Array) -> Array:
+    """Those of neighbouring entries are orthogonal, and the others are random."""
+    blocks = hashed_uniform((_SCRAMBLES, -(-like.size // _SCRAMBLES), 1), 10, like.dtype, least=1)
+    signs = blocks * hadamard(_SCRAMBLES, like.dtype)[:, None]
+    return signs.reshape(_SCRAMBLES, -1)[:, : like.size]
+
+
+class Curvature(NamedTuple):
+    value: Array
+    typical: Array  # That of the same entries with other signs.
+    is_flat: Array  # No more than that of a change in the direction's last digits.
+    is_exact: Array  # It is positive, and has the small rounding of a sum of squares.
+
+    @staticmethod
+    def along(model: Model, objective: Callable[[Array], Array], z: Array, d: Array) -> Curvature:
+        """Of an objective that runs the model."""
+
+        def second(d: Array) -> Array:
+            return jax.jvp(lambda z: jax.jvp(objective, (z,), (d,))[1], (z,), (d,))[1]
+
+        multiples, eps = _MULTIPLES.astype(d.dtype), model.form.eps
+        found = model.map(second, jnp.concatenate([multiples[:, None] * d, _signs(d) * d]))
+        own, typical = found[: multiples.size] / multiples**2, jnp.abs(found[multiples.size :])
+        terms = jnp.minimum(jnp.sum(moving(d, eps), dtype=d.dtype), _MOST_TERMS)
+        roots = jnp.sqrt(jnp.abs(own))
+        rounding = DEPENDENT_ULPS * eps * terms * jnp.sqrt(typical.mean())
+        is_exact = jnp.all(own > rounding**2) & (jnp.ptp(roots) <= _SPREAD * rounding)
+        return Curvature(own.mean(), typical.mean(), jnp.all(roots <= rounding), is_exact)

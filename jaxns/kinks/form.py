@@ -28,10 +28,10 @@ from jaxns.kinks.rewriting.tall import with_columns
 from jaxns.kinks.rules.limits import Limit
 from jaxns.kinks.structure import linearity, squares
 from jaxns.kinks.structure.chain import Chain, chain
-from jaxns.kinks.structure.convexity import looks_convex, may_be_concave
+from jaxns.kinks.structure.convexity import looks_convex, may_be_concave, may_curve_down
 from jaxns.kinks.structure.hessian import Structure, structures
 from jaxns.kinks.structure.pins import pinning
-from jaxns.kinks.structure.work import Work, work
+from jaxns.kinks.structure.work import Work, reads_matrix, work
 
 # Cheaper to compute where they are used than to keep in memory.
 _FREE = {"literal", "extreme", "broadcast_in_dim", "iota", "known", "view"}
@@ -51,6 +51,7 @@ class Form:
     mode: Mode
     looks_convex: bool
     may_be_concave: bool  # A kink may have a negative weight.
+    may_curve_down: bool  # Its Hessian may have a negative eigenvalue.
     is_spread: bool  # Its data are split over devices, and must not be rearranged.
 
     @property
@@ -73,6 +74,20 @@ class Form:
     def has_noisy_source(self) -> bool:
         """Whether f takes the root of a form, whose rounding is far above that of the model."""
         return has_form(self.source)
+
+    @functools.cached_property
+    def may_cancel(self) -> bool:
+        """Whether data could give f a valley so narrow that rounding hides it."""
+        return self.size > 1 and linearity.may_cancel(self.main, scalars=self.size <= SMALL)
+
+    @functools.cached_property
+    def bilinear(self) -> tuple[int, ...]:
+        """The positions of terms such as xᵀPx, whose least curvature is lost in rounding.
+
+        That of a sum of squares is not.
+        """
+        terms = linearity.quadratic(self.main)
+        return self._positions([t for t in terms if len({n for n in t.inputs if n.live}) > 1])
 
     @functools.cached_property
     def has_domain(self) -> bool:
@@ -149,12 +164,9 @@ class Form:
     @functools.cached_property
     def dense_parts(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """Behind dense matrices: the positions of quadratic terms, and the rest's `last_affine`."""
-        terms = [n for n in linearity.quadratic(self.main) if self._reads_matrix(n)]
-        rows = [n for n in linearity.last_affine(self.main, terms) if self._reads_matrix(n)]
+        terms = [n for n in linearity.quadratic(self.main) if reads_matrix(n)]
+        rows = [n for n in linearity.last_affine(self.main, terms) if reads_matrix(n)]
         return self._positions(terms), self._positions(rows)
-
-    def _reads_matrix(self, node: Node) -> bool:
-        return work(Program(self.main.inputs, (node,))).matrices > 0
 
     @functools.cached_property
     def has_diagonal(self) -> bool:
@@ -231,6 +243,7 @@ class _Marked:
     mode: Mode
     looks_convex: bool
     may_be_concave: bool  # A kink may have a negative weight.
+    may_curve_down: bool  # Its Hessian may have a negative eigenvalue.
     is_spread: bool  # Its data are split over devices, and must not be rearranged.
 
 
@@ -259,7 +272,7 @@ def _mark(
     large = source.inputs[0].size > SMALL
     indices = index_inputs(Program(both.inputs, both.outputs[:1])) if large else []
     numbers = np.array(list(literals.values()), float)
-    traits = looks_convex(padded), may_be_concave(program), is_spread
+    traits = looks_convex(padded), may_be_concave(program), may_curve_down(program), is_spread
     return _Marked(both, numbers, indices, has_unmodelled_kink, mode, *traits)
 
 
@@ -282,7 +295,7 @@ def _form(marked: _Marked, indices: tuple[tuple[int, Known], ...]) -> Form:
     main, source = (
         Program((x, *data), part) for part in (program.outputs[:1], program.outputs[1:])
     )
-    traits = marked.looks_convex, marked.may_be_concave, marked.is_spread
+    traits = marked.looks_convex, marked.may_be_concave, marked.may_curve_down, marked.is_spread
     return _shared(Form(setup, main, source, marked.has_unmodelled_kink, marked.mode, *traits))
 
 

@@ -22,7 +22,7 @@ _MAX_SHIFTS = 40
 # Sixteenfold margins, from one unit in the last place, that span what rounding can do.
 _MAX_MARGINS = 3
 # The margin of a matrix that may be shifted, in such units.
-_MARGIN = 8
+MARGIN = 8
 
 
 class Matrix(NamedTuple):
@@ -56,7 +56,7 @@ def invert(matrix: Matrix, previous: Array, ridge: Array, semidefinite: Any = Fa
     One that should be `semidefinite` gets no shift, but the least margin that rounding needs.
     """
     last_place = jnp.finfo(matrix.diagonal.dtype).eps * jnp.abs(matrix.diagonal)
-    least = jnp.maximum(ridge, _MARGIN * jnp.min(last_place))
+    least = jnp.maximum(ridge, MARGIN * jnp.min(last_place))
     factor = jax.jit(matrix.factor)  # Traced once, for both its shapes and the loop.
 
     def attempt(old: _Attempt) -> _Attempt:
@@ -69,7 +69,7 @@ def invert(matrix: Matrix, previous: Array, ridge: Array, semidefinite: Any = Fa
         return _Attempt(factors, positive, old.next, more, old.tries + 1)
 
     zero, relaxed = scalar(0, least), where(previous > 8 * least, previous / 16, 0)
-    first = select(semidefinite, (zero, zero + 1), (relaxed, zero + _MARGIN))
+    first = select(semidefinite, (zero, zero + 1), (relaxed, zero + MARGIN))
     most = where(semidefinite, _MAX_MARGINS, _MAX_SHIFTS)
     none = _Attempt(blank(factor, last_place)[0], jnp.asarray(False), first, first, jnp.int32(0))
     done = lax.while_loop(lambda a: ~a.positive & (a.tries < most), attempt, none)

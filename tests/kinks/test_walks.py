@@ -19,6 +19,7 @@ from jaxns.kinks.reading.trace import read
 from jaxns.kinks.rewriting import segments
 from jaxns.kinks.rewriting.indices import index_inputs
 from jaxns.kinks.rewriting.rewrite import rewrite
+from jaxns.kinks.structure import linearity
 from jaxns.kinks.structure.dependence import Sets
 
 X = np.array([0.5, -1.0, 0.25, 1.0])
@@ -152,6 +153,10 @@ def masked(y, i):
     return jnp.where(jnp.arange(4) == i, -jnp.inf, y)
 
 
+def scaled_squares(x, n):
+    return summed_along(n, scaled, jnp.square, x)
+
+
 def widths(program):
     return segments.widths(program, [])
 
@@ -167,6 +172,7 @@ REUSED = {
     "reversals": (rewrite, lambda x, n: after(n, flipped, jnp.sort(x))[0]),
     "maxima": (rewrite, lambda x, n: after(n, lambda y, i: jnp.maximum(y, x * i), x).sum()),
     "layers": (rewrite, lambda x, n: after(n, layer, x).sum()),
+    "affine": (linearity.last_affine, scaled_squares),
     "indices": (index_inputs, gathers),
     "tables": (widths, tables),
 }

@@ -6,7 +6,7 @@ far too high magnify rounding. If runs keep ending at infeasible points, one min
 alone, and so finds a feasible point or proves that there is none.
 """
 
-from jaxns.driver.constrained.plan import first_plan
+from jaxns.driver.constrained.plan import first_plan, plan_from
 from jaxns.driver.constrained.runs import conclude, prepare, review
 
-__all__ = ["conclude", "first_plan", "prepare", "review"]
+__all__ = ["conclude", "first_plan", "plan_from", "prepare", "review"]

@@ -89,7 +89,11 @@ def judge(
     found, weights, finding = run.outcome, run.outcome.weights, machine.is_finding
     assert weights is not None
     model, converged = task.model.weighted(weights), found.status == Status.CONVERGED
-    ran_off = ~converged & ~finding & task.is_unbounded(found.point)
+    is_far = ~converged & ~finding & task.is_unbounded(found.point)
+    blocked = lax.cond(
+        is_far, lambda: proofs.blocks_ray(task.model, task.x0, found.point.x), lambda: is_far
+    )
+    ran_off, goes_on = is_far & ~blocked, blocked & (found.point.fun < run.fun0)
     at_start = task.model.parts(run.x0).violations
     began_feasible = jnp.all(at_start <= model.form.eps**CANCELLATION * weights.scales)
     witness = where(began_feasible, run.x0, witness)
@@ -133,7 +137,7 @@ def judge(
         Verdict.PROVED: (solved & (bound <= task.tol * size)) | infeasible | unbounded | broken,
         Verdict.RAN_OFF: ran_off,
         Verdict.CAPS_TOO_LOW: ~exact & ~finding & (converged | (penalty > 2 * bound)),
-        Verdict.UNFINISHED: run.unfinished & ~(finding & feasible),
+        Verdict.UNFINISHED: (run.unfinished | goes_on) & ~(finding & feasible),
     }
     ranks = {Rank.SOLVED: solved, Rank.NEAR: close, Rank.FEASIBLE: feasible}
     return found, Judgement(

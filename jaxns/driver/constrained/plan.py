@@ -58,6 +58,12 @@ def first_plan(task: Task) -> Plan:
     )
 
 
+def plan_from(plan: Plan, x: Array) -> Plan:
+    machine = Machine.first()._replace(feasibility=plan.machine.feasibility)
+    unknown = jnp.full_like(plan.score, jnp.inf)
+    return plan._replace(machine=machine, x=x, anchor=x, earlier=unknown, rank=jnp.int32(-1))
+
+
 def _prices(found: Outcome, judged: Judgement) -> tuple[Array, Array]:
     """The least and the most for the next run."""
     assert found.weights is not None
@@ -75,7 +81,7 @@ def _prices(found: Outcome, judged: Judgement) -> tuple[Array, Array]:
 def _anchor(task: Task, old: Plan, machine: Machine, x: Array, judged: Judgement) -> Array:
     """Higher caps may not free a nonconvex problem from an infeasible point. A new start can."""
     if task.model.form.looks_convex:
-        better = ~old.machine.is_finding & judged.near
+        better = where(old.machine.is_finding, task.model.form.may_curve_down, judged.near)
     else:
         unsought = (machine.feasibility == Feasibility.DOUBTED) | (
             machine.goal == Goal.FIND_FEASIBLE

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxns._arrays import select, where
 from jaxns._status import Cause, Status
-from jaxns.driver.constrained.judgement import judge
+from jaxns.driver.constrained.judgement import Rank, judge
 from jaxns.driver.constrained.machine import Goal, Verdict
 from jaxns.driver.constrained.plan import Plan, next_plan
 from jaxns.driver.constrained.scaling import equilibrate
@@ -46,7 +46,8 @@ def review(task: Task, plan: Plan, best: Run, start: Start, run: Run) -> tuple[P
     found, judged = judge(task, run, plan.machine, plan.earlier, plan.witness)
     violated = (judged.status == Status.STALLED) & jnp.any(judged.violated)
     cause = where(violated, int(Cause.VIOLATED), found.cause)
-    run = run._replace(outcome=found._replace(status=judged.status, cause=cause))
+    feasible = (judged.rank > Rank.INFEASIBLE) | (judged.status == Status.UNBOUNDED)
+    run = run._replace(outcome=found._replace(status=judged.status, cause=cause), feasible=feasible)
     as_good = (judged.rank == plan.rank) & (judged.score <= plan.score)
     better = (judged.verdict == Verdict.PROVED) | (judged.rank > plan.rank) | as_good
     best, rank, score = select(

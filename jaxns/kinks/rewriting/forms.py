@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxns._arrays import change, decomposed
 from jaxns._tolerances import CANCELLATION, EIGENVALUE_ULPS
-from jaxns.kinks.graph import Graph, Node, Program, power_of
+from jaxns.kinks.graph import Graph, Node, Program, inductive, power_of
 from jaxns.kinks.interpret import run
 from jaxns.kinks.reading.trace import emit, kink
 from jaxns.kinks.rewriting.norms import is_norm
@@ -38,10 +38,16 @@ def _degree(node: Node, degrees: dict[Node, float]) -> float:
     return jnp.inf if curved(node) else max(own)
 
 
+@inductive(lambda node: node.inputs if node.live else ())
+def _follows_product(node: Node, inputs: list[bool]) -> bool:
+    return any(inputs) or (node.live and "dot_general" in node.name)
+
+
 def _form(root: Node) -> Program | None:
     """What is under the root, from the last value in which that is quadratic, and from data."""
     has_open_exponent = root.name == "pow" and not root.inputs[1].live and not power_of(root)
-    if not (has_open_exponent or (power_of(root) or (root, 0))[1] == 0.5) or is_norm(root):
+    is_root = has_open_exponent or (power_of(root) or (root, 0))[1] == 0.5
+    if not (is_root and _follows_product(root)) or is_norm(root):
         return None
     squares = root.inputs[0]
     frontier, inside = {squares}, list[Node]()

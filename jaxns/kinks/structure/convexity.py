@@ -10,7 +10,7 @@ import enum
 import functools
 import operator
 
-from jaxns.kinks.graph import Node, Program
+from jaxns.kinks.graph import Node, Program, power_of
 from jaxns.kinks.interpret import site_nodes
 from jaxns.kinks.rules.limits import Limit
 from jaxns.kinks.structure.linearity import ENTRYWISE, MOVES, curved, moves
@@ -83,9 +83,11 @@ def _through_loop(loop: Node, inputs: list[_Bend]) -> _Bend:
     body, first = loop.params["body"], loop.params["consts"]
     bends, carries = dict(zip(body.inputs, inputs, strict=True)), body.inputs[first:]
     for _ in range(loop.params["carries"] + 2):
-        outputs = _bends(body, bends)
+        before, outputs = dict(bends), _bends(body, bends)
         for carry, bend in zip(carries[: loop.params["carries"]], outputs, strict=False):
             bends[carry] |= bend
+        if bends == before:
+            break
     return functools.reduce(operator.or_, outputs)
 
 
@@ -120,6 +122,23 @@ def weight_signs(program: Program) -> dict[Node, set[int]]:
         for child, sign in zip(node.inputs, _signs(node), strict=True):
             signs.setdefault(child, set()).update(sign * above for above in signs[node])
     return signs
+
+
+def may_curve_down(program: Program) -> bool:
+    """Whether the Hessian may have a negative eigenvalue. A no is a proof."""
+    signs = weight_signs(program)
+
+    def is_safe(node: Node) -> bool:
+        if node.name == "loop" or (node.name == "kink" and node.params["rule"].polyhedral):
+            return True
+        is_square = (power_of(node) or (node, 0))[1] == 2 or (
+            node.name == "dot_general" and node.inputs[0] is node.inputs[1] and not node.shape
+        )
+        return (is_square or node.name in ("kink", "exp")) and signs.get(node) == {1}
+
+    return not all(
+        is_safe(node) for node in program.walk() if moves(node) and node.inputs and curved(node)
+    )
 
 
 def may_be_concave(program: Program) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import collections
 from collections.abc import Collection
 
-from jaxns.kinks.graph import Node, Program, power_of
+from jaxns.kinks.graph import Node, Program, power_of, repeated
 from jaxns.kinks.interpret import site_nodes
 from jaxns.kinks.rules.limits import Limit
 
@@ -77,7 +77,10 @@ def nested_sites(program: Program, bent: Collection[Node] = ()) -> list[bool]:
             outputs = {body.outputs[pick.params["index"]] for pick in picks}
             for _ in range(count := node.params["carries"]):  # Each round follows one more step.
                 inside = _feeding(body, outputs)
-                outputs |= {body.outputs[i] for i in range(count) if carries[i] in inside}
+                fed = {body.outputs[i] for i in range(count) if carries[i] in inside}
+                if fed <= outputs:
+                    break
+                outputs |= fed
             found += nested_sites(body, outputs)
     return found
 
@@ -114,6 +117,25 @@ def affine(program: Program) -> set[Node]:
         if linear and all(child in found for child in node.inputs if child.live):
             found.add(node)
     return found
+
+
+def may_cancel(program: Program, scalars: bool) -> bool:
+    """Whether multiples of x by data are added up, so that its columns may all but cancel.
+
+    A single number counts as data only if `scalars` do.
+    """
+    scaled: set[Node] = set()
+    for node in filter(moves, program.walk()):
+        data, live = [n for n in node.inputs if not n.live], list(filter(moves, node.inputs))
+        if node.name != "loop" and curved(node):
+            continue
+        adds = node.name in SUMS or (node.name in ("add", "add_any", "sub") and len(live) > 1)
+        if node.name in PRODUCTS - {"mul"} or (adds and not scaled.isdisjoint(live)):
+            return True
+        has_data = node.name in ("mul", "div") and (scalars or any(n.size > 1 for n in data))
+        if has_data or not scaled.isdisjoint(live):
+            scaled.add(node)
+    return False
 
 
 def quadratic(program: Program) -> list[Node]:
@@ -157,7 +179,7 @@ def last_affine(program: Program, apart: Collection[Node] = ()) -> list[Node]:
 
     The Hessian of the rest is JᵀGJ, and J is theirs.
     """
-    straight = affine(program)
+    straight, apart = affine(program), set(apart)
     bending = [n for n in shaping_hessian(program) if n not in straight and n not in apart]
     last = dict.fromkeys(n for node in bending for n in node.inputs if n in straight)
     origins = {node: _origin(node) for node in last}
@@ -165,11 +187,9 @@ def last_affine(program: Program, apart: Collection[Node] = ()) -> list[Node]:
     return list(dict.fromkeys(o if copies[o] > 1 else node for node, o in origins.items()))
 
 
-def _origin(node: Node) -> Node:
+@repeated
+def _origin(node: Node) -> Node | None:
     """What an affine node only shifts, scales or masks, as both limits on some rows do."""
-    while True:
-        live = [child for child in node.inputs if child.live]
-        by_entry = node.name in (*ENTRYWISE, "mul", "div") and len(live) == 1
-        if not by_entry or live[0].shape != node.shape:
-            return node
-        node = live[0]
+    live = [child for child in node.inputs if child.live]
+    by_entry = node.name in (*ENTRYWISE, "mul", "div") and len(live) == 1
+    return live[0] if by_entry and live[0].shape == node.shape else None

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxns.kinks.graph import Node, Program
+from jaxns.kinks.graph import Node, Program, inductive
 from jaxns.kinks.structure.linearity import ENTRYWISE, MOVES, SCATTER_SUMS, SPARSE_PRODUCTS, moves
 
 
@@ -43,6 +43,12 @@ def _work(node: Node) -> Work:
         return Work(0.5 * max(node.size, *sizes) + 1.5 * moved, 0, 0)
     fused = node.name in ENTRYWISE | MOVES
     return Work(max(node.size, *sizes) * (0.1 if fused else 0.5), 0, 0, not fused)
+
+
+@inductive(lambda node: node.inputs if node.live else ())
+def reads_matrix(node: Node, inputs: list[bool]) -> bool:
+    """Whether a constant dense matrix lies between x and the node."""
+    return any(inputs) or (moves(node) and bool(node.inputs) and _work(node).matrices > 0)
 
 
 def work(program: Program) -> Work:

@@ -1,0 +1,155 @@
+"""Looks for a way down that a certificate cannot see, along the direction of least curvature.
+
+The certificate reads only first derivatives. They vanish at a saddle, and are lost in rounding
+along a valley as narrow as that of a column with a huge offset. Values of f show both.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxns._arrays import blank, finite_sizes, scalar, select, where
+from jaxns._status import Status
+from jaxns._tolerances import SIGNIFICANT_ERRORS, TARGET
+from jaxns.driver.task import Outcome, Task
+from jaxns.inner.base import ProxProblem
+from jaxns.inner.subproblem import Subproblem
+from jaxns.inner.valley import CURVATURE_PASSES, Curvature, anywhere, least_curved, moving
+from jaxns.kinks import Form, Limit, Site, Smoothing, cap
+from jaxns.linalg.krylov import LANCZOS_STEPS, least_curvature
+
+# In both senses, and in multiples of the step over which the curvature changes f by its own size.
+_STEPS = np.outer([1, -1], 4 * 3.0 ** -np.arange(16)).ravel()
+# What holds x acts as a spring, whose force matches its own after a move worth so many tolerances.
+_SPRING = 4
+# A row's slope is at its cap from this share of it.
+_CAPPED = 0.99
+
+
+class Detour(NamedTuple):
+    x: Array  # The start of another run...
+    is_lower: Array  # ...if f, with its kinks smoothed around their multipliers, is lower there.
+    is_saddle: Array  # f also curves down towards it, by far more than the answer's error explains.
+    hidden: Array  # The entries of x that move along a narrow valley.
+    nfev: Array
+
+
+def _searches(form: Form) -> list[bool]:
+    """For each, whether its kinks are wide, as for a valley, or else stiff, as for a saddle."""
+    wide = form.may_cancel and bool(form.sites)
+    stiff = form.may_curve_down or (form.may_cancel and not wide)
+    return [] if form.subgradients_only else [True] * wide + [False] * stiff
+
+
+def may_exist(form: Form) -> bool:
+    return bool(_searches(form))
+
+
+def least_fall(task: Task, found: Outcome) -> Array:
+    """The least that counts."""
+    rounding = SIGNIFICANT_ERRORS * found.rounding_error
+    return jnp.minimum(TARGET * found.tolerance, jnp.maximum(task.tol * found.scale, rounding))
+
+
+class _Search:
+    def __init__(self, task: Task, found: Outcome) -> None:
+        model = task.model if found.weights is None else task.model.weighted(found.weights)
+        self.task, self.found, self.box = task, found, task.box.divided(found.units)
+        self.model = model.in_units(found.units, self.box)
+        self.point = found.point._replace(x=self.box.clip(found.point.x / found.units))
+        self.slopes = found.known_slopes(model.form)
+        self.at = self.model.linearise(self.point.x, self.slopes)
+        self.scale = where(found.scale > 0, found.scale, 1)
+        self.spring = 1 / (_SPRING * jnp.maximum(task.tol, model.form.eps**0.5) * self.scale)
+        self.solver = task.solver.linear(self.model)
+
+    def _problem(self, is_wide: Any, spring: Array) -> Subproblem:
+        """A wide kink reaches as far as its site would need to double f, whether active or not.
+
+        So each has its due weight, and only a direction that moves no kink is flat.
+        """
+
+        def smoothing(site: Site, slope: Array, weights: Array) -> Smoothing:
+            weights, force = weights.clip(0), jnp.ones_like(weights)
+            if isinstance(site.rule, Limit):  # At its cap a row has no multiplier to hold x by.
+                force = where(jnp.abs(slope) < _CAPPED * cap(slope.dtype), 1 + jnp.abs(slope), 0)
+            stiffness = weights * where(is_wide, weights.size / self.scale, force**2 * spring)
+            stiffness = stiffness.astype(slope.dtype)
+            width = where(stiffness > 0, 1 / stiffness, 0)
+            return Smoothing(slope, width, stiffness, jnp.asarray(is_wide, slope.dtype))
+
+        z, sites = self.point.x, self.model.form.sites
+        smoothings = list(map(smoothing, sites, self.slopes, self.at.adjoints))
+        return Subproblem(self.model, self.box, smoothings, ProxProblem(z, scalar(jnp.inf, z)))
+
+    def _on_bounds(self, z: Array, _: list[Array]) -> Array:
+        """A push that is mere rounding holds nothing, nor does one beside a huge curvature."""
+        x, push = self.point.x, self.at.gradient
+        push = where(self.box.blocks(x, -push), finite_sizes(push), 0)
+        return self.spring / 2 * jnp.sum((push * (z - x)) ** 2)
+
+    def run(self, is_wide: Any) -> Detour:
+        z, form, (lower, upper) = self.point.x, self.model.form, self.box
+        problem = self._problem(is_wide, self.spring)
+        if lower is None:
+            hessian = problem.linearise(z).hessian
+        else:
+            hessian = problem._replace(barrier=self._on_bounds).linearise(z).hessian
+            hessian = hessian.pin(lower == upper, 1)
+        start, products = hessian.free(anywhere(z)), self.solver.products
+        if form.may_curve_down and not self.solver.factorises_at_once:  # Nothing finds a shift.
+            start, products = least_curvature(hessian.times, jnp.sign(start) ** 2)[1], LANCZOS_STEPS
+        least = form.eps * self.scale / self.point.radius**2
+        inverse = self.solver.regularised_inverse(hessian, least)
+        d, is_small, steps = least_curved(hessian.times, inverse, start)
+        along = jax.jit(lambda d: self._along(problem, is_wide, d))
+        found = lax.cond(is_small, along, lambda d: blank(along, d), d)
+        return found._replace(nfev=found.nfev + products + steps)
+
+    def _along(self, problem: Subproblem, is_wide: Any, d: Array) -> Detour:
+        z, radius, eps = self.point.x, self.point.radius, self.model.form.eps
+        curvature = Curvature.along(self.model, lambda z: problem.value(z)[0], z, d)
+        is_valley, curves_down = curvature.is_exact, (curvature.value < 0) & ~curvature.is_flat
+        reach = jnp.sqrt(self.scale / jnp.abs(curvature.value))
+        reach = where(is_valley | (curves_down & (reach > radius)), reach, radius)
+        steps = jnp.append(reach * _STEPS.astype(z.dtype), 0)
+        points = self.box.clip(z + steps[:, None] * d)
+        # A straight line leaves a curved kink, which a stiff spring would not allow.
+        softer = self._problem(is_wide, jnp.sqrt(self.spring / self.scale)).first_order
+        values = self.model.map(lambda z: softer.value(z)[0], points)
+        # Only in a valley does a fall count that rounding could explain: it could hide one too.
+        noise = self.found.rounding_error + eps * curvature.typical * steps**2
+        falls = values[-1] - values - where(is_valley, 0, SIGNIFICANT_ERRORS * noise)
+        best = jnp.argmax(falls := where(jnp.isfinite(falls), falls, 0))
+        return Detour(
+            x=self.task.box.clip(points[best] * self.found.units),
+            is_lower=falls[best] > least_fall(self.task, self.found),
+            is_saddle=curves_down
+            & (-curvature.value * radius**2 > self.task.tol**0.5 * self.scale),
+            hidden=is_valley & moving(d, eps),
+            nfev=jnp.int32(CURVATURE_PASSES + steps.size),
+        )
+
+
+def detour(task: Task, found: Outcome, wanted: Array) -> Detour:
+    """From a success or a stall."""
+
+    @jax.jit
+    def search() -> Detour:
+        place, kinds = _Search(task, found), _searches(task.model.form)
+        if len(kinds) == 1:
+            return place.run(kinds[0])
+        both = lax.map(place.run, np.array(kinds))
+        wide, stiff = (jax.tree.map(lambda a, i=i: a[i], both) for i in range(2))
+        # Wide kinks let f curve down where true ones would not.
+        wide = wide._replace(is_lower=wide.is_lower & jnp.any(wide.hidden), is_saddle=False)
+        better = select(stiff.is_lower, stiff, wide)
+        return better._replace(hidden=wide.hidden, nfev=wide.nfev + stiff.nfev)
+
+    wanted &= (found.status == Status.CONVERGED) | (found.status == Status.STALLED)
+    return lax.cond(wanted, search, lambda: blank(search))
