@@ -162,8 +162,8 @@ class Result:
       violations: In the structure of `constraints`, by how much each row misses its limits.
       bounds_multipliers: Shaped like `x`, positive where the upper bound binds and negative where
         the lower does, so that 0 ∈ ∂f + Σ multiplier·∂fun + bounds_multipliers.
-      hidden: Shaped like `x`. After a stall, true for the entries that move along a valley which
-        rounding hides.
+      hidden: Shaped like `x`. After a stall, 1 for the entries that move along a valley which
+        rounding hides; otherwise 0.
 
     >>> result = jaxns.solve(lambda x: jnp.abs(x - 2).sum() + 1, [0.0])
     >>> print(result.success, result.fun.round(3), result.message)

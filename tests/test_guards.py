@@ -23,7 +23,8 @@ OUTLYING = np.r_[np.random.default_rng(0).normal(size=9), 1e7]
     ids=["everywhere", "away from the answer"],
 )
 def test_a_broken_rewrite_brings_no_success(broken, monkeypatch, fresh_forms):
-    wrong = lambda graph, a, right=rewrite._magnitude: right(graph, rewrite.emit(graph, broken, a))
+    right = rewrite._magnitude
+    wrong = lambda graph, a, known: right(graph, rewrite.emit(graph, broken, a), known)
     monkeypatch.setattr(rewrite, "_magnitude", wrong)
     f = lambda x: jnp.abs(x - D).sum() + jnp.sum(x**2) / 100
     result = jaxns.solve(f, np.zeros(4))

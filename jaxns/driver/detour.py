@@ -29,12 +29,15 @@ _STEPS = np.outer([1, -1], 4 * 3.0 ** -np.arange(16)).ravel()
 _SPRING = 4
 # A row's slope is at its cap from this share of it.
 _CAPPED = 0.99
+# Where bounds bend the line, f falls by only this share of what its curvature promises.
+_BORNE_OUT = 0.1
 
 
 class Detour(NamedTuple):
     x: Array  # The start of another run...
     is_lower: Array  # ...if f, with its kinks smoothed around their multipliers, is lower there.
     is_saddle: Array  # f also curves down towards it, by far more than the answer's error explains.
+    is_flat: Array  # The least curvature is none at all, so that no valley is hidden.
     hidden: Array  # The entries of x that move along a narrow valley.
     nfev: Array
 
@@ -90,7 +93,8 @@ class _Search:
     def _on_bounds(self, z: Array, _: list[Array]) -> Array:
         """A push that is mere rounding holds nothing, nor does one beside a huge curvature."""
         x, push = self.point.x, self.at.gradient
-        push = where(self.box.blocks(x, -push), finite_sizes(push), 0)
+        room = where(push > 0, x - self.box.lower, self.box.upper - x)
+        push = where(jnp.abs(push) * room * self.spring <= 1, finite_sizes(push), 0)
         return self.spring / 2 * jnp.sum((push * (z - x)) ** 2)
 
     def run(self, is_wide: Any) -> Detour:
@@ -126,11 +130,15 @@ class _Search:
         noise = self.found.rounding_error + eps * curvature.typical * steps**2
         falls = values[-1] - values - where(is_valley, 0, SIGNIFICANT_ERRORS * noise)
         best = jnp.argmax(falls := where(jnp.isfinite(falls), falls, 0))
+        # However small, a fall counts if a clear negative curvature explains it.
+        share, promised = self.task.tol**0.5 * self.scale, -curvature.value * steps**2 / 2
+        is_saddle = curves_down & (-curvature.value * radius**2 > share)
+        is_saddle &= jnp.any(falls > jnp.maximum(_BORNE_OUT * promised, self.task.tol * share))
         return Detour(
             x=self.task.box.clip(points[best] * self.found.units),
-            is_lower=falls[best] > least_fall(self.task, self.found),
-            is_saddle=curves_down
-            & (-curvature.value * radius**2 > self.task.tol**0.5 * self.scale),
+            is_lower=is_saddle | (falls[best] > least_fall(self.task, self.found)),
+            is_saddle=is_saddle,
+            is_flat=curvature.is_flat,
             hidden=is_valley & moving(d, eps),
             nfev=jnp.int32(CURVATURE_PASSES + steps.size),
         )
@@ -149,7 +157,9 @@ def detour(task: Task, found: Outcome, wanted: Array) -> Detour:
         # Wide kinks let f curve down where true ones would not.
         wide = wide._replace(is_lower=wide.is_lower & jnp.any(wide.hidden), is_saddle=False)
         better = select(stiff.is_lower, stiff, wide)
-        return better._replace(hidden=wide.hidden, nfev=wide.nfev + stiff.nfev)
+        return better._replace(
+            is_flat=wide.is_flat, hidden=wide.hidden, nfev=wide.nfev + stiff.nfev
+        )
 
     wanted &= (found.status == Status.CONVERGED) | (found.status == Status.STALLED)
     return lax.cond(wanted, search, lambda: blank(search))

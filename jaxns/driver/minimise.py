@@ -163,7 +163,13 @@ def _with_detour(task: Task, runs: _Runs, doubted: Run) -> _Runs:
 
     way = detour.detour(task, new, ~again & ~back & best.feasible)
     leaves, may = way.is_lower & (new.status == Status.CONVERGED), counts.nit < task.max_steps
-    statuses = {Status.MAX_STEPS: leaves & ~may, Status.STALLED: leaves & way.is_saddle}
+    # The second look at a claim can chase the gradient's rounding along a flat direction.
+    chased = (new.bound <= new.tolerance) & way.is_flat & ~way.is_lower & new.regular
+    statuses = {
+        Status.MAX_STEPS: leaves & ~may,
+        Status.STALLED: leaves & way.is_saddle,
+        Status.CONVERGED: chased & (not task.model.form.rows),
+    }
     new = new._replace(status=first_that_holds(statuses, new.status))
     best = best._replace(outcome=new._replace(hidden=where(again, new.hidden, way.hidden)))
     return _Runs(

@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jaxns._arrays import Operator, norm, rms, where
 from jaxns._hardware import float_range
 from jaxns._tolerances import CANCELLATION, RESIDUAL, SOLVE_ULPS
+from jaxns.inner.conditioning import Conditioning, tolerance
 from jaxns.inner.terms import sizes_of_terms
 from jaxns.linalg.krylov import conjugate_residuals
 
@@ -29,20 +30,22 @@ class _Round(NamedTuple):
     error: Array
     rounds: Array
     gained: Array
+    is_settled: Array  # The last correction hardly moved x.
 
 
 def solve_or_nan(
-    equations: Callable[[Pair], Pair], b: Pair, inverse: Operator, eps: float, narrow: Array
+    equations: Callable[[Pair], Pair], b: Pair, inverse: Operator, eps: float, known: Conditioning
 ) -> Pair:
     """The solution of [[H, B], [C, D]]y = b, or NaN. `inverse` is about that of H − BC.
 
     That matrix is the same for the transposed equations, so one routine serves both modes.
-    In a `narrow` valley a small residual hides a large error, so each correction is solved in full.
+    In a narrow valley a small residual hides a large error, so each correction is solved in full,
+    and the last must be small.
     """
     flat, unravel = ravel_pytree(b)
 
     def solve(product: Operator, flat: Array) -> Array:
-        return _solve(jax.jit(product), flat, unravel, inverse, eps, narrow)
+        return _solve(jax.jit(product), flat, unravel, inverse, eps, known)
 
     def product(y: Array) -> Array:
         return ravel_pytree(equations(unravel(y)))[0]
@@ -56,9 +59,9 @@ def _solve(
     unravel: Callable[[Array], Pair],
     inverse: Operator,
     eps: float,
-    narrow: Array,
+    known: Conditioning,
 ) -> Array:
-    size = unravel(b)[0].size
+    size, narrow = unravel(b)[0].size, known.is_narrow
 
     @jax.jit
     def precondition(r: Array) -> Array:
@@ -86,10 +89,13 @@ def _solve(
         )
         residual, scales = b - product(y), scales_at(y, old.scales)
         error = rms(residual / scales)
-        return _Round(y, residual, scales, error, old.rounds + 1, error < old.error / 2)
+        moved, whole = norm((y - old.y)[:size]), norm(y[:size]) + norm(floor[:size])
+        is_settled = ~narrow | (moved <= tolerance(eps) * whole)
+        return _Round(y, residual, scales, error, old.rounds + 1, error < old.error / 2, is_settled)
 
     def running(state: _Round) -> Array:
-        return state.gained & (state.error > SOLVE_ULPS * eps) & (state.rounds < _MAX_ROUNDS)
+        gains = state.gained & (state.error > SOLVE_ULPS * eps)
+        return (gains | ~state.is_settled) & (state.rounds < _MAX_ROUNDS)
 
     first, unknown = precondition(b), jnp.full((), jnp.inf, b.dtype)
     # D is the identity less a projection, and probes miss the rounding where those cancel. The
@@ -97,6 +103,11 @@ def _solve(
     own = jnp.abs(first).at[:size].set(0)
     floor = eps**0.25 * jnp.abs(first)  # For a block whose solution is zero.
     scales = lax.fori_loop(0, 2, lambda _, before: scales_at(first, before), jnp.zeros_like(b))
-    start = _Round(first, b - product(first), scales, unknown, jnp.int32(0), jnp.asarray(True))
+    start = _Round(
+        first, b - product(first), scales, unknown, jnp.int32(0), *[jnp.asarray(True)] * 2
+    )
     done = lax.while_loop(running, refine, start)
-    return where(done.error <= eps**RESIDUAL, done.y, jnp.nan)
+    # A singular matrix must not have divided a part of b by its own rounding.
+    forces = norm(b[:size]) + norm(product(done.y.at[:size].set(0))[:size])
+    is_sound = done.is_settled & (known.noise * norm(done.y[:size]) <= tolerance(eps) * forces)
+    return where((done.error <= eps**RESIDUAL) & is_sound, done.y, jnp.nan)

@@ -10,28 +10,21 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import change, norm, where
-from jaxns._tolerances import (
-    CANCELLATION,
-    COARSE_DERIVATIVE_TOL,
-    DERIVATIVE_TOL,
-    GRADIENT_ULPS,
-    TOL,
-)
+from jaxns._arrays import change, hashed_uniform, where
 from jaxns.inner import linear
 from jaxns.inner.active import is_active
 from jaxns.inner.base import Box, Dual, ProxProblem
+from jaxns.inner.conditioning import Minimiser
 from jaxns.inner.saddle import solve_or_nan
 from jaxns.inner.subproblem import Hessian, Subproblem
 from jaxns.inner.terms import Terms
-from jaxns.inner.valley import Curvature, anywhere, least_curved
-from jaxns.kinks import FREE, Limit, Model, Quadratic, Rule, projected
+from jaxns.kinks import Limit, Model, Quadratic, Rule, joined, projected
 
 # μ is this power of the rounding unit times the polish's, so a round gains about as many digits...
 _NARROWING = 0.25
@@ -41,12 +34,6 @@ _NARROWEST = 0.5
 _NARROWEST_JOINT = 0.4
 # A curvature that is this share of what rounding hides picks the nearest of many minimisers.
 _RIDGE = 1 / 16
-# It may take this share of a derivative's tolerance. In a narrow valley it would take more.
-_RIDGE_SHARE = 0.01
-# Inverse iterations that find the direction of least curvature well enough to judge that.
-_ITERATIONS = 2
-# A flat direction is tried this share of the way to the edge of the certificate's ball.
-_ASIDE = 0.01
 
 Setting = tuple[Model, Box, ProxProblem]
 
@@ -105,14 +92,35 @@ def _with_true_slopes(model: Model, z: Array, duals: list[Dual]) -> list[Dual]:
     ]
 
 
-def _rises_both_ways(model: Model, z: Array, slopes: list[Array], terms: Terms, d: Array) -> Array:
-    """Whether a minimiser is alone along d, though it has no curvature there, as that of x⁴."""
-    steps = _ASIDE * (1 + norm(z)) * jnp.stack([d, -d])
-    gradients = model.map(lambda step: model.stationarity(z + step, slopes)[0], steps)
-    rises = jnp.sum((gradients - model.stationarity(z, slopes)[0]) * jnp.stack([d, -d]), axis=1)
-    return jnp.all(
-        rises > model.form.eps**CANCELLATION * norm(terms.gradient * (1 + 1 / norm(terms.x)))
-    )
+class _Basis(NamedTuple):
+    pinned: Array
+    push: Array  # The Lagrangian's gradient, which the bounds hold back.
+    is_open: Array  # Some row may still be left without a free entry.
+
+
+def _basis(model: Model, z: Array, sites: list[_Stiff], pinned: Array, push: Array) -> Array:
+    """The entries that stay on their bounds, once every active row has one that it can move.
+
+    At a degenerate vertex a row's multiplier can change until some bound's is zero. That entry is
+    freed, as in the ratio test of the simplex method, so the derivative is that of one side.
+    """
+    form = model.form
+    rows, along = jax.linearize(lambda z: joined(form.sites, model.arguments(z)), z)
+    active = joined(form.sites, [site.diagonal > 0 for site in sites])
+    probe = jnp.abs(hashed_uniform(z.shape, 12, z.dtype, least=0.5))
+    active &= along(probe) != 0
+
+    def step(old: _Basis) -> _Basis:
+        held = active & (along(where(old.pinned, 0, probe)) == 0)
+        first = (jnp.arange(rows.size) == jnp.argmax(held)) & held
+        row = jax.linear_transpose(along, z)(first.astype(rows.dtype))[0]
+        ratios = where(row == 0, jnp.inf, -old.push / row)
+        freed = jnp.arange(z.size) == jnp.argmin(jnp.abs(ratios))
+        freed &= jnp.isfinite(ratios) & old.pinned
+        push = old.push + jnp.sum(where(freed, ratios, 0)) * row
+        return _Basis(old.pinned & ~freed, push, jnp.any(freed))
+
+    return lax.while_loop(lambda b: b.is_open, step, _Basis(pinned, push, jnp.asarray(True))).pinned
 
 
 def tangents_of_minimum(
@@ -133,18 +141,20 @@ def tangents_of_minimum(
     ridge = terms.ridge(_RIDGE * eps)
 
     pinned = jnp.zeros(z.shape, bool) if box.lower is None else (z <= box.lower) | (z >= box.upper)
-    pushed_down = at.gradient + (fixed - near.centre) / near.lam > 0
+    push, held = at.gradient + (fixed - near.centre) / near.lam, pinned
+    if box.lower is not None and model.form.rows:
+        pinned = _basis(still, fixed, sites, pinned, push)
 
-    def on_bounds(inputs: Any) -> Array:
+    def on_bounds(z: Array, inputs: Any, pinned: Array) -> Array:
         """Between equal bounds, z follows the one that it is pushed against."""
         if (moved := setting(inputs)[1]).lower is None:
             return z
-        lower = (z <= box.lower) & (pushed_down | (z < box.upper))
-        return where(lower, moved.lower, where(pinned, moved.upper, z))
+        lower = (fixed <= box.lower) & ((push > 0) | (fixed < box.upper))
+        return where(pinned, where(lower, moved.lower, moved.upper), z)
 
-    def least_value(inputs: Any) -> Array:  # Danskin's theorem.
+    def least_value(z: Array, inputs: Any, slopes: list[Array]) -> Array:  # Danskin's theorem.
         model, _, prox = setting(inputs)
-        away = (there := on_bounds(inputs)) - prox.centre
+        away = (there := on_bounds(z, inputs, held)) - prox.centre
         return model.lagrangian(there, slopes) + jnp.vdot(away, away) / (2 * prox.lam)
 
     def conditions(z: Array, u: list[Array], inputs: Any) -> tuple[Array, list[Array]]:
@@ -154,7 +164,9 @@ def tangents_of_minimum(
         return gradient + (z - prox.centre) / prox.lam, residuals
 
     respond = jax.linearize(lambda z, u: conditions(z, u, inputs), z, slopes)[1]
-    forcing = jax.jvp(lambda i: conditions(on_bounds(i), slopes, i), (inputs,), (changes,))[1]
+    forcing = jax.jvp(
+        lambda i: conditions(on_bounds(z, i, pinned), slopes, i), (inputs,), (changes,)
+    )[1]
 
     curved = [Quadratic(site.slope, site) for site in sites]
 
@@ -164,25 +176,20 @@ def tangents_of_minimum(
 
     ridged = hessian(near.with_ridge(fixed, ridge)).pin(pinned, ridge)
     inverse = jax.jit(linear.Solver.of(still).accurate_inverse(ridged))
-    plain = hessian(near).pin(pinned, ridge)
-    floor = least_curved(plain.times, inverse, plain.free(anywhere(z)), _ITERATIONS).vector
-    floor = lax.stop_gradient(where(pinned, 0, floor))
-    least = Curvature.along(still, lambda z: plain.objective(z, FREE), fixed, floor)
-    tol, curvature = DERIVATIVE_TOL if eps < TOL else COARSE_DERIVATIVE_TOL, jnp.abs(least.value)
-    # The ridge is about the rounding of f's own curvature, without that of the stiff kinks.
-    is_narrow = ~least.is_flat & (ridge > _RIDGE_SHARE * tol * curvature)
+    plain, value = hessian(near).pin(pinned, ridge), functools.partial(least_value, slopes=frozen)
+    at, given = at._replace(gradient=plain.free(push)), lax.stop_gradient(inputs)
+    found = Minimiser(still, frozen, at, terms, plain, inverse, ridge, value, given).conditioning()
 
     def equations(moves: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
         gradient, residuals = respond(where(pinned, 0, moves[0]), moves[1])
-        own = where(is_narrow & ~pinned, 0, ridge)
+        own = where(found.is_narrow & ~pinned, 0, ridge)
         return where(pinned, 0, gradient) + own * moves[0], residuals
 
     b = where(pinned, 0, -forcing[0]), [-residual for residual in forcing[1]]
-    dz, du = solve_or_nan(equations, b, inverse, eps, is_narrow)
-    unknown = ~least.is_flat & (GRADIENT_ULPS * eps * ridge > tol**2 * curvature)
-    if model.form.looks_convex:
-        unknown |= least.is_flat & _rises_both_ways(still, fixed, frozen, terms, floor)
-    dz *= where(unknown, jnp.nan, jnp.ones((), dz.dtype))
-    bounded, dvalue = jax.jvp(lambda i: (on_bounds(i), least_value(i)), (inputs,), (changes,))[1]
-    dz = where(pinned, 0, dz)
+    dz, du = solve_or_nan(equations, b, inverse, eps, found)
+    dz *= where(pinned, 0, where(found.is_blurred, jnp.nan, jnp.ones_like(fixed)))
+    bounded, dvalue = jax.jvp(
+        lambda i: (on_bounds(z, i, pinned), least_value(z, i, slopes)), (inputs,), (changes,)
+    )[1]
+    dvalue *= where(found.is_lost, jnp.nan, jnp.ones((), dvalue.dtype))
     return dz + bounded, dvalue, du, where(pinned, respond(dz, du)[0] + forcing[0], 0)

@@ -61,6 +61,8 @@ class Terms(NamedTuple):
         """x should be in units in which f is about as sensitive to each entry."""
         eps = model.form.eps
         size = jnp.abs(x) + LEAST_ENTRY * rms(x) + eps**0.5
+        if model.form.has_power:  # The curvature at the zero of a power holds for no distance.
+            x += 4 * eps * where(x < 0, -size, size) * jnp.abs(hashed_uniform(x.shape, 13, x.dtype))
 
         def change(moves: tuple[Array, list[Array], Array]) -> tuple[Array, Any, Any]:
             found = jax.jvp(model.linearise, (x, slopes), moves[:2])[1]

@@ -21,7 +21,7 @@ from jaxns.kinks import Model
 
 # Enough to bring out one negative eigenvalue among a million that are not.
 _MAX_STEPS = 60
-# The steps go on while each lowers the curvature by this share.
+# The steps go on while each lowers the curvature by this share, or removes as much of the vector.
 _GAIN = 0.02
 # A random vector has less than this share of its expected part in one direction about so often.
 _UNLIKELY = 1e-3
@@ -62,10 +62,11 @@ def least_curved(product: Operator, inverse: Operator, start: Array, plain: int 
         is_plain, image = steps < plain, product(d)
         new = where(is_plain, 0, d) - inverse(where(is_plain, -d, image))
         largest, curvature = jnp.max(jnp.abs(new)), jnp.vdot(d, image)
-        left = old.left * where(is_plain, 1, largest * (size := norm(new / largest)))
+        size = norm(new / largest)
+        left = old.left * (kept := where(is_plain, 1, largest * size))
         found = Direction(where(left > least, new / largest / size, d), left > least, steps + 1)
         gained = (steps <= plain) | (curvature < old.curvature - _GAIN * jnp.abs(old.curvature))
-        return _Step(found, curvature, left, gained)
+        return _Step(found, curvature, left, gained | (kept < 1 - _GAIN))
 
     def running(state: _Step) -> Array:
         return state.found.is_small & state.gained & (state.found.steps < _MAX_STEPS)

@@ -90,6 +90,11 @@ class Form:
         return self._positions([t for t in terms if len({n for n in t.inputs if n.live}) > 1])
 
     @functools.cached_property
+    def has_power(self) -> bool:
+        """Whether f has a fractional one, whose curvature may be infinite."""
+        return any(node.live and node.name == "pow" for node in self.main.walk())
+
+    @functools.cached_property
     def has_domain(self) -> bool:
         """Whether f has an operation that is not finite everywhere."""
         return any(node.live and node.name in _PARTIAL for node in self.main.walk())

@@ -161,8 +161,9 @@ def judged(problem, inputs, result, tangents, gradients):
 
     of_output, of_f = _derivatives(model, z, matrix, problem.moves)
     along = lambda g: np.concatenate([m @ np.ravel(g[name]) for name, m in problem.moves.items()])
+    every = of_output.ravel()  # The moves can cancel, so errors count beside the whole Jacobian.
     pairs = {
-        "tangent": (tangents[0], of_output.sum(0)),
+        "tangent": (np.r_[tangents[0], every], np.r_[of_output.sum(0), every]),
         "value's tangent": (np.r_[tangents[1], of_f], np.r_[of_f.sum(), of_f]),
         "gradient": (along(gradients[0]), of_output @ weights),
         "value's gradient": (along(gradients[1]), of_f),

@@ -1,4 +1,7 @@
-"""Finite limits of 1e10 to 1e30. In half the problems only those stop `f` from falling for ever."""
+"""Finite limits of 1e10 to 1e30. In half the problems only those stop `f` from falling for ever.
+
+Each limit moves in proportion to its size, as the costs do.
+"""
 
 from typing import Any
 
@@ -49,7 +52,7 @@ class FarBounds(Model):
         model = cls(
             c, rows[:, None] * rotation(rng, N) * c, w * curved / rows**2, w * q / rows, box
         )
-        return Problem(model, 0 * c, 0 * c, {"q": w / rows, "box": np.tile(rows, 2)})
+        return Problem(model, 0 * c, 0 * c, {"q": w / rows, "box": abs(box).ravel()})
 
 
 class FarRows(FarBounds):
@@ -92,7 +95,9 @@ class FarBudget(Model):
         q = rng.permutation(np.cumsum(rng.uniform(0.1, 1, N))) * rng.choice([-1, 1], N)
         prices = np.full(N, abs(q).max() * (rng.uniform(0, 0.9) if blocked else 1.5))
         model = cls(c, w * c * q, (1 - blocked) * rng.normal(size=N) / c, w * c * prices, _far(rng))
-        moves = {"q": w * c, "budget": np.ones(1)} | ({} if blocked else {"held": 1 / c})
+        moves = {"q": w * c, "budget": np.full(1, model.budget)} | (
+            {} if blocked else {"held": 1 / c}
+        )
         return Problem(model, 0 * c, 0 * c, moves)
 
 

@@ -1,0 +1,164 @@
+"""How far rounding can spoil the derivatives of a minimiser and of its value.
+
+The least curvature says when to doubt them. They are then tried along a few random changes of the
+inputs, at points that the solve could as well have returned.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxns._arrays import Operator, finite_sizes, hashed_uniform, norm, where
+from jaxns._tolerances import CANCELLATION, COARSE_DERIVATIVE_TOL, DERIVATIVE_TOL, FORM_ULPS, TOL
+from jaxns.inner.active import is_active
+from jaxns.inner.subproblem import Hessian
+from jaxns.inner.terms import Terms
+from jaxns.inner.valley import Curvature, anywhere, least_curved
+from jaxns.kinks import FREE, Linearisation, Model
+
+# The ridge may take this share of a derivative's tolerance.
+_RIDGE_SHARE = 0.01
+# Inverse iterations that find the direction of least curvature well enough to judge that.
+_ITERATIONS = 2
+# A flat direction is tried this share of the way to the edge of the certificate's ball.
+_ASIDE = 0.01
+# Half change every input by about 1, and half by about its own size.
+_TRIALS = 8
+# An error can be this many times its estimate.
+_SAFETY = 3
+# A gradient whose rounding is this share of it is zero, as that of an exact fit is.
+_ALL_ROUNDING = 0.25
+
+
+def tolerance(eps: float) -> float:
+    """The estimated error, beside its norm, at which a derivative is given up."""
+    return (DERIVATIVE_TOL if eps < TOL else COARSE_DERIVATIVE_TOL) / _SAFETY
+
+
+class Conditioning(NamedTuple):
+    is_narrow: Array  # A valley has so little curvature that the ridge would bias the derivative.
+    is_blurred: Array  # The minimiser's derivative cannot be had.
+    is_lost: Array  # Nor can that of its value.
+    noise: Array  # The curvature that rounding gives a singular matrix.
+
+
+@dataclasses.dataclass(frozen=True)
+class Minimiser:
+    """Nothing in it may have a derivative."""
+
+    model: Model
+    slopes: list[Array]
+    at: Linearisation  # Its gradient is zero in the pinned entries, and has any proximal term.
+    terms: Terms
+    hessian: Hessian
+    inverse: Operator  # Of the Hessian plus the ridge.
+    ridge: Array
+    value: Callable[[Array, Any], Array]  # The Lagrangian, given z and the inputs.
+    inputs: Any
+
+    def conditioning(self) -> Conditioning:
+        form, hessian, z = self.model.form, self.hessian, self.hessian.z
+        d = least_curved(hessian.times, self.inverse, hessian.free(anywhere(z)), _ITERATIONS).vector
+        d, tol = hessian.free(d), tolerance(form.eps)
+        least = Curvature.along(self.model, lambda z: hessian.objective(z, FREE), z, d)
+        curvature, stiffness = jnp.abs(least.value), self._stiffness(d)
+
+        # The rounding of a sum of squares spoils a solve by the root of its condition, and any
+        # other by the whole of it. There the least curvature may be nothing but rounding.
+        is_squares = least.is_exact & (not form.has_noisy_source and not form.bilinear)
+        noise = where(least.is_flat | is_squares, 0, form.eps * stiffness)
+        is_singular = curvature <= FORM_ULPS * noise
+        is_curved = ~least.is_flat & ~is_singular
+        root = jnp.sqrt(jnp.maximum(least.typical, stiffness) / curvature)
+        is_lost = is_squares & (form.eps * root > _SAFETY * tol)
+        is_blurred = is_lost | (is_curved & (noise > tol * curvature))
+        if form.looks_convex:
+            is_blurred |= least.is_flat & self._rises_both_ways(d)
+
+        is_narrow, no = (
+            is_curved & (self.ridge > _RIDGE_SHARE * tol * curvature),
+            jnp.asarray(False),
+        )
+        compliance = where(is_curved, 1 / curvature, 0)
+        blurred, lost = lax.cond(
+            is_narrow | form.has_power,
+            lambda: self._tried(d, compliance, stiffness, noise),
+            lambda: (no, no),
+        )
+        noise = where(is_singular, noise, 0)
+        return Conditioning(is_narrow, is_blurred | blurred, is_lost | lost, noise)
+
+    def _stiffness(self, d: Array) -> Array:
+        """The size of the terms in the Hessian's product with d, without those of active kinks."""
+        terms, form = self.terms, self.model.form
+        found = norm(terms.gradient * d) / norm(terms.x)
+        parts = zip(form.sites, self.slopes, *self.at[2:], terms.spans, strict=True)
+        for site, slope, a, weights, span in parts if form.has_noisy_source else ():
+            if not (rule := site.rule).polyhedral:  # The norm of a factor has the form's rounding.
+                own = finite_sizes(weights * span**2 / rule.value(a))
+                own = where(is_active(rule, slope, a, span), 0, own)
+                found += jnp.sum(own).astype(d.dtype) / jnp.mean(terms.x**2)
+        return found
+
+    def _rises_both_ways(self, d: Array) -> Array:
+        """Whether it is the only minimiser along d, though f has no curvature there, as x⁴."""
+        model, z, terms = self.model, self.hessian.z, self.terms
+        steps = _ASIDE * (1 + norm(z)) * jnp.stack([d, -d, 0 * d])
+        gradients = model.map(lambda step: model.stationarity(z + step, self.slopes)[0], steps)
+        rises = jnp.sum((gradients[:2] - gradients[2]) * jnp.stack([d, -d]), axis=1)
+        rounding = model.form.eps**CANCELLATION * norm(terms.gradient * (1 + 1 / norm(terms.x)))
+        return jnp.all(rises > rounding)
+
+    def _tried(
+        self, d: Array, compliance: Array, stiffness: Array, noise: Array
+    ) -> tuple[Array, Array]:
+        """Whether the minimiser's derivative fails its trials, and whether the value's does."""
+        z, form, terms, free = self.hessian.z, self.model.form, self.terms, self.hessian.free
+        gradient, tol = self.at.gradient, tolerance(form.eps)
+        drift = -(jnp.vdot(gradient, d) + noise * norm(terms.x)) * compliance * d
+        move = jnp.zeros_like(z)
+        if form.has_power:  # Near the zero of its base, the last digits decide its curvature.
+            step, move = lax.map(self.inverse, jnp.stack([-gradient, free(anywhere(z))]))
+            drift += free(step)
+
+        def at(z: Array, changes: Any, move: Array) -> tuple[Array, Array]:
+            both = jax.value_and_grad(self.value)
+            return jax.jvp(both, (z, self.inputs), (move, changes))[1]
+
+        def trial(number: Array) -> Array:
+            shares = hashed_uniform(z.shape, ~number, z.dtype, least=0.5)
+            places = jnp.stack([z, z + drift + free(2 * form.eps * z * shares)])
+            changes = _random_like(self.inputs, number)
+            (here, there), (force, _) = lax.map(lambda z: at(z, changes, 0 * z), places)
+            # What the rounding of a force moves, beside what the force does.
+            force, bent = free(force), 0 * here
+            moved = jnp.maximum(jnp.abs(jnp.vdot(force, d)) * compliance, norm(force) / stiffness)
+            if form.has_power:
+                still = jax.tree.map(jnp.zeros_like, changes)
+                one, other = lax.map(lambda z: at(z, still, move)[1], places)
+                bent = norm(finite_sizes(free(one - other) * terms.x / terms.gradient))
+            error = form.eps * norm(force * d) * compliance
+            return jnp.stack([here, there - here, moved, error, bent]).astype(z.dtype)
+
+        trials = lax.map(trial, jnp.arange(_TRIALS, dtype=jnp.int32))
+        sizes = jnp.sqrt(jnp.mean(trials.reshape(2, _TRIALS // 2, -1) ** 2, axis=1))
+        slope, change, moved, error, bent = sizes.T
+        is_blurred = (error > tol * moved) | (bent > tol * norm(move))
+        is_lost = (change > tol * slope) & ((change < _ALL_ROUNDING * slope) | form.has_power)
+        return jnp.any(is_blurred), jnp.any(is_lost)
+
+
+def _random_like(tree: Any, number: Array) -> Any:
+    leaves, structure = jax.tree.flatten(tree)
+
+    def draw(i: int, a: Array) -> Array:
+        shares = hashed_uniform(jnp.shape(a), number + _TRIALS * i, jnp.float32).astype(a.dtype)
+        return where(2 * number < _TRIALS, shares, shares * where(jnp.isfinite(a), a, 0))
+
+    return structure.unflatten(map(draw, range(len(leaves)), leaves))
