@@ -14,6 +14,7 @@ from jax import Array, lax
 
 T = TypeVar("T")
 Operator = Callable[[Array], Array]
+CountedOperator = Callable[[Array], tuple[Array, Any]]  # It also gives the products that it took.
 
 # A table of up to this many numbers is worth keeping in the program.
 _FEW = 4096

@@ -150,18 +150,19 @@ class Driver:
 def _with_detour(task: Task, runs: _Runs, doubted: Run) -> _Runs:
     """Where the runs end in success, they start afresh from any way down that it leaves.
 
-    If they then end no lower, the first answer is kept. It is a success only if they succeeded
-    too, and it was not plainly a saddle.
+    If they then end no lower, the first answer is kept. It is no success if it was plainly a
+    saddle, if they were cut short, or if they failed in a valley.
     """
     plan, best, counts, again, _ = runs
     old, new = doubted.outcome, best.outcome
     lower = best.feasible & (new.point.fun < old.point.fun - detour.least_fall(task, old))
     back = ~again & doubted.feasible & ~lower
-    limits = jnp.array([Status.MAX_STEPS, Status.TIME_LIMIT])
-    status = where(jnp.isin(new.status, limits), new.status, int(Status.STALLED))
-    old = old._replace(status=where(new.status == Status.CONVERGED, old.status, status))
+    is_cut_short = (new.status == Status.MAX_STEPS) | (new.status == Status.TIME_LIMIT)
+    in_valley = jnp.any(old.hidden) & (new.status != Status.CONVERGED)
+    status = where(in_valley, int(Status.STALLED), old.status)
+    old = old._replace(status=where(is_cut_short, new.status, status))
 
-    way = detour.detour(task, new, ~again & ~back & best.feasible)
+    way = detour.find(task, new, ~again & ~back & best.feasible)
     leaves, may = way.is_lower & (new.status == Status.CONVERGED), counts.nit < task.max_steps
     # The second look at a claim can chase the gradient's rounding along a flat direction.
     chased = (new.bound <= new.tolerance) & way.is_flat & ~way.is_lower & new.regular

@@ -114,7 +114,7 @@ class _Rounds:
         found = iteration.outcome(state, counts)
         if detour.may_exist(part.form):  # The whole model is then solved, and takes it.
             ended = finished(task, start, scaling.units, found).outcome
-            way = detour.detour(task, ended, ~old.prices.is_sample)
+            way = detour.find(task, ended, ~old.prices.is_sample)
             found = found._replace(status=where(way.is_lower, int(Status.STALLED), found.status))
         return jnp.zeros_like(old.x).at[kept].set(found.point.x * scaling.units), found
 

@@ -64,7 +64,8 @@ class Minimiser:
 
     def conditioning(self) -> Conditioning:
         form, hessian, z = self.model.form, self.hessian, self.hessian.z
-        d = least_curved(hessian.times, self.inverse, hessian.free(anywhere(z)), _ITERATIONS).vector
+        start = hessian.free(anywhere(z))
+        d = least_curved(hessian.times, lambda b: (self.inverse(b), 0), start, _ITERATIONS).vector
         d, tol = hessian.free(d), tolerance(form.eps)
         least = Curvature.along(self.model, lambda z: hessian.objective(z, FREE), z, d)
         curvature, stiffness = jnp.abs(least.value), self._stiffness(d)
@@ -161,4 +162,4 @@ def _random_like(tree: Any, number: Array) -> Any:
         shares = hashed_uniform(jnp.shape(a), number + _TRIALS * i, jnp.float32).astype(a.dtype)
         return where(2 * number < _TRIALS, shares, shares * where(jnp.isfinite(a), a, 0))
 
-    return structure.unflatten(map(draw, range(len(leaves)), leaves))
+    return jax.tree.unflatten(structure, map(draw, range(len(leaves)), leaves))

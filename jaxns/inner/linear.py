@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import Operator, norm, scalar, where
+from jaxns._arrays import CountedOperator, Operator, norm, scalar, where
 from jaxns._hardware import float_range
 from jaxns.inner import reuse, routes
 from jaxns.inner.hessian import Constants, constants, matrix, scaling
@@ -199,32 +199,31 @@ class Solver:
 
     def accurate_inverse(self, hessian: Hessian) -> Operator:
         """H⁻¹ to many digits, with any factorisation done once."""
-        if self.route.factorisation is None:
-            return _refined(hessian.times, scaling(self.model, hessian)[0])
         zero = jnp.zeros_like(hessian.z[0])
-        inverse = invert(
-            self.matrix(hessian), zero, zero + float_range(zero.dtype).tiny ** 0.5
-        ).inverse
-        return inverse if self.route.factorisation == "dense" else _refined(hessian.times, inverse)
+        if self.route.factorisation is None:
+            inverse = scaling(self.model, hessian)[0]
+        else:
+            least = zero + float_range(zero.dtype).tiny ** 0.5
+            inverse = invert(self.matrix(hessian), zero, least).inverse
+        if self.route.factorisation == "dense":
+            return inverse
+        return lambda b: _refined(hessian.times, inverse, b)[0]
 
-    def regularised_inverse(self, hessian: Hessian, least: Array) -> Operator:
+    def regularised_inverse(self, hessian: Hessian, least: Array) -> CountedOperator:
         """That of H with a few rounding errors on its diagonal.
 
         Where factors need a shift, it is sought from `least` upwards.
         """
-        if not self.factorises_at_once:
-            scaled = scaling(self.model, hessian)[0]
-            extra = MARGIN * self.model.form.eps / scaled(jnp.ones_like(hessian.z))
-            return _refined(lambda p: hessian.times(p) + extra * p, scaled)
-        inverse, shift, margin, *_ = invert(self.matrix(hessian), 0 * least, least)
-        if self.route.exact:
-            return inverse
-        return _refined(lambda p: hessian.times(p) + (shift + margin) * p, inverse)
+        if self.factorises_at_once:
+            inverse, shift, margin, *_ = invert(self.matrix(hessian), 0 * least, least)
+            if self.route.exact:
+                return lambda b: (inverse(b), 0)
+        else:
+            inverse, shift = scaling(self.model, hessian)[0], 0 * least
+            margin = MARGIN * self.model.form.eps / inverse(jnp.ones_like(hessian.z))
+        return lambda b: _refined(lambda p: hessian.times(p) + (shift + margin) * p, inverse, b)
 
 
-def _refined(product: Operator, precondition: Operator) -> Operator:
-    def inverse(b: Array) -> Array:
-        rtol = jnp.finfo(b.dtype).eps ** 0.5
-        return conjugate_gradients(product, b, precondition, rtol, _MAX_CG_STEPS).x
-
-    return inverse
+def _refined(product: Operator, precondition: Operator, b: Array) -> tuple[Array, Array]:
+    rtol = jnp.finfo(b.dtype).eps ** 0.5
+    return conjugate_gradients(product, b, precondition, rtol, _MAX_CG_STEPS)[:2]

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from scipy.linalg import hadamard
 
-from jaxns._arrays import Operator, hashed_uniform, norm, scalar, where
+from jaxns._arrays import CountedOperator, Operator, hashed_uniform, norm, scalar, where
 from jaxns._tolerances import DEPENDENT_ULPS, NEARBY
 from jaxns.kinks import Model
 
@@ -40,6 +40,7 @@ class Direction(NamedTuple):
     vector: Array  # Of length 1.
     is_small: Array  # Its curvature is not far above what the inverse adds to the matrix.
     steps: Array
+    products: Array
 
 
 class _Step(NamedTuple):
@@ -49,7 +50,9 @@ class _Step(NamedTuple):
     gained: Array
 
 
-def least_curved(product: Operator, inverse: Operator, start: Array, plain: int = 0) -> Direction:
+def least_curved(
+    product: Operator, inverse: CountedOperator, start: Array, plain: int = 0
+) -> Direction:
     """By inverse iteration, where `inverse` is that of the matrix plus enough to make it definite.
 
     After the `plain` steps, each subtracts the part that the matrix does not annihilate. The errors
@@ -58,13 +61,15 @@ def least_curved(product: Operator, inverse: Operator, start: Array, plain: int 
     least = _UNLIKELY / start.size**0.5
 
     def step(old: _Step) -> _Step:
-        d, _, steps = old.found
+        d, _, steps, products = old.found
         is_plain, image = steps < plain, product(d)
-        new = where(is_plain, 0, d) - inverse(where(is_plain, -d, image))
+        part, more = inverse(where(is_plain, -d, image))
+        new = where(is_plain, 0, d) - part
         largest, curvature = jnp.max(jnp.abs(new)), jnp.vdot(d, image)
         size = norm(new / largest)
         left = old.left * (kept := where(is_plain, 1, largest * size))
-        found = Direction(where(left > least, new / largest / size, d), left > least, steps + 1)
+        d = where(left > least, new / largest / size, d)
+        found = Direction(d, left > least, steps + 1, products + more + 1)
         gained = (steps <= plain) | (curvature < old.curvature - _GAIN * jnp.abs(old.curvature))
         return _Step(found, curvature, left, gained | (kept < 1 - _GAIN))
 
@@ -72,7 +77,7 @@ def least_curved(product: Operator, inverse: Operator, start: Array, plain: int 
         return state.found.is_small & state.gained & (state.found.steps < _MAX_STEPS)
 
     yes, one = jnp.asarray(True), scalar(1, start)
-    first = _Step(Direction(start / norm(start), yes, jnp.int32(0)), one, one, yes)
+    first = _Step(Direction(start / norm(start), yes, jnp.int32(0), jnp.int32(0)), one, one, yes)
     return lax.while_loop(running, step, first).found
 
 

@@ -1,12 +1,8 @@
-"""Looks for a way down that a certificate cannot see, along the direction of least curvature.
-
-The certificate reads only first derivatives. They vanish at a saddle, and are lost in rounding
-along a valley as narrow as that of a column with a huge offset. Values of f show both.
-"""
+"""Finds the direction of least curvature with Newton's matrix, and tries f along it."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxns._arrays import blank, finite_sizes, scalar, select, where
-from jaxns._status import Status
-from jaxns._tolerances import SIGNIFICANT_ERRORS, TARGET
+from jaxns._tolerances import SIGNIFICANT_ERRORS
+from jaxns.driver.detour.base import Detour, in_units, least_fall
 from jaxns.driver.task import Outcome, Task
 from jaxns.inner.base import ProxProblem
 from jaxns.inner.subproblem import Subproblem
@@ -33,38 +29,22 @@ _CAPPED = 0.99
 _BORNE_OUT = 0.1
 
 
-class Detour(NamedTuple):
-    x: Array  # The start of another run...
-    is_lower: Array  # ...if f, with its kinks smoothed around their multipliers, is lower there.
-    is_saddle: Array  # f also curves down towards it, by far more than the answer's error explains.
-    is_flat: Array  # The least curvature is none at all, so that no valley is hidden.
-    hidden: Array  # The entries of x that move along a narrow valley.
-    nfev: Array
-
-
-def _searches(form: Form) -> list[bool]:
+def searches(form: Form) -> list[bool]:
     """For each, whether its kinks are wide, as for a valley, or else stiff, as for a saddle."""
     wide = form.may_cancel and bool(form.sites)
     stiff = form.may_curve_down or (form.may_cancel and not wide)
-    return [] if form.subgradients_only else [True] * wide + [False] * stiff
-
-
-def may_exist(form: Form) -> bool:
-    return bool(_searches(form))
-
-
-def least_fall(task: Task, found: Outcome) -> Array:
-    """The least that counts."""
-    rounding = SIGNIFICANT_ERRORS * found.rounding_error
-    return jnp.minimum(TARGET * found.tolerance, jnp.maximum(task.tol * found.scale, rounding))
+    return [True] * wide + [False] * stiff
 
 
 class _Search:
     def __init__(self, task: Task, found: Outcome) -> None:
-        model = task.model if found.weights is None else task.model.weighted(found.weights)
-        self.task, self.found, self.box = task, found, task.box.divided(found.units)
-        self.model = model.in_units(found.units, self.box)
-        self.point = found.point._replace(x=self.box.clip(found.point.x / found.units))
+        model, self.box, z = in_units(task, found)
+        self.task, self.found, self.model, self.point = (
+            task,
+            found,
+            model,
+            found.point._replace(x=z),
+        )
         self.slopes = found.known_slopes(model.form)
         self.at = self.model.linearise(self.point.x, self.slopes)
         self.scale = where(found.scale > 0, found.scale, 1)
@@ -105,15 +85,16 @@ class _Search:
         else:
             hessian = problem._replace(barrier=self._on_bounds).linearise(z).hessian
             hessian = hessian.pin(lower == upper, 1)
-        start, products = hessian.free(anywhere(z)), self.solver.products
+        start = hessian.free(anywhere(z))
+        products = self.solver.products if self.solver.factorises_at_once else 0
         if form.may_curve_down and not self.solver.factorises_at_once:  # Nothing finds a shift.
             start, products = least_curvature(hessian.times, jnp.sign(start) ** 2)[1], LANCZOS_STEPS
         least = form.eps * self.scale / self.point.radius**2
         inverse = self.solver.regularised_inverse(hessian, least)
-        d, is_small, steps = least_curved(hessian.times, inverse, start)
+        d, is_small, _, more = least_curved(hessian.times, inverse, start)
         along = jax.jit(lambda d: self._along(problem, is_wide, d))
         found = lax.cond(is_small, along, lambda d: blank(along, d), d)
-        return found._replace(nfev=found.nfev + products + steps)
+        return found._replace(nfev=found.nfev + products + more)
 
     def _along(self, problem: Subproblem, is_wide: Any, d: Array) -> Detour:
         z, radius, eps = self.point.x, self.point.radius, self.model.form.eps
@@ -144,22 +125,13 @@ class _Search:
         )
 
 
-def detour(task: Task, found: Outcome, wanted: Array) -> Detour:
-    """From a success or a stall."""
-
-    @jax.jit
-    def search() -> Detour:
-        place, kinds = _Search(task, found), _searches(task.model.form)
-        if len(kinds) == 1:
-            return place.run(kinds[0])
-        both = lax.map(place.run, np.array(kinds))
-        wide, stiff = (jax.tree.map(lambda a, i=i: a[i], both) for i in range(2))
-        # Wide kinks let f curve down where true ones would not.
-        wide = wide._replace(is_lower=wide.is_lower & jnp.any(wide.hidden), is_saddle=False)
-        better = select(stiff.is_lower, stiff, wide)
-        return better._replace(
-            is_flat=wide.is_flat, hidden=wide.hidden, nfev=wide.nfev + stiff.nfev
-        )
-
-    wanted &= (found.status == Status.CONVERGED) | (found.status == Status.STALLED)
-    return lax.cond(wanted, search, lambda: blank(search))
+def search(task: Task, found: Outcome) -> Detour:
+    place, kinds = _Search(task, found), searches(task.model.form)
+    if len(kinds) == 1:
+        return place.run(kinds[0])
+    both = lax.map(place.run, np.array(kinds))
+    wide, stiff = (jax.tree.map(lambda a, i=i: a[i], both) for i in range(2))
+    # Wide kinks let f curve down where true ones would not.
+    wide = wide._replace(is_lower=wide.is_lower & jnp.any(wide.hidden), is_saddle=False)
+    better = select(stiff.is_lower, stiff, wide)
+    return better._replace(is_flat=wide.is_flat, hidden=wide.hidden, nfev=wide.nfev + stiff.nfev)

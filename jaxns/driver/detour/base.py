@@ -1,0 +1,35 @@
+"""What a search for a way down finds, and what it starts from."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxns._tolerances import SIGNIFICANT_ERRORS, TARGET
+from jaxns.driver.task import Outcome, Task
+from jaxns.inner.base import Box
+from jaxns.kinks import Model
+
+
+class Detour(NamedTuple):
+    x: Array  # The start of another run...
+    is_lower: Array  # ...if f, with its kinks smoothed around their multipliers, is lower there.
+    is_saddle: Array  # f also curves down towards it, by far more than the answer's error explains.
+    is_flat: Array  # The least curvature is none at all, so that no valley is hidden.
+    hidden: Array  # The entries of x that move along a narrow valley.
+    nfev: Array
+
+
+def least_fall(task: Task, found: Outcome) -> Array:
+    """The least that counts."""
+    rounding = SIGNIFICANT_ERRORS * found.rounding_error
+    return jnp.minimum(TARGET * found.tolerance, jnp.maximum(task.tol * found.scale, rounding))
+
+
+def in_units(task: Task, found: Outcome) -> tuple[Model, Box, Array]:
+    """The function that the run minimised, its box, and its answer."""
+    model = task.model if found.weights is None else task.model.weighted(found.weights)
+    box = task.box.divided(found.units)
+    return model.in_units(found.units, box), box, box.clip(found.point.x / found.units)
