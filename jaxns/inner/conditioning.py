@@ -15,7 +15,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns._arrays import Operator, finite_sizes, hashed_uniform, norm, where
-from jaxns._tolerances import CANCELLATION, COARSE_DERIVATIVE_TOL, DERIVATIVE_TOL, FORM_ULPS, TOL
+from jaxns._tolerances import (
+    CANCELLATION,
+    COARSE_DERIVATIVE_TOL,
+    DERIVATIVE_TOL,
+    FORM_ULPS,
+    GRADIENT_ULPS,
+    TOL,
+)
 from jaxns.inner.active import is_active
 from jaxns.inner.subproblem import Hessian
 from jaxns.inner.terms import Terms
@@ -32,6 +39,9 @@ _ASIDE = 0.01
 _TRIALS = 8
 # An error can be this many times its estimate.
 _SAFETY = 3
+# A move of x by so many rounding units has about thrice the effect of its rounding. The second
+# is sure to move the base of a power.
+_ULPS, _POWER_ULPS = 0.7, 2.0
 # A gradient whose rounding is this share of it is zero, as that of an exact fit is.
 _ALL_ROUNDING = 0.25
 
@@ -45,6 +55,7 @@ class Conditioning(NamedTuple):
     is_narrow: Array  # A valley has so little curvature that the ridge would bias the derivative.
     is_blurred: Array  # The minimiser's derivative cannot be had.
     is_lost: Array  # Nor can that of its value.
+    response: Array  # The move that a force of 1 typically causes in a narrow sum of squares.
     noise: Array  # The curvature that rounding gives a singular matrix.
 
 
@@ -78,6 +89,9 @@ class Minimiser:
         is_curved = ~least.is_flat & ~is_singular
         root = jnp.sqrt(jnp.maximum(least.typical, stiffness) / curvature)
         is_lost = is_squares & (form.eps * root > _SAFETY * tol)
+        # A slope along an edge is no tie, however gentle.
+        rounding = GRADIENT_ULPS * form.eps * norm(self.terms.gradient * d)
+        is_lost |= least.is_flat & (jnp.abs(jnp.vdot(self.at.gradient, d)) > rounding)
         is_blurred = is_lost | (is_curved & (noise > tol * curvature))
         if form.looks_convex:
             is_blurred |= least.is_flat & self._rises_both_ways(d)
@@ -92,8 +106,8 @@ class Minimiser:
             lambda: self._tried(d, compliance, stiffness, noise),
             lambda: (no, no),
         )
-        noise = where(is_singular, noise, 0)
-        return Conditioning(is_narrow, is_blurred | blurred, is_lost | lost, noise)
+        response, noise = where(is_squares, 1 / (root * curvature), 0), where(is_singular, noise, 0)
+        return Conditioning(is_narrow, is_blurred | blurred, is_lost | lost, response, noise)
 
     def _stiffness(self, d: Array) -> Array:
         """The size of the terms in the Hessian's product with d, without those of active kinks."""
@@ -123,7 +137,7 @@ class Minimiser:
         z, form, terms, free = self.hessian.z, self.model.form, self.terms, self.hessian.free
         gradient, tol = self.at.gradient, tolerance(form.eps)
         drift = -(jnp.vdot(gradient, d) + noise * norm(terms.x)) * compliance * d
-        move = jnp.zeros_like(z)
+        move, ulps = jnp.zeros_like(z), _POWER_ULPS if form.has_power else _ULPS
         if form.has_power:  # Near the zero of its base, the last digits decide its curvature.
             step, move = lax.map(self.inverse, jnp.stack([-gradient, free(anywhere(z))]))
             drift += free(step)
@@ -134,7 +148,7 @@ class Minimiser:
 
         def trial(number: Array) -> Array:
             shares = hashed_uniform(z.shape, ~number, z.dtype, least=0.5)
-            places = jnp.stack([z, z + drift + free(2 * form.eps * z * shares)])
+            places = jnp.stack([z, z + drift + free(ulps * form.eps * z * shares)])
             changes = _random_like(self.inputs, number)
             (here, there), (force, _) = lax.map(lambda z: at(z, changes, 0 * z), places)
             # What the rounding of a force moves, beside what the force does.
@@ -150,8 +164,10 @@ class Minimiser:
         trials = lax.map(trial, jnp.arange(_TRIALS, dtype=jnp.int32))
         sizes = jnp.sqrt(jnp.mean(trials.reshape(2, _TRIALS // 2, -1) ** 2, axis=1))
         slope, change, moved, error, bent = sizes.T
+        is_lost = change > (_SAFETY if form.is_piecewise_quadratic else 1) * tol * slope
+        is_lost &= (change < _ALL_ROUNDING * slope) | form.has_power
         is_blurred = (error > tol * moved) | (bent > tol * norm(move))
-        is_lost = (change > tol * slope) & ((change < _ALL_ROUNDING * slope) | form.has_power)
+        is_blurred |= is_lost & (not form.is_piecewise_quadratic and not form.has_power)
         return jnp.any(is_blurred), jnp.any(is_lost)
 
 

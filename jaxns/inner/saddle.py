@@ -89,7 +89,8 @@ def _solve(
         )
         residual, scales = b - product(y), scales_at(y, old.scales)
         error = rms(residual / scales)
-        moved, whole = norm((y - old.y)[:size]), norm(y[:size]) + norm(floor[:size])
+        moved = norm((y - old.y)[:size])
+        whole = norm(y[:size]) + norm(floor[:size]) + known.response * norm(b[:size])
         is_settled = ~narrow | (moved <= tolerance(eps) * whole)
         return _Round(y, residual, scales, error, old.rounds + 1, error < old.error / 2, is_settled)
 

@@ -90,6 +90,16 @@ class Form:
         return self._positions([t for t in terms if len({n for n in t.inputs if n.live}) > 1])
 
     @functools.cached_property
+    def is_piecewise_quadratic(self) -> bool:
+        """Whether the Hessian is seen to be the same wherever the same kinks are active."""
+        terms = set(linearity.quadratic(self.main))
+        return all(
+            node in terms or (node.name == "kink" and node.params["rule"].polyhedral)
+            for node in linearity.shaping_hessian(self.main)
+            if node.inputs and linearity.curved(node)
+        )
+
+    @functools.cached_property
     def has_power(self) -> bool:
         """Whether f has a fractional one, whose curvature may be infinite."""
         return any(node.live and node.name == "pow" for node in self.main.walk())

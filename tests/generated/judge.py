@@ -146,7 +146,7 @@ def _wrong_value(model, x0, result, least):
 
 
 def judged(problem, inputs, result, tangents, gradients):
-    """A text that begins "right", "no verdict", "NaN" or "wrong". Each model has a minimum."""
+    """A text that begins "right", "no verdict", "NaN", "two-sided" or "wrong"."""
     model, x0, weights = exact(inputs[0]), inputs[1], inputs[3]
     (tol, close, _), status = TOLERANCES[x0.dtype.name], Status(int(result.status))
     if status not in CLAIMS:
@@ -170,6 +170,8 @@ def judged(problem, inputs, result, tangents, gradients):
     }
     for name, (found, right) in pairs.items():
         error = np.linalg.norm(np.where(np.isnan(found), 0, found - right)) / np.linalg.norm(right)
+        if error > close and model.is_on_an_edge(z, np.finfo(x0.dtype).eps):
+            return "two-sided"
         if error > close:
             return f"wrong {name}: by {error:.1e}"
     return "NaN" if any(np.isnan(found).any() for found, _ in pairs.values()) else "right"

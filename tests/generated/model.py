@@ -32,6 +32,10 @@ class Model:
         """The function, lower limit and upper limit of each."""
         return []
 
+    def is_on_an_edge(self, z, eps):
+        """Whether the rounding of the data could make one more kink active."""
+        return False
+
     def point(self, z):
         return z[: self.columns.size]
 

@@ -76,6 +76,11 @@ class Deviations(Squares):
         residuals = _centred(self.a) @ z - self.b
         return residuals[np.sort(abs(residuals).argsort()[:N])]
 
+    def is_on_an_edge(self, z, eps):
+        x = self.point(z)
+        shares = abs(self.a @ x - self.b) / (abs(self.a) @ abs(x))
+        return float(np.sort(shares)[N]) < 16 * eps
+
     guess = staticmethod(least_deviations)
 
 
