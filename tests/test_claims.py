@@ -1,4 +1,4 @@
-"""Plain models that tempt a false status, value or derivative, with their right ones."""
+"""Plain models that tempt a false status or value, with their right ones."""
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,8 @@ from jax.experimental.sparse import BCOO
 from scipy import sparse
 
 import jaxns
-from jaxns import Status
-from tests.helpers import error, lad_data, lad_reference
+from jaxns import Constraint, Status
+from tests.helpers import error, lad_reference
 
 BOTH_PRECISIONS = pytest.mark.parametrize("x64", [True, False], ids=["float64", "float32"])
 
@@ -41,6 +41,15 @@ SADDLES = {
     "three factors": (lambda v: (v[0] * v[1] * v[2] - 1) ** 2, np.zeros(3), None),
     "reached by symmetry": (lambda v: (v[0] - 2) ** 2 + (v[1] ** 2 - 1) ** 2, np.zeros(2), None),
     "robust factors": (lambda v: jnp.abs(jnp.outer(v[:3], v[3:]) - M).sum(), np.zeros(7), None),
+    "scaled down": (lambda v: 1e-6 * (v[0] * v[1] - 1) ** 2, np.zeros(2), None),
+    "a wave": (lambda v: 1 + jnp.cos(v), 0.0, None),
+    "negative data": (lambda v: jnp.sum(np.array([1, -2]) * v**2 + v**4) + 1, np.zeros(2), None),
+    "on a curved kink": (lambda v: 10 * jnp.abs(v @ v - 1) + v[1] + 1, np.array([0.0, 1]), None),
+    "oracle": (
+        jaxns.oracle(lambda v: ((v.prod() - 1) ** 2, 2 * (v.prod() - 1) * v[::-1])),
+        np.zeros(2),
+        None,
+    ),
     "nonnegative": (lambda v: jnp.sum((jnp.outer(v[:3], v[3:]) - M) ** 2), np.zeros(7), (0, None)),
 }
 
@@ -50,7 +59,109 @@ SADDLES = {
 def test_a_saddle_is_left(name, x64):
     f, x0, bounds = SADDLES[name]
     with jax.enable_x64(x64):
-        assert_solved(jaxns.solve(f, x0, bounds=bounds), 0)
+        result = jaxns.solve(f, x0, bounds=bounds)
+        assert_solved(result, 0)
+        assert result.fun < 1e-3 * f(jnp.asarray(x0))
+
+
+CONE = Constraint(lambda v: v[0] ** 2 + v[1] ** 2 - v[2] ** 2, upper=0)
+CONSTRAINED_SADDLES = {
+    "sphere": (lambda x: np.arange(1, 31) @ x**2, np.eye(30)[1], [(lambda x: x @ x, 1, 1)], 1),
+    "box": (jnp.prod, np.zeros(2), [(lambda v: v, -1, 1)], -1),
+    "hyperbola": (lambda v: v @ v, np.zeros(2), [(jnp.prod, 1, None)], 2),
+}
+
+
+@pytest.mark.parametrize("x64", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", CONSTRAINED_SADDLES)
+def test_a_saddle_is_left_under_constraints(name, x64):
+    f, x0, rows, minimum = CONSTRAINED_SADDLES[name]
+    with jax.enable_x64(x64):
+        assert_solved(jaxns.solve(f, x0, constraints=[Constraint(*row) for row in rows]), minimum)
+
+
+@pytest.mark.parametrize(
+    "sign",
+    [
+        {"constraints": [CONE, Constraint(lambda v: v[2], 0)]},
+        {"constraints": CONE, "bounds": (np.array([-np.inf, -np.inf, 0]), None)},
+    ],
+    ids=["row", "bound"],
+)
+def test_the_apex_of_a_squared_cone_is_not_taken_for_a_minimum(sign):
+    f = lambda v: jnp.sum((v - np.array([3, 4, -4])) ** 2)
+    assert_solved(jaxns.solve(f, np.zeros(3), **sign), 40.5)
+
+
+def test_negative_curvature_that_bounds_block_is_no_saddle():
+    assert_solved(jaxns.solve(jnp.prod, np.zeros(2), bounds=(0, None)), 0)
+
+
+def dated(dtype):
+    first = 20260101 if dtype == np.float32 else 1e16
+    days = np.arange(28.0)
+    return np.c_[np.cos(days), np.ones(28), first + days].astype(dtype), days.astype(dtype)
+
+
+@BOTH_PRECISIONS
+@pytest.mark.parametrize("loss", [jnp.square, jnp.abs])
+def test_a_column_whose_spread_is_in_its_last_digits_is_named(loss, x64):
+    with jax.enable_x64(x64):
+        a, y = dated(np.float64 if x64 else np.float32)
+        result = jaxns.solve(lambda x: loss(a @ x - y).sum(), np.zeros(3))
+    assert result.status == Status.STALLED
+    assert "`x` at 1 and 2" in result.message
+    np.testing.assert_array_equal(result.hidden, [0, 1, 1])
+    assert result.fun < 0.3 * loss(y - y.mean()).sum()
+
+
+def test_such_a_column_is_named_in_a_pytree_and_with_a_weak_trend():
+    a, y = dated(np.float64)
+    y = np.random.default_rng(0).normal(size=28)
+    f = lambda p: jnp.sum((p["wave"] * a[:, 0] + p["level"] + p["trend"] * a[:, 2] - y) ** 2)
+    result = jaxns.solve(f, dict.fromkeys(["wave", "level", "trend"], 0.0))
+    assert "`x['level']`; `x['trend']`." in result.message
+
+
+def test_an_oracle_does_not_succeed_without_such_a_column():
+    a, y = dated(np.float64)
+    f = jaxns.oracle(lambda x: (np.abs(a @ x - y).sum(), np.sign(a @ x - y) @ a))
+    result = jaxns.solve(f, np.zeros(3))
+    assert result.status == Status.STALLED
+    assert result.fun < 0.5 * np.abs(y - y.mean()).sum()
+
+
+def test_a_column_that_is_the_sum_of_two_others_is_certified():
+    f = lambda x, a, b: jnp.abs(a @ x - b).sum()
+    for seed in range(30, 60):
+        rng = np.random.default_rng(seed)
+        a, b = rng.normal(size=(40, 4)), rng.normal(size=40)
+        result = jaxns.solve(f, np.zeros(5), args=(np.c_[a, a[:, 0] + a[:, 1]], b))
+        assert_solved(result, lad_reference(a, b)[1])
+
+
+@BOTH_PRECISIONS
+def test_a_singular_form_is_not_unbounded_by_its_rounding(x64):
+    f = lambda x, p, q: x @ p @ x - 2 * q @ x
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        a, b = rng.normal(size=(60, 4)) @ rng.normal(size=(4, 12)), rng.normal(size=60)
+        with jax.enable_x64(x64):
+            result = jaxns.solve(f, np.zeros(12), args=(a.T @ a, b @ a))
+        assert_solved(result, -b @ a @ np.linalg.pinv(a, 1e-10) @ b)
+
+
+@pytest.mark.parametrize(("x64", "far"), [(False, 1e14), (True, 1e30)])
+def test_a_far_limit_of_a_row_blocks_a_ray(x64, far):
+    with jax.enable_x64(x64):
+        rows = Constraint(lambda x: x, upper=far)
+        assert_solved(jaxns.solve(lambda x: -x.sum(), np.zeros(2), constraints=rows), -2 * far)
+
+
+def test_a_far_limit_that_is_not_in_the_way_leaves_a_ray_unbounded():
+    rows = Constraint(lambda x: x[1], -1e30, 1e30)
+    result = jaxns.solve(lambda x: jnp.abs(x[1] - 1) - x[0], np.zeros(2), constraints=rows)
+    assert result.status == Status.UNBOUNDED
 
 
 def test_a_saddle_with_no_steps_left_is_no_success():
@@ -159,70 +270,3 @@ def test_a_wide_lasso_with_some_free_columns_has_exact_zeros():
     f = lambda x: jnp.sum((a @ x - b) ** 2) / 2 + weights @ jnp.abs(x)
     x = np.asarray(jaxns.solve(f, 0 * weights).x)
     np.testing.assert_array_equal(x != 0, np.abs((a @ x - b) @ a) > weights - 1e-3)
-
-
-@pytest.mark.parametrize("wrap", [lambda f: f, pytest.param(jax.jit, marks=pytest.mark.slow)])
-@BOTH_PRECISIONS
-def test_a_row_between_limits_that_meet_follows_the_one_that_it_pushes(wrap, x64):
-    def outputs(lower, upper):
-        rows = jaxns.Constraint(lambda x: x, lower, upper)
-        result = jaxns.solve(
-            lambda x: jnp.sum((x - np.array([2, -3])) ** 2), [0, 0], constraints=rows
-        )
-        return jnp.append(result.x, result.fun)
-
-    with jax.enable_x64(x64):
-        found = wrap(jax.jacrev(outputs, (0, 1)))(1.0, 1.0)
-    np.testing.assert_allclose(found, [[0, 1, 8], [1, 0, -2]], atol=1e-7 if x64 else 1e-3)
-
-
-@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
-@pytest.mark.parametrize("loss", [jnp.square, jnp.abs])
-@pytest.mark.parametrize(
-    ("x64", "offset"), [(False, 100), (False, 2015), (True, 2015), (True, 1e7), (True, 1.7e9)]
-)
-def test_the_slope_of_a_line_through_a_column_that_is_not_centred(x64, offset, loss, mode):
-    t = np.arange(10.0)
-    a, y = np.c_[np.ones(10), offset + t], t + np.random.default_rng(0).normal(size=10)
-    exact = (t - t.mean()) / (10 * t.var())
-    if loss is jnp.abs:
-        i, j = np.argsort(np.abs(np.c_[t**0, t] @ lad_reference(np.c_[t**0, t], y)[0] - y))[:2]
-        exact = (np.eye(10)[i] - np.eye(10)[j]) / (i - j)
-    with jax.enable_x64(x64):
-        slope = lambda y: jaxns.solve(lambda x: loss(a @ x - y).sum(), [0, 0]).x[1]
-        found = np.asarray(mode(slope)(jnp.asarray(y)))
-    assert np.linalg.norm(found - exact) < (1e-6 if x64 else 1e-3) * np.linalg.norm(exact)
-
-
-@pytest.mark.parametrize("power", [1.2, 1.5])
-def test_an_entry_on_the_zero_of_a_power_gives_the_others_no_false_derivative(power):
-    f = lambda x, t: jnp.sum(jnp.abs(x) ** power + (x - t * np.array([1, 0])) ** 2 / 2)
-    first = lambda t, x0: jaxns.solve(f, x0, args=(t,)).x[0]
-    exact = pytest.approx(1 / (1 + power * (power - 1)), rel=1e-6)
-    assert jax.grad(first)(1 + power, np.ones(2)) == exact
-    found = jax.grad(first)(1 + power, np.zeros(2))
-    assert np.isnan(found) or found == exact
-
-
-def test_a_minimiser_without_curvature_has_no_false_derivative():
-    minimiser = lambda p, x0: jaxns.solve(lambda x: (x - p) ** 4, x0).x
-    assert np.isnan(jax.grad(minimiser)(1.0, 1.0))
-    assert jax.grad(minimiser)(1.0, 0.0) == pytest.approx(1, rel=1e-6)
-
-
-@BOTH_PRECISIONS
-def test_predictions_have_derivatives_where_the_minimisers_are_many(x64):
-    a, b = lad_data(0)
-    a = np.c_[a, a[:, 0] + a[:, 1]]
-    with jax.enable_x64(x64):
-        fitted = lambda b: a @ jaxns.solve(lambda x: jnp.sum((a @ x - b) ** 2), np.zeros(5)).x
-        found = jax.jacfwd(fitted)(jnp.asarray(b))
-    np.testing.assert_allclose(found, a @ np.linalg.pinv(a), atol=1e-9 if x64 else 1e-4)
-
-
-@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
-def test_the_derivative_in_a_weight_that_is_zero(mode):
-    y = np.array([0.01, 0.02, -0.01])
-    f = lambda x, w: jnp.sum((x - y) ** 2) / 2 + w * jnp.abs(jnp.diff(x)).sum()
-    found = mode(lambda w: jaxns.solve(f, np.zeros(3), args=(w,)).x)(0.0)
-    np.testing.assert_allclose(found, [1, -2, 1], rtol=1e-6)

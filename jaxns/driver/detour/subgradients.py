@@ -24,10 +24,13 @@ from jaxns.linalg.krylov import LANCZOS_STEPS, least_curvature
 
 # In both senses, and in multiples of the longest step. Each value of f may be dear.
 _STEPS = np.outer([1, -1], 4.0 ** -np.arange(6)).ravel()
-# A valley is sought among this many more subgradients than there are variables...
-_SPARE = 4
+# A valley is sought among two subgradients for each variable and so many more, at points down to
+# this share of the radius away...
+_SPARE, _NEAREST = 4, 0.01
 # ...if they are orthogonal to one direction to within this power of the rounding unit.
 _ORTHOGONAL = 0.5
+# Its floor is tried up to this many radii away, divided by how nearly they are.
+_BEYOND = 16
 # They cannot tell it from a flat one, where rounding alone gains less than this share of f.
 _BEYOND_ROUNDING = 0.1
 # A start this share of x aside breaks any symmetry that held the run on a saddle.
@@ -58,14 +61,15 @@ def _saddle(model: Model, box: Box, z: Array, scale: Array) -> _Line:
 def _valley(model: Model, box: Box, z: Array, scale: Array) -> _Line:
     """Every subgradient is all but orthogonal to one."""
     radius, eps = 1 + norm(z), model.form.eps
-    points = box.moved(z, radius * hashed_uniform((z.size + _SPARE, z.size), 14, z.dtype))
+    lengths = np.geomspace(1, _NEAREST, 2 * z.size + _SPARE, dtype=z.dtype)[:, None]
+    points = box.moved(z, radius * lengths * hashed_uniform((lengths.size, z.size), 14, z.dtype))
     gradients = model.map(lambda z: model.value_and_subgradient(z)[1], points)
     gradients = where(jnp.isfinite(gradients), gradients, 0)
     sizes = jnp.max(jnp.abs(gradients), axis=0)
     sizes = where(sizes > 0, sizes, 1)
     _, values, vectors = decomposed(jnp.linalg.svd, gradients / sizes)
     d, is_narrow = vectors[-1] / sizes, values[-1] < eps**_ORTHOGONAL * values[0]
-    longest = radius / jnp.maximum(values[-1] / values[0], eps)
+    longest = _BEYOND * radius / jnp.maximum(values[-1] / values[0], eps)
     return _Line(longest / norm(d) * d, is_narrow, _BEYOND_ROUNDING * scale, jnp.int32(len(points)))
 
 

@@ -1,0 +1,106 @@
+"""Plain models that tempt a false derivative, with their right ones."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxns
+from tests.helpers import lad_data, lad_reference
+
+BOTH_PRECISIONS = pytest.mark.parametrize("x64", [True, False], ids=["float64", "float32"])
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, pytest.param(jax.jit, marks=pytest.mark.slow)])
+@BOTH_PRECISIONS
+def test_a_row_between_limits_that_meet_follows_the_one_that_it_pushes(wrap, x64):
+    def outputs(lower, upper):
+        rows = jaxns.Constraint(lambda x: x, lower, upper)
+        result = jaxns.solve(
+            lambda x: jnp.sum((x - np.array([2, -3])) ** 2), [0, 0], constraints=rows
+        )
+        return jnp.append(result.x, result.fun)
+
+    with jax.enable_x64(x64):
+        found = wrap(jax.jacrev(outputs, (0, 1)))(1.0, 1.0)
+    np.testing.assert_allclose(found, [[0, 1, 8], [1, 0, -2]], atol=1e-7 if x64 else 1e-3)
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("loss", [jnp.square, jnp.abs])
+@pytest.mark.parametrize(
+    ("x64", "offset"), [(False, 100), (False, 2015), (True, 2015), (True, 1e7), (True, 1.7e9)]
+)
+def test_the_slope_of_a_line_through_a_column_that_is_not_centred(x64, offset, loss, mode):
+    t = np.arange(10.0)
+    a, y = np.c_[np.ones(10), offset + t], t + np.random.default_rng(0).normal(size=10)
+    exact = (t - t.mean()) / (10 * t.var())
+    if loss is jnp.abs:
+        i, j = np.argsort(np.abs(np.c_[t**0, t] @ lad_reference(np.c_[t**0, t], y)[0] - y))[:2]
+        exact = (np.eye(10)[i] - np.eye(10)[j]) / (i - j)
+    with jax.enable_x64(x64):
+        slope = lambda y: jaxns.solve(lambda x: loss(a @ x - y).sum(), [0, 0]).x[1]
+        found = np.asarray(mode(slope)(jnp.asarray(y)))
+    assert np.linalg.norm(found - exact) < (1e-6 if x64 else 1e-3) * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize("power", [1.2, 1.5])
+def test_an_entry_on_the_zero_of_a_power_gives_the_others_no_false_derivative(power):
+    f = lambda x, t: jnp.sum(jnp.abs(x) ** power + (x - t * np.array([1, 0])) ** 2 / 2)
+    first = lambda t, x0: jaxns.solve(f, x0, args=(t,)).x[0]
+    exact = pytest.approx(1 / (1 + power * (power - 1)), rel=1e-6)
+    assert jax.grad(first)(1 + power, np.ones(2)) == exact
+    found = jax.grad(first)(1 + power, np.zeros(2))
+    assert np.isnan(found) or found == exact
+
+
+def test_a_minimiser_without_curvature_has_no_false_derivative():
+    minimiser = lambda p, x0: jaxns.solve(lambda x: (x - p) ** 4, x0).x
+    assert np.isnan(jax.grad(minimiser)(1.0, 1.0))
+    assert jax.grad(minimiser)(1.0, 0.0) == pytest.approx(1, rel=1e-6)
+
+
+@BOTH_PRECISIONS
+def test_predictions_have_derivatives_where_the_minimisers_are_many(x64):
+    a, b = lad_data(0)
+    a = np.c_[a, a[:, 0] + a[:, 1]]
+    with jax.enable_x64(x64):
+        fitted = lambda b: a @ jaxns.solve(lambda x: jnp.sum((a @ x - b) ** 2), np.zeros(5)).x
+        found = jax.jacfwd(fitted)(jnp.asarray(b))
+    np.testing.assert_allclose(found, a @ np.linalg.pinv(a), atol=1e-9 if x64 else 1e-4)
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_the_derivative_in_a_weight_that_is_zero(mode):
+    y = np.array([0.01, 0.02, -0.01])
+    f = lambda x, w: jnp.sum((x - y) ** 2) / 2 + w * jnp.abs(jnp.diff(x)).sum()
+    found = mode(lambda w: jaxns.solve(f, np.zeros(3), args=(w,)).x)(0.0)
+    np.testing.assert_allclose(found, [1, -2, 1], rtol=1e-6)
+
+
+@BOTH_PRECISIONS
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("is_equation", [True, False])
+def test_the_weight_of_a_full_knapsack_follows_its_capacity(is_equation, mode, x64):
+    def weights(k):
+        rows = jaxns.Constraint(lambda x: x.sum(1), k if is_equation else None, k)
+        f = lambda x: -jnp.sum(np.arange(10.0).reshape(2, 5) * x)
+        return jaxns.solve(f, np.zeros((2, 5)), bounds=(0, 1), constraints=rows).x.sum(1)
+
+    with jax.enable_x64(x64):
+        np.testing.assert_allclose(mode(weights)(jnp.array([2.0, 3])), np.eye(2), atol=1e-6)
+
+
+def test_the_derivative_in_a_target_that_has_a_huge_weight():
+    """The force on x is then a small difference of huge terms."""
+    a, b = lad_data(0)
+
+    def gradient(weight):
+        weights = np.r_[weight, np.ones(len(b) - 1)]
+        f = lambda x, b: jnp.sum(weights * (a @ x - b) ** 2)
+        found = jax.grad(lambda b: jaxns.solve(f, np.zeros(4), args=(b,)).x[0])(b)
+        exact = np.linalg.pinv(weights[:, None] ** 0.5 * a)[0] * weights**0.5
+        return np.linalg.norm(found - exact) / np.linalg.norm(exact)
+
+    assert gradient(1e6) < 1e-6
+    assert not gradient(1e14) > 1e-6
