@@ -116,7 +116,7 @@ class Minimiser:
         parts = zip(form.sites, self.slopes, *self.at[2:], terms.spans, strict=True)
         for site, slope, a, weights, span in parts if form.has_noisy_source else ():
             if not (rule := site.rule).polyhedral:  # The norm of a factor has the form's rounding.
-                own = finite_sizes(weights * span**2 / rule.value(a))
+                own = finite_sizes(weights * span**2 / rule.value(a)) * a.shape[-1] ** 0.5
                 own = where(is_active(rule, slope, a, span), 0, own)
                 found += jnp.sum(own).astype(d.dtype) / jnp.mean(terms.x**2)
         return found
@@ -157,7 +157,7 @@ class Minimiser:
             if form.has_power:
                 still = jax.tree.map(jnp.zeros_like, changes)
                 one, other = lax.map(lambda z: at(z, still, move)[1], places)
-                bent = norm(finite_sizes(free(one - other) * terms.x / terms.gradient))
+                bent = _bending(free(one), free(other), move, terms.gradient / terms.x)
             error = form.eps * norm(force * d) * compliance
             return jnp.stack([here, there - here, moved, error, bent]).astype(z.dtype)
 
@@ -166,9 +166,22 @@ class Minimiser:
         slope, change, moved, error, bent = sizes.T
         is_lost = change > (_SAFETY if form.is_piecewise_quadratic else 1) * tol * slope
         is_lost &= (change < _ALL_ROUNDING * slope) | form.has_power
-        is_blurred = (error > tol * moved) | (bent > tol * norm(move))
+        is_blurred = (error > tol * moved) | (bent > tol)
         is_blurred |= is_lost & (not form.is_piecewise_quadratic and not form.has_power)
         return jnp.any(is_blurred), jnp.any(is_lost)
+
+
+def _bending(one: Array, other: Array, move: Array, diagonal: Array) -> Array:
+    """The share of a move that is in doubt, if it needs one force here and the other nearby.
+
+    Where the two differ altogether the curvature could be infinite, so that all of that entry's
+    response is in doubt. It is set against a typical entry, since a soft one fills the norm.
+    """
+    difference = jnp.abs(one - other)
+    is_unknown = difference > _ALL_ROUNDING * jnp.abs(one)
+    typical = jnp.nanmedian(where(is_unknown, jnp.nan, diagonal))
+    whole = norm(finite_sizes(is_unknown / diagonal)) * typical
+    return jnp.fmax(norm(finite_sizes(difference / diagonal)) / norm(move), whole)
 
 
 def _random_like(tree: Any, number: Array) -> Any:

@@ -21,6 +21,8 @@ from jaxns.linalg.krylov import LANCZOS_STEPS, least_curvature
 
 # In both senses, and in multiples of the step over which the curvature changes f by its own size.
 _STEPS = np.outer([1, -1], 4 * 3.0 ** -np.arange(16)).ravel()
+# A valley's curvature is below so many rounding errors of that across it.
+_NARROW = 64
 # What holds x acts as a spring, whose force matches its own after a move worth so many tolerances.
 _SPRING = 4
 # A row's slope is at its cap from this share of it.
@@ -39,12 +41,8 @@ def searches(form: Form) -> list[bool]:
 class _Search:
     def __init__(self, task: Task, found: Outcome) -> None:
         model, self.box, z = in_units(task, found)
-        self.task, self.found, self.model, self.point = (
-            task,
-            found,
-            model,
-            found.point._replace(x=z),
-        )
+        self.task, self.found, self.model = task, found, model
+        self.point = found.point._replace(x=z)
         self.slopes = found.known_slopes(model.form)
         self.at = self.model.linearise(self.point.x, self.slopes)
         self.scale = where(found.scale > 0, found.scale, 1)
@@ -99,7 +97,8 @@ class _Search:
     def _along(self, problem: Subproblem, is_wide: Any, d: Array) -> Detour:
         z, radius, eps = self.point.x, self.point.radius, self.model.form.eps
         curvature = Curvature.along(self.model, lambda z: problem.value(z)[0], z, d)
-        is_valley, curves_down = curvature.is_exact, (curvature.value < 0) & ~curvature.is_flat
+        is_valley = curvature.is_exact & (curvature.value < _NARROW * eps * curvature.typical)
+        curves_down = (curvature.value < 0) & ~curvature.is_flat
         reach = jnp.sqrt(self.scale / jnp.abs(curvature.value))
         reach = where(is_valley | (curves_down & (reach > radius)), reach, radius)
         steps = jnp.append(reach * _STEPS.astype(z.dtype), 0)
