@@ -145,12 +145,13 @@ class Criterion:
         return self._assessed(old._replace(best=best, bound=bound, radius=radius, latest=latest))
 
     def with_rounding(self, inner: Inner, old: Incumbent) -> Incumbent:
-        """Measured afresh. A change too large for rounding is a jump, which excuses nothing."""
+        """Measured afresh. Where f may jump, a large change is a jump, and excuses nothing."""
         best, size = old.best, jnp.abs(old.best.fun)
         points = last_digit_changed(inner.model, inner.box, best.x)
         change = measure_rounding(inner.model, points, best.fun)
         scale = size + jnp.abs(self.initial) + old.span
-        change = where(change <= self.eps**0.5 * scale, change, 0)
+        if inner.model.form.has_unmodelled_kink:
+            change = where(change <= self.eps**0.5 * scale, change, 0)
         rounding, excused = EXCUSED_ERRORS * change, self.tol**EXCUSED_DIGITS
         small = (size <= rounding) & (rounding <= self.tol * old.fall)
         vanished = _all_rounding(inner.model, points, small & (rounding > excused), excused)

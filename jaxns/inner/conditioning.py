@@ -33,8 +33,8 @@ from jaxns.kinks import FREE, Linearisation, Model
 _RIDGE_SHARE = 0.01
 # Inverse iterations that find the direction of least curvature well enough to judge that.
 _ITERATIONS = 2
-# A flat direction is tried this share of the way to the edge of the certificate's ball.
-_ASIDE = 0.01
+# A flat direction is tried this power of the rounding unit away, in the certificate's radii.
+_ASIDE = 1 / 8
 # Half change every input by about 1, and half by about its own size.
 _TRIALS = 8
 # An error can be this many times its estimate.
@@ -93,8 +93,9 @@ class Minimiser:
         rounding = GRADIENT_ULPS * form.eps * norm(self.terms.gradient * d)
         is_lost |= least.is_flat & (jnp.abs(jnp.vdot(self.at.gradient, d)) > rounding)
         is_blurred = is_lost | (is_curved & (noise > tol * curvature))
-        if form.looks_convex:
-            is_blurred |= least.is_flat & self._rises_both_ways(d)
+        # A nonconvex f also rises along the tangent to a curve of minimisers.
+        is_straight = (least.typical <= self.ridge) | form.looks_convex
+        is_blurred |= least.is_flat & is_straight & self._rises_both_ways(d)
 
         is_narrow, no = (
             is_curved & (self.ridge > _RIDGE_SHARE * tol * curvature),
@@ -124,10 +125,10 @@ class Minimiser:
     def _rises_both_ways(self, d: Array) -> Array:
         """Whether it is the only minimiser along d, though f has no curvature there, as x⁴."""
         model, z, terms = self.model, self.hessian.z, self.terms
-        steps = _ASIDE * (1 + norm(z)) * jnp.stack([d, -d, 0 * d])
+        steps = model.form.eps**_ASIDE * (1 + norm(z)) * jnp.stack([d, -d, 0 * d])
         gradients = model.map(lambda step: model.stationarity(z + step, self.slopes)[0], steps)
         rises = jnp.sum((gradients[:2] - gradients[2]) * jnp.stack([d, -d]), axis=1)
-        rounding = model.form.eps**CANCELLATION * norm(terms.gradient * (1 + 1 / norm(terms.x)))
+        rounding = model.form.eps**CANCELLATION * norm(terms.gradient * d) * (1 + 1 / norm(terms.x))
         return jnp.all(rises > rounding)
 
     def _tried(

@@ -13,7 +13,7 @@ from jaxns.kinks.interpret import FREE, Held, Site
 from jaxns.kinks.reading.trace import kink
 from jaxns.kinks.restriction import Restriction, restrict
 from jaxns.kinks.rules.basic import Rule
-from jaxns.kinks.rules.limits import Limit, cap, surplus
+from jaxns.kinks.rules.limits import Limit, at_cap, cap, surplus
 from jaxns.kinks.structure.blocks import Blocks, blocks
 from jaxns.kinks.structure.chain import Chain
 from jaxns.kinks.structure.elements import Elements, elements
@@ -43,6 +43,7 @@ __all__ = [
     "Weights",
     "analyse",
     "blocks",
+    "at_cap",
     "cap",
     "diagnose",
     "elements",

@@ -10,14 +10,14 @@ from jax import Array, lax
 
 from jaxns._arrays import first_that_holds, where
 from jaxns._status import Status
-from jaxns._tolerances import CANCELLATION, EXCUSED_DIGITS, EXCUSED_ERRORS
+from jaxns._tolerances import CANCELLATION, EXCUSED_DIGITS, EXCUSED_ERRORS, SIGNIFICANT_ERRORS
 from jaxns.driver import polishing, proofs
 from jaxns.driver.constrained.machine import Feasibility, Machine, Verdict
 from jaxns.driver.run import Run
 from jaxns.driver.task import Outcome, Task
 from jaxns.inner.base import last_digit_changed, measure_rounding
 from jaxns.inner.polish import MAX_PASSES
-from jaxns.kinks import Model, Weights, cap
+from jaxns.kinks import Model, Weights, at_cap, cap
 
 
 class Rank(enum.IntEnum):
@@ -118,7 +118,13 @@ def judge(
     # Limits that conflict within the tolerance leave a penalty, but higher caps change nothing.
     within = _within_tolerance(task, found, finding | (penalty > tolerance))
     feasible = ~jnp.any(violated) & ~ran_off
-    exact = feasible & ((penalty <= tolerance) | (within & (jnp.abs(fun - earlier) <= tolerance)))
+    # A small penalty shows nothing if a cap is all that its row is charged.
+    is_capped = jnp.any(at_cap(found.slopes)) & (
+        penalty > SIGNIFICANT_ERRORS * found.rounding_error
+    )
+    is_steady = jnp.abs(fun - earlier) <= jnp.minimum(tolerance, jnp.abs(fun) / 2)
+    is_steady &= jnp.maximum(penalty, jnp.abs(fun)) > tolerance
+    exact = feasible & (((penalty <= tolerance) & ~is_capped) | (within & is_steady))
     near = converged | (bound <= task.tol**0.5 * size)
     close = exact & near & ~finding
     solved = close & converged & (bound <= _excused_bound(task, weights, x, fun))

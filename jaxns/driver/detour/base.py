@@ -12,10 +12,13 @@ from jaxns.driver.task import Outcome, Task
 from jaxns.inner.base import Box
 from jaxns.kinks import Model
 
+# A start this share of x aside breaks any symmetry that held the runs on a saddle.
+ASIDE = 0.1
+
 
 class Detour(NamedTuple):
     x: Array  # The start of another run...
-    is_lower: Array  # ...if f, with its kinks smoothed around their multipliers, is lower there.
+    is_lower: Array  # ...if that may end lower.
     is_saddle: Array  # f also curves down towards it, by far more than the answer's error explains.
     is_flat: Array  # The least curvature is none at all, so that no valley is hidden.
     hidden: Array  # The entries of x that move along a narrow valley.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,12 @@ from jax import Array, lax
 
 from jaxns._arrays import blank, finite_sizes, scalar, select, where
 from jaxns._tolerances import SIGNIFICANT_ERRORS
-from jaxns.driver.detour.base import Detour, in_units, least_fall
+from jaxns.driver.detour.base import ASIDE, Detour, in_units, least_fall
 from jaxns.driver.task import Outcome, Task
 from jaxns.inner.base import ProxProblem
 from jaxns.inner.subproblem import Subproblem
 from jaxns.inner.valley import CURVATURE_PASSES, Curvature, anywhere, least_curved, moving
-from jaxns.kinks import Form, Limit, Site, Smoothing, cap
+from jaxns.kinks import Form, Limit, Site, Smoothing, at_cap
 from jaxns.linalg.krylov import LANCZOS_STEPS, least_curvature
 
 # In both senses, and in multiples of the step over which the curvature changes f by its own size.
@@ -25,8 +25,6 @@ _STEPS = np.outer([1, -1], 4 * 3.0 ** -np.arange(16)).ravel()
 _NARROW = 64
 # What holds x acts as a spring, whose force matches its own after a move worth so many tolerances.
 _SPRING = 4
-# A row's slope is at its cap from this share of it.
-_CAPPED = 0.99
 # Where bounds bend the line, f falls by only this share of what its curvature promises.
 _BORNE_OUT = 0.1
 
@@ -36,6 +34,18 @@ def searches(form: Form) -> list[bool]:
     wide = form.may_cancel and bool(form.sites)
     stiff = form.may_curve_down or (form.may_cancel and not wide)
     return [True] * wide + [False] * stiff
+
+
+class _Found(NamedTuple):
+    detour: Detour
+    direction: Array
+    is_valley: Array
+
+
+class _Tries(NamedTuple):
+    first: _Found
+    best: Detour
+    count: Array
 
 
 class _Search:
@@ -58,7 +68,7 @@ class _Search:
         def smoothing(site: Site, slope: Array, weights: Array) -> Smoothing:
             weights, force = weights.clip(0), jnp.ones_like(weights)
             if isinstance(site.rule, Limit):  # At its cap a row has no multiplier to hold x by.
-                force = where(jnp.abs(slope) < _CAPPED * cap(slope.dtype), 1 + jnp.abs(slope), 0)
+                force = where(at_cap(slope), 0, 1 + jnp.abs(slope))
             stiffness = weights * where(is_wide, weights.size / self.scale, force**2 * spring)
             stiffness = stiffness.astype(slope.dtype)
             width = where(stiffness > 0, 1 / stiffness, 0)
@@ -76,13 +86,34 @@ class _Search:
         return self.spring / 2 * jnp.sum((push * (z - x)) ** 2)
 
     def run(self, is_wide: Any) -> Detour:
-        z, form, (lower, upper) = self.point.x, self.model.form, self.box
-        problem = self._problem(is_wide, self.spring)
+        """If bounds block a valley, each sense of it is sought again with those entries held."""
+        z, (lower, upper) = self.point.x, self.box
         if lower is None:
-            hessian = problem.linearise(z).hessian
-        else:
-            hessian = problem._replace(barrier=self._on_bounds).linearise(z).hessian
-            hessian = hessian.pin(lower == upper, 1)
+            return self._with_held(is_wide, None).detour
+        attempt = jax.jit(lambda held: self._with_held(is_wide, held))
+
+        def again(old: _Tries) -> _Tries:
+            way = where(old.count == 1, old.first.direction, -old.first.direction)
+            room = where(way > 0, upper - z, z - lower)
+            blocked = (old.count > 0) & (room < jnp.abs(way) * self.point.radius)
+            new = attempt((lower == upper) | blocked)
+            nfev = old.best.nfev + new.detour.nfev
+            best = select((old.count == 0) | new.detour.is_lower, new.detour, old.best)
+            first = select(old.count == 0, new, old.first)
+            return _Tries(first, best._replace(nfev=nfev), old.count + 1)
+
+        def running(tries: _Tries) -> Array:
+            promising = tries.first.is_valley & ~tries.best.is_lower
+            return (tries.count == 0) | (promising & (tries.count < 3))
+
+        none = blank(attempt, lower == upper)
+        return lax.while_loop(running, again, _Tries(none, none.detour, jnp.int32(0))).best
+
+    def _with_held(self, is_wide: Any, held: Array | None) -> _Found:
+        z, form = self.point.x, self.model.form
+        problem = self._problem(is_wide, self.spring)
+        bounded = problem if held is None else problem._replace(barrier=self._on_bounds)
+        hessian = bounded.linearise(z).hessian.pin(held, 1)
         start = hessian.free(anywhere(z))
         products = self.solver.products if self.solver.factorises_at_once else 0
         if form.may_curve_down and not self.solver.factorises_at_once:  # Nothing finds a shift.
@@ -92,9 +123,11 @@ class _Search:
         d, is_small, _, more = least_curved(hessian.times, inverse, start)
         along = jax.jit(lambda d: self._along(problem, is_wide, d))
         found = lax.cond(is_small, along, lambda d: blank(along, d), d)
-        return found._replace(nfev=found.nfev + products + more)
+        return found._replace(
+            detour=found.detour._replace(nfev=found.detour.nfev + products + more)
+        )
 
-    def _along(self, problem: Subproblem, is_wide: Any, d: Array) -> Detour:
+    def _along(self, problem: Subproblem, is_wide: Any, d: Array) -> _Found:
         z, radius, eps = self.point.x, self.point.radius, self.model.form.eps
         curvature = Curvature.along(self.model, lambda z: problem.value(z)[0], z, d)
         is_valley = curvature.is_exact & (curvature.value < _NARROW * eps * curvature.typical)
@@ -112,16 +145,20 @@ class _Search:
         best = jnp.argmax(falls := where(jnp.isfinite(falls), falls, 0))
         # However small, a fall counts if a clear negative curvature explains it.
         share, promised = self.task.tol**0.5 * self.scale, -curvature.value * steps**2 / 2
-        is_saddle = curves_down & (-curvature.value * radius**2 > share)
-        is_saddle &= jnp.any(falls > jnp.maximum(_BORNE_OUT * promised, self.task.tol * share))
-        return Detour(
-            x=self.task.box.clip(points[best] * self.found.units),
-            is_lower=is_saddle | (falls[best] > least_fall(self.task, self.found)),
-            is_saddle=is_saddle,
+        is_clear = curves_down & (-curvature.value * radius**2 > share)
+        is_borne_out = jnp.any(falls > jnp.maximum(_BORNE_OUT * promised, self.task.tol * share))
+        is_lower = (is_clear & is_borne_out) | (falls[best] > least_fall(self.task, self.found))
+        # Where something blocks it, another direction may be open. A start aside finds most.
+        point = where(is_lower, points[best], self.box.perturb(z, ASIDE))
+        detour = Detour(
+            x=self.task.box.clip(point * self.found.units),
+            is_lower=is_lower | is_clear,
+            is_saddle=is_clear & is_borne_out,
             is_flat=curvature.is_flat,
             hidden=is_valley & moving(d, eps),
             nfev=jnp.int32(CURVATURE_PASSES + steps.size),
         )
+        return _Found(detour, d, is_valley)
 
 
 def search(task: Task, found: Outcome) -> Detour:

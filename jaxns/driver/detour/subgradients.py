@@ -16,7 +16,7 @@ from jaxns._arrays import (
     where,
 )
 from jaxns._tolerances import SIGNIFICANT_ERRORS
-from jaxns.driver.detour.base import Detour, in_units, least_fall
+from jaxns.driver.detour.base import ASIDE, Detour, in_units, least_fall
 from jaxns.driver.task import Outcome, Task
 from jaxns.inner.base import Box
 from jaxns.kinks import SMALL, Model
@@ -33,8 +33,6 @@ _ORTHOGONAL = 0.5
 _BEYOND = 16
 # They cannot tell it from a flat one, where rounding alone gains less than this share of f.
 _BEYOND_ROUNDING = 0.1
-# A start this share of x aside breaks any symmetry that held the run on a saddle.
-_ASIDE = 0.01
 
 
 class _Line(NamedTuple):
@@ -90,7 +88,7 @@ def search(task: Task, found: Outcome) -> Detour:
     )
     is_lower, best = jnp.any(falls > 0), points[jnp.argmax(falls)]
     if model.form.rows and not model.form.looks_convex:  # No straight line follows a curved row.
-        is_lower, best = ~no, where(is_lower, best, box.perturb(z, _ASIDE))
+        is_lower, best = ~no, where(is_lower, best, box.perturb(z, ASIDE))
     nfev = jnp.sum(lines.nfev + _STEPS.size * lines.is_tried, dtype=jnp.int32)
     x, hidden = task.box.clip(best * found.units), jnp.zeros(z.shape, bool)
     return Detour(x=x, is_lower=is_lower, is_saddle=no, is_flat=no, hidden=hidden, nfev=nfev)

@@ -186,7 +186,8 @@ def _smooth_power(graph: Graph, base: Node, power: float, new: dict[Node, Node])
         if power == int(power):
             return a ** int(power)
         offset = extreme(_power_offset, a.dtype)
-        return (a + offset) ** power - offset**power
+        slope = power * offset ** (power - 1) * (power > 1)  # The offset would leave it at zero.
+        return (a + offset) ** power - offset**power - slope * jnp.where(a == 0, a, 0)
 
     if base.name == "abs" and base.inputs[0].real:
         return emit(
@@ -197,4 +198,4 @@ def _smooth_power(graph: Graph, base: Node, power: float, new: dict[Node, Node])
     if norms.is_norm(base):
         squares = new[base.inputs[0]]  # Negative data can make them negative, and the root NaN.
         return emit(graph, lambda a: raised(jnp.where(a < 0, jnp.nan, a), power / 2), squares)
-    return None
+    return emit(graph, lambda a: raised(a, power), new[base]) if base.real and power < 2 else None

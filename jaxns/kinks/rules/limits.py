@@ -25,6 +25,11 @@ def cap(dtype: Any) -> float:
     return float(jnp.finfo(dtype).eps) ** _CAP
 
 
+def at_cap(slopes: Array) -> Array:
+    """Such a slope is no multiplier: the row would take more."""
+    return jnp.abs(slopes) >= 0.99 * cap(slopes.dtype)
+
+
 def surplus(slopes: Array) -> Array:
     """How far the cap is above one that would be ample for these slopes."""
     return jnp.maximum(cap(slopes.dtype) - 2 * jnp.abs(slopes) - 1, 0)

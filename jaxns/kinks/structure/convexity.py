@@ -71,6 +71,7 @@ def _bend(node: Node, inputs: list[_Bend], exponentials: set[Node]) -> _Bend:
         return _negated(joined) if flips else joined
     if node.name == "abs" or _is_power(node):
         nonnegative = first.name in ("abs", "max", "sqrt") or first in exponentials
+        nonnegative |= first.name == "reduce_sum" and _is_power(first.inputs[0])
         return joined | _Bend.UP if nonnegative or not joined else _NEITHER
     is_root = node.name == "sqrt" or (node.name == "pow" and node.inputs[1].number == 0.5)
     if is_root or (node.name in ("log", "log1p") and first in exponentials):
