@@ -158,6 +158,56 @@ def test_a_far_limit_of_a_row_blocks_a_ray(x64, far):
         assert_solved(jaxns.solve(lambda x: -x.sum(), np.zeros(2), constraints=rows), -2 * far)
 
 
+@pytest.mark.parametrize("floor", [jnp.maximum, lambda a, b: jnp.array([a, b, 2 * a]).max()])
+@pytest.mark.parametrize(("x64", "far"), [(False, 1e15), (True, 1e22)])
+def test_a_far_kink_blocks_a_ray(x64, far, floor):
+    with jax.enable_x64(x64):
+        assert_solved(jaxns.solve(lambda x: floor(-x, -far), 0.0), -far)
+
+
+@BOTH_PRECISIONS
+def test_a_saddle_at_a_corner_is_left_by_a_direction_that_is_open(x64):
+    y = np.array([[-2, -2], [-2, 1]])
+    f = lambda p: jnp.sum((jnp.outer(p[:2], p[2:]) - y) ** 2)
+    with jax.enable_x64(x64):
+        assert_solved(jaxns.solve(f, np.zeros(4), bounds=(0, None)), 12)
+
+
+@BOTH_PRECISIONS
+def test_a_plain_power_from_its_bound(x64):
+    with jax.enable_x64(x64):
+        assert_solved(jaxns.solve(lambda w: w**1.5 - w, 0.0, bounds=(0, None)), -4 / 27)
+        assert_solved(jaxns.solve(lambda w: jnp.abs(w) ** 1.5 + w**2, 0.0), 0)
+
+
+def test_a_hidden_column_brings_no_success_between_bounds_or_in_a_constraint():
+    t = 2.0 * np.arange(40)
+    y, dates = t / 10 + np.random.default_rng(1).normal(size=40), np.float32(20260100 + t)
+    rows = Constraint(lambda p: p[0] + p[1] * dates + p[2:], y, y)
+    with jax.enable_x64(False):
+        f = lambda p: jnp.sum((p[0] - p[2] + p[1] * dates - y) ** 2)
+        split = jaxns.solve(f, np.zeros(3), bounds=(0, None))
+        slack = jaxns.solve(lambda p: p[2:] @ p[2:], np.zeros(42), constraints=rows)
+    assert split.status == slack.status == Status.STALLED
+    assert split.fun < 1.1 * np.polyfit(t, y, 1, full=True)[1][0]
+
+
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
+@pytest.mark.parametrize(
+    ("target", "data", "right"),
+    [
+        (lambda t: t[-1] - t[0], lambda: 1.7e9 + np.arange(10.0), 9),
+        (lambda s: s[0] / 1e9, lambda: np.array([5_000_000_000]), 5),
+        (lambda m: (m * m).sum(), lambda: np.matrix([[1.0, 2], [3, 4]]), 54),
+    ],
+    ids=["timestamps", "long integers", "matrix"],
+)
+def test_data_that_tracing_would_change_reach_f_as_they_are(target, data, right):
+    with jax.enable_x64(False):
+        result = jaxns.solve(lambda x, d: jnp.abs(x - target(d)), 0.0, args=(data(),))
+    assert result.x == pytest.approx(right)
+
+
 def test_a_far_limit_that_is_not_in_the_way_leaves_a_ray_unbounded():
     rows = Constraint(lambda x: x[1], -1e30, 1e30)
     result = jaxns.solve(lambda x: jnp.abs(x[1] - 1) - x[0], np.zeros(2), constraints=rows)

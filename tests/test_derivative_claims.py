@@ -54,6 +54,19 @@ def test_an_entry_on_the_zero_of_a_power_gives_the_others_no_false_derivative(po
     assert np.isnan(found) or found == exact
 
 
+@BOTH_PRECISIONS
+@pytest.mark.parametrize(
+    "f",
+    [lambda r: jnp.sum(r**2) ** 2, lambda r: r[0] ** 2 + r[1] ** 4],
+    ids=["all", "one"],
+)
+def test_entries_without_curvature_at_the_start_have_no_false_derivative(f, x64):
+    with jax.enable_x64(x64):
+        assert jaxns.solve(f, np.zeros(2)).success
+        found = jax.jacfwd(lambda p: jaxns.solve(lambda x: f(x - p), np.zeros(2)).x)(0.0)
+    assert np.isnan(found).all()
+
+
 def test_a_minimiser_without_curvature_has_no_false_derivative():
     minimiser = lambda p, x0: jaxns.solve(lambda x: (x - p) ** 4, x0).x
     assert np.isnan(jax.grad(minimiser)(1.0, 1.0))

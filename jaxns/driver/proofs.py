@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -16,7 +15,7 @@ from jaxns._tolerances import CANCELLATION, LEAST_ENTRY, NEARBY, PROOF_ULPS, RES
 from jaxns.driver.task import Outcome
 from jaxns.inner.base import Box
 from jaxns.inner.certificate import total, weighted
-from jaxns.inner.terms import PROBES, sizes_of_terms
+from jaxns.inner.terms import PROBES
 from jaxns.kinks import Limit, Model, Weights, rows_of
 
 # Enough steps to find the norm of nearly every row's gradient within a factor of three.
@@ -102,16 +101,6 @@ def keeps_falling(model: Model, base: Array, x: Array, fun: Array) -> Array:
     """Whether f itself has fallen from `base` to x by half as much as to `fun`."""
     start, end = model.map(lambda x: model.parts(x, source=True).fun, jnp.stack([base, x]))
     return end - start < (fun - start) / 2
-
-
-def blocks_ray(model: Model, base: Array, x: Array) -> Array:
-    """Whether some row, far from its limit at `base`, is nearing it on the way to x and beyond."""
-    eps, ray = model.form.eps, x - base
-    ray = where(jnp.abs(ray) > eps * jnp.max(jnp.abs(ray)), ray, 0)
-    end, along = jax.linearize(lambda x: model.parts(x).residuals, x)
-    rounding = PROOF_ULPS * eps * sizes_of_terms(along, jnp.abs(ray), 0 * ray, model.map)
-    room = -model.parts(base).residuals
-    return jnp.any((along(ray) > rounding) & (room > rounding) & (end < room))
 
 
 class Conflict(NamedTuple):

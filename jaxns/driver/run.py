@@ -13,6 +13,7 @@ from jaxns._tolerances import EXCUSED_ERRORS
 from jaxns.driver.envelope import EnvelopeIteration
 from jaxns.driver.local_model import LocalModel, iteration_function
 from jaxns.driver.loop import Iteration
+from jaxns.driver.rays import runs_off
 from jaxns.driver.stopping import Criterion, blur, horizon
 from jaxns.driver.task import Outcome, Task
 from jaxns.driver.trust_region import TrustRegionIteration
@@ -39,6 +40,7 @@ class Run(NamedTuple):
     x0: Array
     fun0: Array
     unfinished: Array  # Another run on the same function might gain more.
+    ran_off: Array
     feasible: Array
 
 
@@ -106,7 +108,8 @@ def finished(task: Task, start: Start, units: Array, found: Outcome) -> Run:
     """The run that ended with this outcome of its iteration."""
     scaling, point, status = start.scaling, found.point, found.status
     point = point._replace(x=point.x * units, subgradient=point.subgradient / units)
-    outgrown = (status == Status.UNBOUNDED) & ~task.is_unbounded(point)
+    ran_off = runs_off(task, point, status != Status.CONVERGED)
+    outgrown = (status == Status.UNBOUNDED) & ~ran_off
     stalled = (status == Status.STALLED) | outgrown
     gained = start.point.fun - point.fun > found.tolerance + EXCUSED_ERRORS * found.rounding_error
     cut_short = stalled & gained
@@ -125,4 +128,4 @@ def finished(task: Task, start: Start, units: Array, found: Outcome) -> Run:
         gradient=found.gradient / units,
         weights=start.weights,
     )
-    return Run(found, start.point.x, start.point.fun, unfinished, jnp.asarray(True))
+    return Run(found, start.point.x, start.point.fun, unfinished, ran_off, jnp.asarray(True))

@@ -76,8 +76,8 @@ class Minimiser:
     def conditioning(self) -> Conditioning:
         form, hessian, z = self.model.form, self.hessian, self.hessian.z
         start = hessian.free(anywhere(z))
-        d = least_curved(hessian.times, lambda b: (self.inverse(b), 0), start, _ITERATIONS).vector
-        d, tol = hessian.free(d), tolerance(form.eps)
+        found = least_curved(hessian.times, lambda b: (self.inverse(b), 0), start, _ITERATIONS)
+        d, tol = hessian.free(found.vector), tolerance(form.eps)
         least = Curvature.along(self.model, lambda z: hessian.objective(z, FREE), z, d)
         curvature, stiffness = jnp.abs(least.value), self._stiffness(d)
 
@@ -93,22 +93,25 @@ class Minimiser:
         rounding = GRADIENT_ULPS * form.eps * norm(self.terms.gradient * d)
         is_lost |= least.is_flat & (jnp.abs(jnp.vdot(self.at.gradient, d)) > rounding)
         is_blurred = is_lost | (is_curved & (noise > tol * curvature))
+        is_blurred |= least.is_flat & (found.bias > _SAFETY**2 * tol)  # It has a valley as well.
         # A nonconvex f also rises along the tangent to a curve of minimisers.
         is_straight = (least.typical <= self.ridge) | form.looks_convex
         is_blurred |= least.is_flat & is_straight & self._rises_both_ways(d)
 
-        is_narrow, no = (
-            is_curved & (self.ridge > _RIDGE_SHARE * tol * curvature),
-            jnp.asarray(False),
-        )
+        is_narrow = is_curved & (self.ridge > _RIDGE_SHARE * tol * curvature)
         compliance = where(is_curved, 1 / curvature, 0)
         blurred, lost = lax.cond(
-            is_narrow | form.has_power,
+            is_narrow | ~is_curved | form.has_power,
             lambda: self._tried(d, compliance, stiffness, noise),
-            lambda: (no, no),
+            lambda: (jnp.asarray(False),) * 2,
         )
-        response, noise = where(is_squares, 1 / (root * curvature), 0), where(is_singular, noise, 0)
-        return Conditioning(is_narrow, is_blurred | blurred, is_lost | lost, response, noise)
+        return Conditioning(
+            is_narrow=is_narrow,
+            is_blurred=is_blurred | blurred,
+            is_lost=is_lost | lost,
+            response=where(is_squares, 1 / (root * curvature), 0),
+            noise=where(is_curved, 0, form.eps * stiffness),
+        )
 
     def _stiffness(self, d: Array) -> Array:
         """The size of the terms in the Hessian's product with d, without those of active kinks."""

@@ -41,6 +41,7 @@ class Direction(NamedTuple):
     is_small: Array  # Its curvature is not far above what the inverse adds to the matrix.
     steps: Array
     products: Array
+    bias: Array  # If it is flat, what the inverse adds, beside the least curvature that is not.
 
 
 class _Step(NamedTuple):
@@ -61,15 +62,16 @@ def least_curved(
     least = _UNLIKELY / start.size**0.5
 
     def step(old: _Step) -> _Step:
-        d, _, steps, products = old.found
+        d, _, steps, products, bias = old.found
         is_plain, image = steps < plain, product(d)
         part, more = inverse(where(is_plain, -d, image))
         new = where(is_plain, 0, d) - part
         largest, curvature = jnp.max(jnp.abs(new)), jnp.vdot(d, image)
         size = norm(new / largest)
         left = old.left * (kept := where(is_plain, 1, largest * size))
+        bias = where(is_plain, curvature * largest * size, bias)
         d = where(left > least, new / largest / size, d)
-        found = Direction(d, left > least, steps + 1, products + more + 1)
+        found = Direction(d, left > least, steps + 1, products + more + 1, bias)
         gained = (steps <= plain) | (curvature < old.curvature - _GAIN * jnp.abs(old.curvature))
         return _Step(found, curvature, left, gained | (kept < 1 - _GAIN))
 
@@ -77,7 +79,12 @@ def least_curved(
         return state.found.is_small & state.gained & (state.found.steps < _MAX_STEPS)
 
     yes, one = jnp.asarray(True), scalar(1, start)
-    first = _Step(Direction(start / norm(start), yes, jnp.int32(0), jnp.int32(0)), one, one, yes)
+    first = _Step(
+        Direction(start / norm(start), yes, jnp.int32(0), jnp.int32(0), scalar(0, start)),
+        one,
+        one,
+        yes,
+    )
     return lax.while_loop(running, step, first).found
 
 

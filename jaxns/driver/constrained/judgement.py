@@ -89,11 +89,7 @@ def judge(
     found, weights, finding = run.outcome, run.outcome.weights, machine.is_finding
     assert weights is not None
     model, converged = task.model.weighted(weights), found.status == Status.CONVERGED
-    is_far = ~converged & ~finding & task.is_unbounded(found.point)
-    blocked = lax.cond(
-        is_far, lambda: proofs.blocks_ray(task.model, task.x0, found.point.x), lambda: is_far
-    )
-    ran_off, goes_on = is_far & ~blocked, blocked & (found.point.fun < run.fun0)
+    ran_off = ~finding & run.ran_off
     at_start = task.model.parts(run.x0).violations
     began_feasible = jnp.all(at_start <= model.form.eps**CANCELLATION * weights.scales)
     witness = where(began_feasible, run.x0, witness)
@@ -118,10 +114,11 @@ def judge(
     # Limits that conflict within the tolerance leave a penalty, but higher caps change nothing.
     within = _within_tolerance(task, found, finding | (penalty > tolerance))
     feasible = ~jnp.any(violated) & ~ran_off
-    # A small penalty shows nothing if a cap is all that its row is charged.
+    # A small penalty shows nothing if a cap is all that its row is charged, or if it outweighs f.
     is_capped = jnp.any(at_cap(found.slopes)) & (
         penalty > SIGNIFICANT_ERRORS * found.rounding_error
     )
+    is_capped |= penalty > jnp.abs(fun) + 2 * EXCUSED_ERRORS * found.rounding_error + task.tol**1.5
     is_steady = jnp.abs(fun - earlier) <= jnp.minimum(tolerance, jnp.abs(fun) / 2)
     is_steady &= jnp.maximum(penalty, jnp.abs(fun)) > tolerance
     exact = feasible & (((penalty <= tolerance) & ~is_capped) | (within & is_steady))
@@ -143,7 +140,7 @@ def judge(
         Verdict.PROVED: (solved & (bound <= task.tol * size)) | infeasible | unbounded | broken,
         Verdict.RAN_OFF: ran_off,
         Verdict.CAPS_TOO_LOW: ~exact & ~finding & (converged | (penalty > 2 * bound)),
-        Verdict.UNFINISHED: (run.unfinished | goes_on) & ~(finding & feasible),
+        Verdict.UNFINISHED: run.unfinished & ~(finding & feasible),
     }
     ranks = {Rank.SOLVED: solved, Rank.NEAR: close, Rank.FEASIBLE: feasible}
     return found, Judgement(

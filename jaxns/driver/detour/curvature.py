@@ -45,7 +45,7 @@ class _Found(NamedTuple):
 class _Tries(NamedTuple):
     first: _Found
     best: Detour
-    count: Array
+    number: Array
 
 
 class _Search:
@@ -93,18 +93,18 @@ class _Search:
         attempt = jax.jit(lambda held: self._with_held(is_wide, held))
 
         def again(old: _Tries) -> _Tries:
-            way = where(old.count == 1, old.first.direction, -old.first.direction)
+            way = where(old.number == 1, old.first.direction, -old.first.direction)
             room = where(way > 0, upper - z, z - lower)
-            blocked = (old.count > 0) & (room < jnp.abs(way) * self.point.radius)
+            blocked = (old.number > 0) & (room < jnp.abs(way) * self.point.radius)
             new = attempt((lower == upper) | blocked)
             nfev = old.best.nfev + new.detour.nfev
-            best = select((old.count == 0) | new.detour.is_lower, new.detour, old.best)
-            first = select(old.count == 0, new, old.first)
-            return _Tries(first, best._replace(nfev=nfev), old.count + 1)
+            best = select((old.number == 0) | new.detour.is_lower, new.detour, old.best)
+            first = select(old.number == 0, new, old.first)
+            return _Tries(first, best._replace(nfev=nfev), old.number + 1)
 
         def running(tries: _Tries) -> Array:
             promising = tries.first.is_valley & ~tries.best.is_lower
-            return (tries.count == 0) | (promising & (tries.count < 3))
+            return (tries.number == 0) | (promising & (tries.number < 3))
 
         none = blank(attempt, lower == upper)
         return lax.while_loop(running, again, _Tries(none, none.detour, jnp.int32(0))).best
@@ -120,7 +120,7 @@ class _Search:
             start, products = least_curvature(hessian.times, jnp.sign(start) ** 2)[1], LANCZOS_STEPS
         least = form.eps * self.scale / self.point.radius**2
         inverse = self.solver.regularised_inverse(hessian, least)
-        d, is_small, _, more = least_curved(hessian.times, inverse, start)
+        d, is_small, _, more, _ = least_curved(hessian.times, inverse, start)
         along = jax.jit(lambda d: self._along(problem, is_wide, d))
         found = lax.cond(is_small, along, lambda d: blank(along, d), d)
         return found._replace(
