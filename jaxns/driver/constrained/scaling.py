@@ -34,7 +34,9 @@ class RowScales(NamedTuple):
     @staticmethod
     def at(model: Model, box: Box, x: Array, units: Array) -> RowScales:
         rows = row_changes(model, box, x, _RADIUS * units) / _RADIUS
-        return RowScales(x, units, where(rows > 0, rows, 1))
+        # A huge violation hides any smaller change.
+        hidden = jnp.fmax(model.form.eps * model.parts(x).violations, 1)
+        return RowScales(x, units, where(rows > 0, rows, hidden))
 
 
 def equilibrate(
