@@ -23,6 +23,8 @@ from jaxns.kinks import Model
 _MAX_STEPS = 60
 # The steps go on while each lowers the curvature by this share, or removes as much of the vector.
 _GAIN = 0.02
+# A vector's length may be off by this much.
+_SETTLED = 1e-3
 # A random vector has less than this share of its expected part in one direction about so often.
 _UNLIKELY = 1e-3
 # The curvature is measured at these multiples of the direction, which round differently...
@@ -70,7 +72,9 @@ def least_curved(
         size = norm(new / largest)
         left = old.left * (kept := where(is_plain, 1, largest * size))
         bias = where(is_plain, curvature * largest * size, bias)
-        d = where(left > least, new / largest / size, d)
+        # Rescaling a vector that has settled would only add rounding.
+        new = where(~is_plain & (jnp.abs(kept - 1) < _SETTLED), new, new / largest / size)
+        d = where(left > least, new, d)
         found = Direction(d, left > least, steps + 1, products + more + 1, bias)
         gained = (steps <= plain) | (curvature < old.curvature - _GAIN * jnp.abs(old.curvature))
         return _Step(found, curvature, left, gained | (kept < 1 - _GAIN))
@@ -125,4 +129,4 @@ class Curvature(NamedTuple):
         roots = jnp.sqrt(jnp.abs(own))
         rounding = DEPENDENT_ULPS * eps * terms * jnp.sqrt(typical.mean())
         is_exact = jnp.all(own > rounding**2) & (jnp.ptp(roots) <= _SPREAD * rounding)
-        return Curvature(own.mean(), typical.mean(), jnp.all(roots <= rounding), is_exact)
+        return Curvature(own.mean(), typical.mean(), jnp.any(roots <= rounding), is_exact)

@@ -148,11 +148,12 @@ class _Search:
         is_clear = curves_down & (-curvature.value * radius**2 > share)
         is_borne_out = jnp.any(falls > jnp.maximum(_BORNE_OUT * promised, self.task.tol * share))
         is_lower = (is_clear & is_borne_out) | (falls[best] > least_fall(self.task, self.found))
-        # Where something blocks it, another direction may be open. A start aside finds most.
+        # Where a limit blocks it, another direction may be open. A start aside finds most.
+        is_limited = self.box.lower is not None or bool(self.model.form.rows)
         point = where(is_lower, points[best], self.box.perturb(z, ASIDE))
         detour = Detour(
             x=self.task.box.clip(point * self.found.units),
-            is_lower=is_lower | is_clear,
+            is_lower=is_lower | (is_clear & is_limited),
             is_saddle=is_clear & is_borne_out,
             is_flat=curvature.is_flat,
             hidden=is_valley & moving(d, eps),
