@@ -19,7 +19,7 @@ MODEL_ERRORS = 8  # The model and f as it was written may differ by this.
 EXCUSED_ERRORS = 16  # A bound within this counts as rounding.
 
 # In units in the last place.
-DEPENDENT_ULPS = 0.28  # k columns are dependent if they cancel to k times this, beside their terms.
+DEPENDENT_ULPS = 0.2  # k columns are dependent if they cancel to k times this, beside their terms.
 KINK_ULPS = 2  # Such a move of x changes the kinks' arguments by as much as their own rounding.
 SLOPE_ULPS = 2  # A projection that moves a slope by no more has left it alone.
 SOLVE_ULPS = 2  # The linear solve of a derivative ends at this residual, beside its terms.

@@ -32,7 +32,7 @@ _MULTIPLES = np.array([1.0, 1.3, 1.7])
 # ...and along so many that have its sizes, with other signs.
 _SCRAMBLES = 16
 # A longer sum is split up, or sparse, and rounds no worse.
-_MOST_TERMS = 5
+_MOST_TERMS = 7
 # The roots of a sum of squares differ by no more than so many of their rounding errors.
 _SPREAD = 4
 CURVATURE_PASSES = _MULTIPLES.size + _SCRAMBLES
