@@ -42,7 +42,10 @@ def _cuts(graph: sparse.csr_array, parts: np.ndarray, order: np.ndarray, reach: 
     least = np.minimum.reduceat(costs, starts)
     cut = np.minimum.reduceat(np.where(costs == least[owners], every, n), starts)[parts]
     margin = np.minimum(reach * front[cut], smaller[cut] // 3)
-    beyond = (earliest > cut) & ((places > cut + front[cut] + margin) | (margin == 0))
+    beyond = (earliest > cut) & (places > cut + front[cut] + margin)
+    # With nothing beyond the margin, the flow would find no cut, and the part would stay whole.
+    margin *= np.bincount(parts, beyond)[parts] > 0
+    beyond |= (earliest > cut) & (margin == 0)
     sides = np.where(places <= cut - margin, -1, beyond)
     return _Cuts(least, sides, places, order[starts + sizes - 1])
 

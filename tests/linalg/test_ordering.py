@@ -49,3 +49,14 @@ def test_the_tree_is_low_and_the_factor_has_little_fill(name):
     assert schedule(pattern, tree).heights.max() <= 1.5 * np.log2(n)
     ours = fill(pattern[tree.order][:, tree.order], "NATURAL")
     assert ours < (1 if name in ("grid", "cube") else 1.6) * fill(pattern, "MMD_AT_PLUS_A")
+
+
+def test_a_part_with_nothing_far_from_its_cut_is_still_split():
+    """The routes of a transport problem, which meet in their sources and their destinations."""
+    routes = np.arange(600)
+    ends = np.r_[routes % 30, 30 + routes // 75]
+    rows = sparse.csr_array((np.ones(ends.size), (ends, np.tile(routes, 2))))
+    pattern = sparse.csr_array(rows.T @ rows != 0)
+    order = dissect(pattern).order
+    assert sorted(order) == list(routes)
+    assert fill(pattern[order][:, order], "NATURAL") < 1.6 * fill(pattern, "MMD_AT_PLUS_A")
