@@ -154,7 +154,7 @@ def _result(spec: Spec, found: Minimum) -> Result:
         warm=passed_on(found.duals, outcome.weights and outcome.weights.prices),
         violations=None if rows is None else rows.violations(outcome.violations),
         bounds_multipliers=None if of_bounds is None else unravel(of_bounds),
-        hidden=unravel(outcome.hidden.astype(found.x.dtype)),
+        hidden=unravel(outcome.hidden + 0 * outcome.units),  # It is then sharded as x is.
     )
 
 

@@ -10,7 +10,7 @@ EXPECTED = {
     "powers Impact float64": (5, 5, 5),
     "starts Factors float64": (5, 5, 5),
     "starts Rayleigh float64": (4, 4, 4),
-    "offsets Squares float32": (8, 2, 2),
+    "offsets Squares float32": (12, 6, 2),
     "offsets Dependent float64": (5, 5, 5),
     "forms Form float64": (6, 6, 3),
     "weights Penalties float32": (4, 4, 4),

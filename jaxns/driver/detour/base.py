@@ -19,7 +19,7 @@ ASIDE = 0.1
 class Detour(NamedTuple):
     x: Array  # The start of another run...
     is_lower: Array  # ...if that may end lower.
-    is_saddle: Array  # f also curves down towards it, by far more than the answer's error explains.
+    is_saddle: Array  # The answer is no minimum, even if that run comes back to it.
     is_flat: Array  # The least curvature is none at all, so that no valley is hidden.
     hidden: Array  # The entries of x that move along a narrow valley.
     nfev: Array

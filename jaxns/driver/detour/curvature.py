@@ -127,6 +127,14 @@ class _Search:
             detour=found.detour._replace(nfev=found.detour.nfev + products + more)
         )
 
+    def _is_no_minimum(self, points: Array) -> Any:
+        """The smoothing alone can make f seem to fall. Without rows, another run tells."""
+        if not self.model.form.rows:
+            return False
+        lowest = jnp.nanmin(self.model.map(self.model.value, points))
+        falls = lowest < self.point.fun - least_fall(self.task, self.found)
+        return falls | jnp.any(at_cap(self.found.slopes))
+
     def _along(self, problem: Subproblem, is_wide: Any, d: Array) -> _Found:
         z, radius, eps = self.point.x, self.point.radius, self.model.form.eps
         curvature = Curvature.along(self.model, lambda z: problem.value(z)[0], z, d)
@@ -154,7 +162,7 @@ class _Search:
         detour = Detour(
             x=self.task.box.clip(point * self.found.units),
             is_lower=is_lower | (is_clear & is_limited),
-            is_saddle=is_clear & is_borne_out,
+            is_saddle=is_clear & is_borne_out & self._is_no_minimum(points),
             is_flat=curvature.is_flat,
             hidden=is_valley & moving(d, eps),
             nfev=jnp.int32(CURVATURE_PASSES + steps.size),
