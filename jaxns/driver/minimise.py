@@ -56,7 +56,7 @@ class _Runs(NamedTuple):
     best: Run
     counts: Counts
     again: Array
-    doubted: Run | None  # A success from which the runs have taken a detour, or zeros.
+    doubted: Run | None  # The answer from which the runs have taken a detour, or zeros.
 
 
 class _Open(NamedTuple):
@@ -148,7 +148,7 @@ class Driver:
 
 
 def _with_detour(task: Task, runs: _Runs, doubted: Run) -> _Runs:
-    """Where the runs end in success, they start afresh from any way down that it leaves.
+    """After a success, or a stall in a valley, the runs start afresh from any way down.
 
     If they then end no lower, the first answer is kept. It is no success if it was plainly a
     saddle, if they were cut short, or if they failed in a valley.
@@ -163,7 +163,8 @@ def _with_detour(task: Task, runs: _Runs, doubted: Run) -> _Runs:
     old = old._replace(status=where(is_cut_short, new.status, status))
 
     way = detour.find(task, new, ~again & ~back & best.feasible)
-    leaves, may = way.is_lower & (new.status == Status.CONVERGED), counts.nit < task.max_steps
+    leaves = way.is_lower & ((new.status == Status.CONVERGED) | jnp.any(way.hidden))
+    may = counts.nit < task.max_steps
     # The second look at a claim can chase the gradient's rounding along a flat direction.
     chased = (new.bound <= new.tolerance) & way.is_flat & ~way.is_lower & new.regular
     statuses = {

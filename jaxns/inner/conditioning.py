@@ -38,7 +38,11 @@ _ASIDE = 1 / 8
 # Half change every input by about 1, and half by about its own size.
 _TRIALS = 8
 # An error can be this many times its estimate.
-_SAFETY = 3
+_SAFETY = 4.5
+# The trials overstate the rounding of a piecewise quadratic f's gradient by this factor.
+_OVERSTATED = 3
+# What an inverse adds to a matrix is at least this many times what biases its solution.
+_ADDED = 12
 # A move of x by so many rounding units has about thrice the effect of its rounding. The second
 # is sure to move the base of a power.
 _ULPS, _POWER_ULPS = 0.7, 2.0
@@ -88,12 +92,12 @@ class Minimiser:
         is_singular = curvature <= FORM_ULPS * noise
         is_curved = ~least.is_flat & ~is_singular
         root = jnp.sqrt(jnp.maximum(least.typical, stiffness) / curvature)
-        is_lost = is_squares & (form.eps * root > _SAFETY * tol)
+        is_lost = is_squares & (form.eps * root > _OVERSTATED * tol)
         # A slope along an edge is no tie, however gentle.
         rounding = GRADIENT_ULPS * form.eps * norm(self.terms.gradient * d)
         is_lost |= least.is_flat & (jnp.abs(jnp.vdot(self.at.gradient, d)) > rounding)
         is_blurred = is_lost | (is_curved & (noise > tol * curvature))
-        is_blurred |= least.is_flat & (found.bias > _SAFETY**2 * tol)  # It has a valley as well.
+        is_blurred |= least.is_flat & (found.bias > _ADDED * tol)  # It has a valley as well.
         # A nonconvex f also rises along the tangent to a curve of minimisers.
         is_straight = (least.typical <= self.ridge) | form.looks_convex
         is_blurred |= least.is_flat & is_straight & self._rises_both_ways(d)
@@ -168,7 +172,7 @@ class Minimiser:
         trials = lax.map(trial, jnp.arange(_TRIALS, dtype=jnp.int32))
         sizes = jnp.sqrt(jnp.mean(trials.reshape(2, _TRIALS // 2, -1) ** 2, axis=1))
         slope, change, moved, error, bent = sizes.T
-        is_lost = change > (_SAFETY if form.is_piecewise_quadratic else 1) * tol * slope
+        is_lost = change > (_OVERSTATED if form.is_piecewise_quadratic else 1) * tol * slope
         is_lost &= (change < _ALL_ROUNDING * slope) | form.has_power
         is_blurred = (error > tol * moved) | (bent > tol)
         is_blurred |= is_lost & (not form.is_piecewise_quadratic and not form.has_power)

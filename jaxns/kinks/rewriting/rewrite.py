@@ -186,8 +186,12 @@ def _smooth_power(graph: Graph, base: Node, power: float, new: dict[Node, Node])
         if power == int(power):
             return a ** int(power)
         offset = extreme(_power_offset, a.dtype)
-        slope = power * offset ** (power - 1) * (power > 1)  # The offset would leave it at zero.
-        return (a + offset) ** power - offset**power - slope * jnp.where(a == 0, a, 0)
+        value = (a + offset) ** power - offset**power
+        if power < 1:
+            return value
+        # At zero itself the offset would leave a slope.
+        parabola = power * (power - 1) / 2 * offset ** (power - 2) * jnp.where(a == 0, a, 0) ** 2
+        return jnp.where(a == 0, parabola, value)
 
     if base.name == "abs" and base.inputs[0].real:
         return emit(
