@@ -102,6 +102,11 @@ class Minimiser:
         is_straight = (least.typical <= self.ridge) | form.looks_convex
         is_blurred |= least.is_flat & is_straight & self._rises_both_ways(d)
 
+        # What is left of the gradient has moved the slopes of kinks, and the base of a power.
+        left = jnp.max(finite_sizes(self.at.gradient / self.terms.gradient))
+        is_lost |= is_squares & (left * root > _OVERSTATED * tol) & bool(form.sites)
+        is_blurred |= (left > _RIDGE_SHARE * tol) & form.has_power
+
         is_narrow = is_curved & (self.ridge > _RIDGE_SHARE * tol * curvature)
         compliance = where(is_curved, 1 / curvature, 0)
         blurred, lost = lax.cond(
@@ -144,7 +149,7 @@ class Minimiser:
         """Whether the minimiser's derivative fails its trials, and whether the value's does."""
         z, form, terms, free = self.hessian.z, self.model.form, self.terms, self.hessian.free
         gradient, tol = self.at.gradient, tolerance(form.eps)
-        drift = -(jnp.vdot(gradient, d) + noise * norm(terms.x)) * compliance * d
+        drift = (jnp.abs(jnp.vdot(gradient, d)) + noise * norm(terms.x)) * compliance * d
         move, ulps = jnp.zeros_like(z), _POWER_ULPS if form.has_power else _ULPS
         if form.has_power:  # Near the zero of its base, the last digits decide its curvature.
             step, move = lax.map(self.inverse, jnp.stack([-gradient, free(anywhere(z))]))
@@ -172,7 +177,12 @@ class Minimiser:
         trials = lax.map(trial, jnp.arange(_TRIALS, dtype=jnp.int32))
         sizes = jnp.sqrt(jnp.mean(trials.reshape(2, _TRIALS // 2, -1) ** 2, axis=1))
         slope, change, moved, error, bent = sizes.T
-        is_lost = change > (_OVERSTATED if form.is_piecewise_quadratic else 1) * tol * slope
+        is_lost = (
+            change
+            > (_OVERSTATED if form.is_piecewise_quadratic and not form.bilinear else 1)
+            * tol
+            * slope
+        )
         is_lost &= (change < _ALL_ROUNDING * slope) | form.has_power
         is_blurred = (error > tol * moved) | (bent > tol)
         is_blurred |= is_lost & (not form.is_piecewise_quadratic and not form.has_power)

@@ -127,14 +127,6 @@ class _Search:
             detour=found.detour._replace(nfev=found.detour.nfev + products + more)
         )
 
-    def _is_no_minimum(self, points: Array) -> Any:
-        """The smoothing alone can make f seem to fall. Without rows, another run tells."""
-        if not self.model.form.rows:
-            return False
-        lowest = jnp.nanmin(self.model.map(self.model.value, points))
-        falls = lowest < self.point.fun - least_fall(self.task, self.found)
-        return falls | jnp.any(at_cap(self.found.slopes))
-
     def _along(self, problem: Subproblem, is_wide: Any, d: Array) -> _Found:
         z, radius, eps = self.point.x, self.point.radius, self.model.form.eps
         curvature = Curvature.along(self.model, lambda z: problem.value(z)[0], z, d)
@@ -156,13 +148,19 @@ class _Search:
         is_clear = curves_down & (-curvature.value * radius**2 > share)
         is_borne_out = jnp.any(falls > jnp.maximum(_BORNE_OUT * promised, self.task.tol * share))
         is_lower = (is_clear & is_borne_out) | (falls[best] > least_fall(self.task, self.found))
+        is_sure = jnp.any(at_cap(self.found.slopes))
+        if self.model.form.sites:  # The smoothing alone can make f seem to fall.
+            own = self.point.fun - self.model.map(self.model.value, points)
+            own = where(jnp.isfinite(own), own, 0)
+            has_fallen = jnp.max(own) > least_fall(self.task, self.found)
+            best, is_sure = where(has_fallen, jnp.argmax(own), best), is_sure | has_fallen
         # Where a limit blocks it, another direction may be open. A start aside finds most.
         is_limited = self.box.lower is not None or bool(self.model.form.rows)
         point = where(is_lower, points[best], self.box.perturb(z, ASIDE))
         detour = Detour(
             x=self.task.box.clip(point * self.found.units),
             is_lower=is_lower | (is_clear & is_limited),
-            is_saddle=is_clear & is_borne_out & self._is_no_minimum(points),
+            is_saddle=is_clear & is_borne_out & is_sure,
             is_flat=curvature.is_flat,
             hidden=is_valley & moving(d, eps),
             nfev=jnp.int32(CURVATURE_PASSES + steps.size),
