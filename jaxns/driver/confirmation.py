@@ -56,7 +56,7 @@ def work_or_confirm(state: Any, inner: Inner, criterion: Criterion, prox: ProxPr
     incumbent, old, eps = state.incumbent, state.confirmation, criterion.eps
     best, radius, target, now = incumbent.best, incumbent.radius, incumbent.target, state.inner
     # A gradient's terms are as large as the slopes near the start, even if f has hardly fallen.
-    terms = jnp.minimum(criterion.slope, 1 + jnp.abs(best.fun)) * radius
+    terms = jnp.minimum(criterion.slope * radius, 1 + jnp.abs(best.fun))
     flat = FLAT_ULPS * eps * jnp.maximum(target / criterion.tol, terms)
     flat = jnp.minimum(flat + incumbent.rounding_from_x, target)
     flat += criterion.blur * radius**2

@@ -114,11 +114,13 @@ def judge(
     # Limits that conflict within the tolerance leave a penalty, but higher caps change nothing.
     within = _within_tolerance(task, found, finding | (penalty > tolerance))
     feasible = ~jnp.any(violated) & ~ran_off
-    # A small penalty shows nothing if a cap is all that its row is charged, or if it outweighs f.
+    # A small penalty shows nothing if a cap is all that its row is charged, or if a large miss is
+    # all that there is of the penalty function.
+    is_large = jnp.max(violations) > task.tol**0.5
     is_capped = jnp.any(at_cap(found.slopes)) & (
         penalty > SIGNIFICANT_ERRORS * found.rounding_error
     )
-    is_capped |= penalty > jnp.abs(fun) + 2 * EXCUSED_ERRORS * found.rounding_error + task.tol**1.5
+    is_capped |= (penalty > jnp.abs(fun) + EXCUSED_ERRORS * found.rounding_error) & is_large
     is_steady = jnp.abs(fun - earlier) <= jnp.minimum(tolerance, jnp.abs(fun) / 2)
     is_steady &= jnp.maximum(penalty, jnp.abs(fun)) > tolerance
     exact = feasible & (((penalty <= tolerance) & ~is_capped) | (within & is_steady))
