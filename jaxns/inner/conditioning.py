@@ -105,7 +105,7 @@ class Minimiser:
         # What is left of the gradient has moved the slopes of kinks, and the base of a power.
         left = jnp.max(finite_sizes(self.at.gradient / self.terms.gradient))
         is_lost |= is_squares & (left * root > _OVERSTATED * tol) & bool(form.sites)
-        is_blurred |= (left > _RIDGE_SHARE * tol) & form.has_power
+        is_blurred |= (left > _RIDGE_SHARE * tol) & (form.has_power and not form.has_noisy_source)
 
         is_narrow = is_curved & (self.ridge > _RIDGE_SHARE * tol * curvature)
         compliance = where(is_curved, 1 / curvature, 0)
@@ -119,7 +119,7 @@ class Minimiser:
             is_blurred=is_blurred | blurred,
             is_lost=is_lost | lost,
             response=where(is_squares, 1 / (root * curvature), 0),
-            noise=where(is_curved, 0, form.eps * stiffness),
+            noise=where(is_singular, noise, 0),
         )
 
     def _stiffness(self, d: Array) -> Array:
