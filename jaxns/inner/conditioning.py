@@ -69,7 +69,7 @@ class Minimiser:
 
     model: Model
     slopes: list[Array]
-    at: Linearisation  # Its gradient is zero in the pinned entries, and has any proximal term.
+    at: Linearisation  # Its gradient has any proximal term, and is zero on the bounds.
     terms: Terms
     hessian: Hessian
     inverse: Operator  # Of the Hessian plus the ridge.

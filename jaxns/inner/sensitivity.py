@@ -177,7 +177,7 @@ def tangents_of_minimum(
     ridged = hessian(near.with_ridge(fixed, ridge)).pin(pinned, ridge)
     inverse = jax.jit(linear.Solver.of(still).accurate_inverse(ridged))
     plain, value = hessian(near).pin(pinned, ridge), functools.partial(least_value, slopes=frozen)
-    at, given = at._replace(gradient=plain.free(push)), lax.stop_gradient(inputs)
+    at, given = at._replace(gradient=where(held, 0, push)), lax.stop_gradient(inputs)
     found = Minimiser(still, frozen, at, terms, plain, inverse, ridge, value, given).conditioning()
 
     def equations(moves: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
