@@ -14,30 +14,35 @@ from jaxns.inner.terms import sizes_of_terms
 from jaxns.kinks import Model
 
 
-def _distances(model: Model, x: Array) -> Array:
-    """Signed, from each limit and each polyhedral kink."""
-    parts = zip(model.form.sites, model.arguments(x), strict=True)
-    found = [
+def _distances(model: Model, x: Array) -> list[Array]:
+    """Signed, from each limit and each polyhedral kink. Joining them would gather sharded rows."""
+    return [
         a - jnp.max(a, axis=-1, keepdims=True) if site.rule.ndim else a
-        for site, a in parts
+        for site, a in zip(model.form.sites, model.arguments(x), strict=True)
         if site.rule.polyhedral
     ]
-    return jnp.concatenate([a.ravel().astype(x.dtype) for a in found])
 
 
 def _is_blocked(model: Model, base: Array, x: Array) -> Array:
     """Whether x is nearing, or has reached, a limit or a kink that is far from `base`."""
-    eps, ray, start = model.form.eps, x - base, _distances(model, base)
+    eps, ray, starts = model.form.eps, x - base, _distances(model, base)
     ray = where(jnp.abs(ray) > eps * jnp.max(jnp.abs(ray)), ray, 0)
+
+    def differences(move: Array) -> list[Array]:
+        return list(map(jnp.subtract, _distances(model, base + move), starts))
+
     if model.form.subgradients_only:
-        end, along = _distances(model, x), lambda v: _distances(model, base + v) - start
+        ends, along = _distances(model, x), differences
     else:  # A difference would lose the move beside a distance that is far greater.
-        end, along = jax.linearize(lambda x: _distances(model, x), x)
-    rounding = PROOF_ULPS * eps * sizes_of_terms(along, jnp.abs(ray), ray, model.map)
-    side, room = jnp.sign(start), jnp.abs(start)
-    reached = jnp.abs(end) <= rounding
-    nears = ((side * along(ray) < -rounding) & (side * end > -room)) | reached
-    return jnp.any(nears & (room > rounding))
+        ends, along = jax.linearize(lambda x: _distances(model, x), x)
+
+    def blocks(start: Array, end: Array, change: Array, terms: Array) -> Array:
+        side, room, rounding = jnp.sign(start), jnp.abs(start), PROOF_ULPS * eps * terms
+        nears = (side * change < -rounding) & (side * end > -room)
+        return jnp.any((nears | (jnp.abs(end) <= rounding)) & (room > rounding))
+
+    terms = sizes_of_terms(along, jnp.abs(ray), ray, model.map)
+    return jnp.any(jnp.array(list(map(blocks, starts, ends, along(ray), terms))))
 
 
 def runs_off(task: Task, point: Point, suspected: Array) -> Array:
