@@ -19,7 +19,7 @@ from jaxns.driver.task import Outcome, Task
 from jaxns.driver.trust_region import TrustRegionIteration
 from jaxns.driver.units import Scaling
 from jaxns.inner.base import Box, Point
-from jaxns.kinks import Model, Weights
+from jaxns.kinks import Weights
 from jaxns.methods._base import EnvelopeMethod
 from jaxns.methods._lipschitz_tr import LipschitzTr
 
@@ -57,10 +57,6 @@ def _keeps_units(task: Task) -> bool:
     return (task.method.radius if isinstance(task.method, LipschitzTr) else task.lam) is not None
 
 
-def _weighted(task: Task, start: Start) -> Model:
-    return task.model if start.weights is None else task.model.weighted(start.weights)
-
-
 def frame_of(task: Task, start: Start) -> Frame:
     point, units = start.point, where(_keeps_units(task) and start.first, 1, start.scaling.units)
     box, v, slopes = (
@@ -83,13 +79,13 @@ def frame_of(task: Task, start: Start) -> Frame:
         slope=slope,
         steepness=steepness,
         horizon=horizon(z),
-        blur=blur(_weighted(task, start).in_units(units, box), z),
+        blur=blur(task.minimised(start.weights).in_units(units, box), z),
     )
     return Frame(units, box, criterion)
 
 
 def iteration_of(task: Task, start: Start, frame: Frame) -> Iteration:
-    (units, box, criterion), model = frame, _weighted(task, start)
+    (units, box, criterion), model = frame, task.minimised(start.weights)
     if start.weights is not None:
         task = task._replace(warm=task.warm and task.warm.repriced(model))
     model = model.in_units(units, box)

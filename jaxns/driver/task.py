@@ -49,6 +49,10 @@ class Task(NamedTuple):
     lockstep: bool
     warm: Warm | None
 
+    def minimised(self, weights: Weights | None) -> Model:
+        """f, or with the weights of a run under constraints, its penalty function."""
+        return self.model if weights is None else self.model.weighted(weights)
+
     def is_unbounded(self, point: Point) -> Array:
         return is_unbounded(point, self.x0, self.box, horizon(self.x0))
 

@@ -33,6 +33,5 @@ def least_fall(task: Task, found: Outcome) -> Array:
 
 def in_units(task: Task, found: Outcome) -> tuple[Model, Box, Array]:
     """The function that the run minimised, its box, and its answer."""
-    model = task.model if found.weights is None else task.model.weighted(found.weights)
-    box = task.box.divided(found.units)
+    model, box = task.minimised(found.weights), task.box.divided(found.units)
     return model.in_units(found.units, box), box, box.clip(found.point.x / found.units)

@@ -39,7 +39,6 @@ def searches(form: Form) -> list[bool]:
 class _Found(NamedTuple):
     detour: Detour
     direction: Array
-    is_valley: Array
 
 
 class _Tries(NamedTuple):
@@ -103,7 +102,7 @@ class _Search:
             return _Tries(first, best._replace(nfev=nfev), old.number + 1)
 
         def running(tries: _Tries) -> Array:
-            promising = tries.first.is_valley & ~tries.best.is_lower
+            promising = jnp.any(tries.first.detour.hidden) & ~tries.best.is_lower
             return (tries.number == 0) | (promising & (tries.number < 3))
 
         none = blank(attempt, lower == upper)
@@ -165,7 +164,7 @@ class _Search:
             hidden=is_valley & moving(d, eps),
             nfev=jnp.int32(CURVATURE_PASSES + steps.size),
         )
-        return _Found(detour, d, is_valley)
+        return _Found(detour, d)
 
 
 def search(task: Task, found: Outcome) -> Detour:
