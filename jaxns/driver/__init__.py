@@ -8,7 +8,6 @@ itself (`trust_region`). All end by the same test (`termination`).
 from jaxns.driver.loop import Quota
 from jaxns.driver.minimise import Checkpoint, Driver
 from jaxns.driver.multipliers import Multipliers, multipliers_of
-from jaxns.driver.polishing import for_derivatives
 from jaxns.driver.task import Outcome, Task, Timer
 
 __all__ = [
@@ -19,6 +18,5 @@ __all__ = [
     "Quota",
     "Task",
     "Timer",
-    "for_derivatives",
     "multipliers_of",
 ]

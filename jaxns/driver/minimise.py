@@ -15,10 +15,9 @@ from jaxns._compat import uncounted
 from jaxns._history import amend
 from jaxns._status import Cause, Status
 from jaxns.driver import constrained, detour, unconstrained, working_set
-from jaxns.driver.loop import Loop, Quota, iterate
+from jaxns.driver.loop import Loop, Quota, is_open, iterate
 from jaxns.driver.run import Frame, Run, Start, finished, frame_of, iteration_of
 from jaxns.driver.task import Counts, Outcome, Task
-from jaxns.driver.termination import RUNNING
 from jaxns.methods._base import ProximalPoint
 
 # Proximal steps allowed for certifying the point that a user's iteration function led to.
@@ -100,7 +99,7 @@ class Driver:
         """The whole solve."""
 
         def body(runs: _Runs) -> _Runs:
-            run, _ = _iterate(task, self._open(task, runs.plan, runs.counts), None)
+            run = _iterate(task, self._open(task, runs.plan, runs.counts), None)[0]
             return self._review(task, runs, run)
 
         def running(runs: _Runs) -> Array:
@@ -117,8 +116,7 @@ class Driver:
         def body(carry: tuple[Checkpoint, Quota]) -> tuple[Checkpoint, Any]:
             (runs, run, paused), quota = carry
             run = _unless(paused, run, lambda: self._open(task, runs.plan, runs.counts))
-            run, left = _iterate(task, run, quota)
-            paused = run.state.status == RUNNING
+            run, left, paused = _iterate(task, run, quota)
             runs = _unless(paused, runs, lambda: self._review(task, runs, run))
             return Checkpoint(runs, run, paused), left
 
@@ -219,10 +217,11 @@ def _open(task: Task, plan: Any, counts: Counts) -> _Open:
     return _Open(start, frame, counts._replace(history=None), state)
 
 
-def _iterate(task: Task, run: _Open, quota: Quota | None) -> tuple[_Open, Quota | None]:
+def _iterate(task: Task, run: _Open, quota: Quota | None) -> tuple[_Open, Quota | None, Array]:
+    """The run, what is left of the quota, and whether it has paused."""
     iteration = iteration_of(task, run.start, run.frame)
     state, quota = iterate(iteration, task, run.counts.began, Loop(run.state, quota))
-    return run._replace(state=state), quota
+    return run._replace(state=state), quota, is_open(iteration, state)
 
 
 def _close(task: Task, run: _Open) -> tuple[Run, Counts]:

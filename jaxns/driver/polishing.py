@@ -1,20 +1,23 @@
-"""Puts a solve's answer on its active set, wherever the certificate still holds there."""
+"""Puts a run's answer on its active set, wherever the certificate still holds there.
+
+All but `moved_to` work in the run's units.
+"""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import select, where
+from jaxns._arrays import scalar, select, where
 from jaxns._status import Status
 from jaxns._tolerances import SIGNIFICANT_ERRORS
 from jaxns.driver import proofs
 from jaxns.driver.task import Outcome, Task
 from jaxns.inner import active
 from jaxns.inner.base import Point, ProxProblem
-from jaxns.inner.polish import MAX_PASSES, find_active_set
+from jaxns.inner.polish import MAX_PASSES, Polish, Polished
 from jaxns.inner.terms import PROBES, Terms
 from jaxns.kinks import Model
 
@@ -22,12 +25,6 @@ from jaxns.kinks import Model
 FEW_PASSES = 24
 # Without slopes to tell, a kink is active within this power of the rounding unit of its span.
 _NEAR = 0.45
-
-
-class Settled(NamedTuple):
-    outcome: Outcome
-    exact: Array  # Its duals are those of the exact active set...
-    x: Array  # ...at this point.
 
 
 def _carried(model: Model, found: Outcome, x: Array) -> Point:
@@ -43,62 +40,97 @@ def _moved(found: Outcome, point: Point, allowed: Any = True) -> Outcome:
     return found._replace(point=point, bound=bound)
 
 
-def settled(task: Task, model: Model, found: Outcome, passes: Any) -> Settled:
-    """The active set is guessed, then polished for up to so many `passes`, or a few if in doubt.
-
-    With None it is only guessed.
-    """
-    units, zero, form = found.units, jnp.zeros_like(found.bound), model.form
-    box, slopes = task.box.divided(units), found.known_slopes(form)
-    duals = [dual._replace(slope=s) for dual, s in zip(found.duals, slopes, strict=True)]
-    scaled, z = model.in_units(units, box), box.clip(found.point.x / units)
-    terms = Terms.of(scaled, z, slopes)
-    placed, doubtful = active.guess(scaled, box, terms, z, slopes)
-    start = placed if task.solver.takes_interior_steps(form) else z
-
-    def polished(passes: Array) -> Settled:
-        prox = ProxProblem(
-            zero, zero + jnp.inf, rounding_error=SIGNIFICANT_ERRORS * found.rounding_error
-        )
-        point, new, exact, nfev = find_active_set(
-            task.solver.linear(scaled), box, prox, start, duals, terms, passes
-        )
-        z, fun, gap, v = box.absorb(point)
-        own = Point(task.box.clip(z * units), fun, gap + found.rounding_error, v / units)
-        better = _moved(found, own)
-        better = better._replace(duals=new, gradient=point.subgradient / units)
-        if form.rows:
-            better = better._replace(slopes=model.row_slopes(own.x, [d.slope for d in new]))
-        counts = found.counts._replace(nfev=found.counts.nfev + nfev)
-        kept = select(exact | (own.bound_in(units) <= found.bound), better, found)
-        return Settled(kept._replace(counts=counts), exact, own.x)
-
-    result = Settled(found, jnp.asarray(False), found.point.x)
-    if passes is not None:
-        passes = where(found.regular, jnp.maximum(passes, FEW_PASSES * doubtful), 0)
-        result = lax.cond(passes > 0, polished, lambda _: result, passes)
-    found, exact, x = result
-    z = found.point.x / units
-    z = z if form.rows else where(exact, z, start)  # A move onto the bounds would break rows.
-    if form.pinning:
-        spans = [where(found.regular, span, form.eps**_NEAR * span) for span in terms.spans]
-        z = active.with_zeros(scaled, z, found.known_slopes(form), spans)
-    found = _moved(found, _carried(model, found, task.box.clip(z * units)))
-    counts = found.counts._replace(nfev=found.counts.nfev + 2 * PROBES + 2)
-    return Settled(found._replace(counts=counts), exact, x)
-
-
-def settled_if(wanted: Array, task: Task, model: Model, found: Outcome, passes: Any = 0) -> Outcome:
-    """Only where the answer shows the active set: in its zeros, bounds or multipliers.
-
-    Semismooth steps without constraints leave so little doubt that a polish is not worth compiling.
-    """
-    form, interior = model.form, task.solver.takes_interior_steps(model.form)
+def _shows(task: Task) -> bool:
+    """Whether an answer shows its active set: in its zeros, bounds or multipliers."""
+    form, interior = task.model.form, task.solver.takes_interior_steps(task.model.form)
     shows = form.pinning or form.rows or (interior and task.box.lower is not None)
-    if form.subgradients_only or not shows:
+    return bool(shows) and not form.subgradients_only
+
+
+def takes_passes(task: Task) -> bool:
+    """Semismooth steps without constraints leave so little doubt that a guess will do."""
+    form = task.model.form
+    in_doubt = form.rows > 0 or task.solver.takes_interior_steps(form)
+    return task.exact is not None or (_shows(task) and in_doubt)
+
+
+def _demands(task: Task, found: Outcome) -> tuple[Array, Array]:
+    """Whether the answer is to move onto its active set, and whether that must be exact."""
+    status, weights = found.status, task.model.weights
+    solved = status == Status.CONVERGED
+    hopeful = solved | (status == Status.STALLED) | (status == Status.MAX_STEPS)
+    exact = hopeful & (task.exact is not None and task.exact)
+    if weights is None:
+        return solved, exact
+    conflicting = (found.point.fun > 2 * found.bound) & (status != Status.TIME_LIMIT)
+    return select(weights.objective > 0, (solved, exact), (conflicting, conflicting))
+
+
+def is_wanted(task: Task, found: Outcome) -> Array:
+    return jnp.logical_or(*_demands(task, found))
+
+
+def problem(rounding_error: Array) -> ProxProblem:
+    """The run's own, which has no proximal term."""
+    zero, unlimited = scalar(0, rounding_error), scalar(jnp.inf, rounding_error)
+    return ProxProblem(zero, unlimited, rounding_error=SIGNIFICANT_ERRORS * rounding_error)
+
+
+def begin(task: Task, found: Outcome) -> Polish:
+    """The active set is guessed. Interior steps leave x off its limits, so they need passes."""
+    model, box, form = task.model, task.box, task.model.form
+    z, slopes = found.point.x, found.known_slopes(form)
+    duals = [dual._replace(slope=s) for dual, s in zip(found.duals, slopes, strict=True)]
+    terms, interior = Terms.of(model, z, slopes), task.solver.takes_interior_steps(form)
+    placed, doubtful = active.guess(model, box, terms, z, slopes)
+    few = _shows(task) & (doubtful | (interior and form.rows > 0))
+    passes = where(_demands(task, found)[1], MAX_PASSES, jnp.int32(FEW_PASSES) * few)
+    point = Point(placed if interior else z, found.point.fun, scalar(jnp.inf, z), found.gradient)
+    start = Polished(point, duals, jnp.asarray(False))
+    return Polish.of(form, start, terms, where(found.regular, passes, 0), found.bound)
+
+
+def finish(task: Task, found: Outcome, polish: Polish) -> Outcome:
+    """With what the polish has found, and with exact zeros."""
+    model, form, (point, duals, is_exact) = task.model, task.model.form, polish.best
+    moves, new = _demands(task, found)[0], found
+    if takes_passes(task):
+        own = task.box.absorb(point)
+        new = _moved(found, own._replace(gap=own.gap + found.rounding_error), moves)
+        new = new._replace(duals=duals, gradient=point.subgradient)
+        if form.rows:
+            new = new._replace(slopes=model.row_slopes(point.x, [dual.slope for dual in duals]))
+        new = select(found.regular, new, found)
+    if task.exact is not None:
+        new = new._replace(is_exact=is_exact, exact=point.x)
+    # A move onto the bounds would break rows.
+    z = new.point.x if form.rows else where(is_exact, new.point.x, point.x)
+    if form.pinning:
+        spans = [where(found.regular, span, form.eps**_NEAR * span) for span in polish.terms.spans]
+        z = active.with_zeros(model, z, new.known_slopes(form), spans)
+    if form.pinning or not form.rows:
+        new = _moved(new, _carried(model, new, task.box.clip(z)), moves)
+    return new._replace(counts=new.counts._replace(nfev=new.counts.nfev + 2 * PROBES + 2))
+
+
+def polished(task: Task, found: Outcome, polish: Polish | None = None) -> Outcome:
+    """Unless the run's own loop has taken the passes of the `polish`, they get one of their own."""
+    if not (_shows(task) or takes_passes(task)):
         return found
-    passes = passes if interior or form.rows else None
-    return lax.cond(wanted, lambda: settled(task, model, found, passes).outcome, lambda: found)
+    if task.exact is not None:
+        found = found._replace(is_exact=jnp.asarray(False), exact=found.point.x)
+
+    def whole() -> Outcome:
+        if polish is not None:
+            return finish(task, found, polish)
+        own, nfev = begin(task, found), found.counts.nfev
+        if takes_passes(task):
+            inner = task.solver.polisher(task.model, task.box)
+            own, more = own.alone(inner, problem(found.rounding_error))
+            nfev += more
+        return finish(task, found._replace(counts=found.counts._replace(nfev=nfev)), own)
+
+    return lax.cond(is_wanted(task, found), whole, lambda: found)
 
 
 def moved_to(model: Model, found: Outcome, cleaned: proofs.Cleaned) -> tuple[Outcome, Array]:
@@ -106,18 +138,3 @@ def moved_to(model: Model, found: Outcome, cleaned: proofs.Cleaned) -> tuple[Out
     x, violated = cleaned
     new = _moved(found, _carried(model, found, x), jnp.any(x != found.point.x))
     return new, violated | jnp.any(new.point.x != x)
-
-
-def for_derivatives(task: Task, model: Model, found: Outcome) -> Settled:
-    """A solve that has no minimiser is not polished, and only a success moves."""
-    success = found.status == Status.CONVERGED
-    hopeful = success | (found.status == Status.STALLED) | (found.status == Status.MAX_STEPS)
-    new, exact, x = settled(
-        task, model, found._replace(regular=found.regular & hopeful), MAX_PASSES
-    )
-    if model.form.rows:
-        cleaned = proofs.cleaned(task.model, task.box, new.point.x, new.units, 0, task.tol)
-        new, violated = moved_to(model, new, cleaned)
-        new = new._replace(violations=task.model.parts(new.point.x, source=True).violations)
-        success &= ~jnp.any(violated)
-    return Settled(select(success, new, found)._replace(duals=new.duals), exact, x)

@@ -48,6 +48,7 @@ class Task(NamedTuple):
     timer: Timer | None
     lockstep: bool
     warm: Warm | None
+    exact: Array | None  # Whether a derivative needs the exact active set, if one ever may.
 
     def minimised(self, weights: Weights | None) -> Model:
         """f, or with the weights of a run under constraints, its penalty function."""
@@ -85,6 +86,8 @@ class Outcome(NamedTuple):
     slopes: Array  # Of the constraints' rows.
     violations: Array  # Likewise, once the solve has ended.
     gradient: Array  # The Lagrangian's, of which the certificate has what no bound holds back.
+    is_exact: Any = False  # The duals are those of the exact active set...
+    exact: Array | None = None  # ...at this point.
     weights: Weights | None = None  # Of the penalty function that it minimises.
 
     def known_slopes(self, form: Form) -> list[Array]:
@@ -103,7 +106,7 @@ class Outcome(NamedTuple):
         zeros = jnp.zeros(inner.model.form.rows, point.x.dtype)
         return Outcome(
             point=point,
-            units=point.x,  # For `finished` to fill in.
+            units=jnp.ones_like(point.x),
             bound=incumbent.bound + incumbent.rounding_error,
             tolerance=incumbent.tolerance,
             rounding_error=incumbent.rounding_error,

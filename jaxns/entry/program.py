@@ -28,7 +28,6 @@ from jaxns.driver import (
     Quota,
     Task,
     Timer,
-    for_derivatives,
     multipliers_of,
 )
 from jaxns.entry.inputs.layout import Layout
@@ -37,7 +36,7 @@ from jaxns.entry.inputs.warm import passed_on
 from jaxns.entry.transforms import clock, devices, kept, progress, slices, staging
 from jaxns.entry.transforms.batching import Batch, Batching, batchable
 from jaxns.entry.transforms.derivatives import Minimum, differentiable
-from jaxns.entry.transforms.eager import Transforms, beneath_transforms
+from jaxns.entry.transforms.eager import Transforms, beneath_transforms, is_differentiated
 from jaxns.entry.transforms.resumable import Resumable
 from jaxns.entry.transforms.tiers import Jit
 from jaxns.inner import Box, ProxProblem, Setting, Warm
@@ -73,7 +72,14 @@ class Inputs(NamedTuple):
     time_limit: clock.Limit | None
     phi: Traced | None
     warm: Warm | None
+    exact: Any = None  # Whether a derivative needs the exact active set. None spares tracing that.
     found: Minimum | None = None  # By slices. The program then adds only its derivatives.
+
+
+def _asking(spec: Spec, inputs: Inputs, exact: bool) -> Inputs:
+    """Constraints need the polish anyway, so one program serves with and without a derivative."""
+    is_traced = (exact or spec.form.rows) and not spec.form.subgradients_only
+    return inputs._replace(exact=np.bool_(exact) if is_traced else None)
 
 
 def run(spec: Spec, inputs: Inputs, jit: Jit) -> Result:
@@ -81,19 +87,14 @@ def run(spec: Spec, inputs: Inputs, jit: Jit) -> Result:
         return _whole(spec)(inputs)
     try:
         if is_outermost() and devices.mesh_of(inputs) is None:
-            return _sliced(spec, _result, jit)(inputs, Transforms())
-        found, under = beneath_transforms(_sliced(spec, None, jit), inputs)
+            return _sliced(spec, _result, jit)(_asking(spec, inputs, False), Transforms())
+        asked = _asking(spec, inputs, is_differentiated(inputs))
+        inputs = inputs._replace(found=beneath_transforms(_sliced(spec, None, jit), asked))
     finally:
         if spec.progress:
             progress.finish_now()
-    inputs = inputs._replace(found=found)
     if not staging.can_stage(inputs):
         return _whole(spec)(inputs)
-    if (
-        under.differentiated and not spec.form.subgradients_only
-    ):  # Once, for x and all its tangents.
-        exact = staging.call(_exact, spec, inputs, jit, constant=True)
-        inputs = inputs._replace(found=exact)
     return staging.call(_solve, spec, inputs, jit)
 
 
@@ -124,14 +125,16 @@ def _task(spec: Spec, inputs: Inputs, batch: Batch) -> Task:
         timer=None if inputs.time_limit is None else Timer(clock.read, *inputs.time_limit),
         lockstep=batch.lockstep,
         warm=inputs.warm,
+        exact=inputs.exact,
     )
 
 
 def _minimum(task: Task, outcome: Outcome) -> Minimum:
     point = outcome.point
     chex.assert_equal_shape([task.x0, point.x, point.subgradient, outcome.units])
-    rest, multipliers = outcome._replace(duals=[]), multipliers_of(outcome, task.box)
-    return Minimum(point.x, point.fun, outcome.duals, outcome.regular, rest, None, multipliers)
+    rest, multipliers = outcome._replace(duals=[], exact=None), multipliers_of(outcome, task.box)
+    is_exact = outcome.regular & outcome.is_exact
+    return Minimum(point.x, point.fun, outcome.duals, is_exact, rest, outcome.exact, multipliers)
 
 
 def _result(spec: Spec, found: Minimum) -> Result:
@@ -190,35 +193,13 @@ def _sliced(
     return slices.Sliced((spec, finish), solve, functools.partial(_batching, spec), steady, jit)
 
 
-def _model(spec: Spec, inputs: Inputs, outcome: Outcome) -> Model:
-    model = Model.of(spec.form, inputs.numbers)
-    return model if outcome.weights is None else model.weighted(outcome.weights)
-
-
 def _setting(spec: Spec, inputs: Inputs, found: Minimum) -> Setting:
     zero, units = jnp.zeros((), spec.layout.flat.dtype), found.rest.units
     if spec.rows is not None:
         inputs = inputs._replace(numbers=spec.rows.leaning(inputs.numbers, found.rest.slopes))
-    model = dataclasses.replace(_model(spec, inputs, found.rest), units=units)
+    model, weights = Model.of(spec.form, inputs.numbers), found.rest.weights
+    model = dataclasses.replace(model if weights is None else model.weighted(weights), units=units)
     return model, _box(spec, inputs).divided(units), ProxProblem(zero, zero + np.inf)
-
-
-@kept.cached
-def _polisher(spec: Spec) -> Callable[[Inputs], Minimum]:
-    @functools.partial(jax.jit, static_argnums=1)
-    def polished(inputs: Inputs, batch: Batch) -> Minimum:
-        assert inputs.found is not None
-        with standard_semantics():
-            task, outcome = _task(spec, inputs, batch), inputs.found.rest
-            outcome = outcome._replace(duals=inputs.found.duals)
-            outcome, exact, x = for_derivatives(task, _model(spec, inputs, outcome), outcome)
-            return _minimum(task, outcome)._replace(regular=exact, exact=x)
-
-    return batchable(polished, _batching(spec))
-
-
-def _exact(spec: Spec, inputs: Inputs) -> Minimum:
-    return _polisher(spec)(inputs)
 
 
 @kept.cached
@@ -230,12 +211,11 @@ def _transformable(spec: Spec) -> Callable[[Inputs], Minimum]:
             return _minimum(task, Driver().minimise(task))
 
     solve = batchable(minimise, _batching(spec))
-    return differentiable(
-        lambda inputs: solve(inputs) if inputs.found is None else inputs.found,
-        functools.partial(_setting, spec),
-        spec.form,
-        lambda inputs, found: _exact(spec, inputs._replace(found=found)),
-    )
+
+    def minimum(inputs: Inputs, exact: bool) -> Minimum:
+        return solve(_asking(spec, inputs, exact)) if inputs.found is None else inputs.found
+
+    return differentiable(minimum, functools.partial(_setting, spec), spec.form)
 
 
 def _placement(spec: Spec, inputs: Inputs) -> Result:

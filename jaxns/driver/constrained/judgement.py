@@ -16,7 +16,6 @@ from jaxns.driver.constrained.machine import Feasibility, Machine, Verdict
 from jaxns.driver.run import Run
 from jaxns.driver.task import Outcome, Task
 from jaxns.inner.base import last_digit_changed, measure_rounding
-from jaxns.inner.polish import MAX_PASSES
 from jaxns.kinks import Model, Weights, at_cap, cap
 
 
@@ -39,16 +38,6 @@ class Judgement(NamedTuple):
     near: Array  # The bound has half its digits, so that the multipliers mean something.
     saw_feasible: Array
     witness: Array  # A feasible point, from this run or an earlier one.
-
-
-def _polished(task: Task, model: Model, found: Outcome, finding: Array) -> Outcome:
-    """Interior steps leave x off its limits, and a proof of infeasibility needs exact slopes."""
-    conflicting = finding & (found.point.fun > 2 * found.bound)
-    conflicting &= found.status != Status.TIME_LIMIT
-    solved = ~finding & (found.status == Status.CONVERGED)
-    crossover = polishing.FEW_PASSES * task.solver.takes_interior_steps(model.form)
-    passes = where(conflicting, MAX_PASSES, jnp.int32(crossover))
-    return polishing.settled_if(solved | conflicting, task, model, found, passes)
 
 
 def _within_tolerance(task: Task, found: Outcome, in_doubt: Array) -> Array:
@@ -96,7 +85,6 @@ def judge(
     on_ray = ran_off & (began_feasible | (machine.feasibility == Feasibility.FOUND))
 
     # The end of a ray from a feasible point must be feasible to rounding, and an answer to `tol`.
-    found = _polished(task, model, found, finding)
     base, share = where(on_ray, witness, 0), where(on_ray, 0, task.tol)
     cleaned = proofs.cleaned(task.model, task.box, found.point.x, found.units, base, share)
     unbounded = on_ray & ~jnp.any(cleaned.violated)

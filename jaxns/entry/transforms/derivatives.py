@@ -32,6 +32,10 @@ class Minimum(NamedTuple):
     multipliers: Multipliers = Multipliers(None, None)
 
 
+def _without_exact(found: Minimum) -> Minimum:
+    return found._replace(exact=None)
+
+
 def _no_tangent(a: Array) -> Any:
     return (
         jnp.zeros_like(a)
@@ -100,19 +104,11 @@ def _tangents(static: _Linear, given: tuple[Any, Minimum, list[Array]]) -> Any:
 
 
 def differentiable(
-    minimise: Callable[[Any], Minimum],
-    setting: Callable[[Any, Minimum], Setting],
-    form: Form,
-    polished: Callable[[Any, Minimum], Minimum],
+    minimise: Callable[[Any, bool], Minimum], setting: Callable[[Any, Minimum], Setting], form: Form
 ) -> Callable[[Any], Minimum]:
-    """Gives `minimise` implicit derivatives. Its answer is `polished` only for those."""
-
-    def exactly(inputs: Any) -> Minimum:
-        found = minimise(inputs)
-        return polished(inputs, found) if found.exact is None else found
-
-    wrapped = jax.custom_jvp(exactly)
-    value_only = jax.custom_jvp(lambda inputs: minimise(inputs)._replace(exact=None))
+    """Gives `minimise` implicit derivatives. Only for those is it asked to be exact."""
+    wrapped = jax.custom_jvp(lambda inputs: minimise(inputs, True))
+    value_only = jax.custom_jvp(lambda inputs: _without_exact(minimise(inputs, False)))
 
     def rule(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Minimum, Minimum]:
         if form.subgradients_only:
@@ -138,8 +134,5 @@ def differentiable(
         )
 
     wrapped.defjvp(rule, symbolic_zeros=True)
-    value_only.defjvp(
-        lambda *given: tuple(part._replace(exact=None) for part in rule(*given)),
-        symbolic_zeros=True,
-    )
+    value_only.defjvp(lambda *given: tuple(map(_without_exact, rule(*given))), symbolic_zeros=True)
     return value_only

@@ -44,9 +44,7 @@ def _constant(leaves: Sequence[Any], tangents: Any, *, run: Any, under: Transfor
 add_rules(_work, batch=_batched, jvp=_constant)
 
 
-def beneath_transforms(
-    function: Callable[[Any, Transforms], Any], inputs: Any
-) -> tuple[Any, Transforms]:
+def beneath_transforms(function: Callable[[Any, Transforms], Any], inputs: Any) -> Any:
     """Calls it once, on arrays. Its outputs must begin with the axes, and count as constants."""
     leaves, tree = jax.tree.flatten(inputs)
     structures = []
@@ -54,9 +52,14 @@ def beneath_transforms(
     def run(leaves: Sequence[Any], under: Transforms) -> list[Any]:
         with without_named_axes():
             found, structure = jax.tree.flatten(function(jax.tree.unflatten(tree, leaves), under))
-        structures.append((structure, under))
+        structures.append(structure)
         return found
 
     found = _work.bind(*leaves, run=run, under=Transforms())
-    structure, under = structures[0]
-    return jax.tree.unflatten(structure, found), under
+    return jax.tree.unflatten(structures[0], found)
+
+
+def is_differentiated(inputs: Any) -> bool:
+    seen: list[Transforms] = []
+    beneath_transforms(lambda _, under: seen.append(under), inputs)
+    return seen[0].differentiated
