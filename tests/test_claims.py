@@ -10,6 +10,7 @@ from scipy import sparse
 
 import jaxns
 from jaxns import Constraint, Status
+from tests.generated.judge import ModelCase, drawn, solved
 from tests.helpers import error, lad_reference
 
 BOTH_PRECISIONS = pytest.mark.parametrize("x64", [True, False], ids=["float64", "float32"])
@@ -320,3 +321,12 @@ def test_a_wide_lasso_with_some_free_columns_has_exact_zeros():
     f = lambda x: jnp.sum((a @ x - b) ** 2) / 2 + weights @ jnp.abs(x)
     x = np.asarray(jaxns.solve(f, 0 * weights).x)
     np.testing.assert_array_equal(x != 0, np.abs((a @ x - b) @ a) > weights - 1e-3)
+
+
+def test_one_hidden_column_does_not_cover_for_another():
+    """Along the first line that is tried through these two valleys, f happens to be flat."""
+    with jax.enable_x64(False):
+        model, x0, *_ = drawn(ModelCase.of(7961), 7961)[1]
+        result = solved(model, x0)
+    assert result.status == Status.STALLED
+    assert result.fun < 0.11

@@ -97,3 +97,22 @@ def test_a_stored_constrained_result_opens_whole_and_starts_a_solve():
         lambda x: jnp.abs(x - weights).sum() + 3, earlier.x, constraints=total, warm_start=earlier
     )
     np.testing.assert_allclose(result.x, [1, 1], atol=1e-7)
+
+
+def test_a_result_with_every_field_opens_whole_and_starts_a_solve():
+    stored = pickle.loads((HERE / "format3.pickle").read_bytes())
+    earlier, y = stored["result"], np.array([3.0, 0.4, -0.9])
+    found = [*earlier.x["w"], earlier.fun, earlier.multipliers["total"]]
+    np.testing.assert_allclose(found, [1, 0, -0.5, 3.66, 0.6], atol=1e-7)
+    np.testing.assert_allclose(earlier.bounds_multipliers["w"], [0.4, 0, 0], atol=1e-7)
+    assert (earlier.violations, earlier.hidden) == ({"total": 0}, None)
+    assert earlier.history.x["w"].shape == (21, 3)
+    assert stored["infeasible"].message.endswith("the lower bound on `x['w']` at 0, 1 and 2.")
+    np.testing.assert_allclose(stored["prox"], [2, 2.5, 1, 0], atol=1e-12)
+    assert stored["methods"] == list(map(methods.get, methods.names()))
+
+    cost = lambda p: jnp.sum((p["w"] - y) ** 2) / 2 + jnp.abs(p["w"]).sum()
+    rules = {"total": jaxns.Constraint(lambda p: p["w"].sum(), upper=0.4)}
+    result = jaxns.solve(cost, earlier.x, bounds=(-1, 1), constraints=rules, warm_start=earlier)
+    np.testing.assert_allclose(result.x["w"], [1, 0, -0.6], atol=1e-7)
+    assert result.nfev < earlier.nfev

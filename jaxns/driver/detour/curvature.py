@@ -23,6 +23,8 @@ from jaxns.linalg.krylov import LANCZOS_STEPS, least_curvature
 _STEPS = np.outer([1, -1], 4 * 3.0 ** -np.arange(16)).ravel()
 # A valley's curvature is below so many rounding errors of that across it.
 _NARROW = 64
+# Each line mixes all the valleys at random, so these are enough however many there are.
+_VALLEYS = 3
 # What holds x acts as a spring, whose force matches its own after a move worth so many tolerances.
 _SPRING = 4
 # Where bounds bend the line, f falls by only this share of what its curvature promises.
@@ -42,7 +44,8 @@ class _Found(NamedTuple):
 
 
 class _Tries(NamedTuple):
-    first: _Found
+    valley: _Found  # The latest that was sought with no regard to the bounds.
+    held: Array  # The entries that close the valleys before it.
     best: Detour
     number: Array
 
@@ -85,33 +88,39 @@ class _Search:
         return self.spring / 2 * jnp.sum((push * (z - x)) ** 2)
 
     def run(self, is_wide: Any) -> Detour:
-        """If bounds block a valley, each sense of it is sought again with those entries held."""
+        """A valley with no way down may hide another, which is sought with its largest entry held.
+
+        Before that, each sense of it is sought again with the entries held that bounds block.
+        """
         z, (lower, upper) = self.point.x, self.box
-        if lower is None:
-            return self._with_held(is_wide, None).detour
         attempt = jax.jit(lambda held: self._with_held(is_wide, held))
+        turns = 1 if lower is None else 3
 
         def again(old: _Tries) -> _Tries:
-            way = where(old.number == 1, old.first.direction, -old.first.direction)
-            room = where(way > 0, upper - z, z - lower)
-            blocked = (old.number > 0) & (room < jnp.abs(way) * self.point.radius)
-            new = attempt((lower == upper) | blocked)
-            nfev = old.best.nfev + new.detour.nfev
+            turn, d = old.number % turns, old.valley.direction
+            largest = jnp.arange(z.size) == jnp.argmax(jnp.abs(d))
+            held = old.held | (largest & (old.number > 0) & (turn == 0))
+            blocked: Any = False
+            if lower is not None:
+                room = where((d > 0) == (turn == 1), upper - z, z - lower)
+                blocked = (turn > 0) & (room < jnp.abs(d) * self.point.radius)
+            new = attempt(held | blocked)
             best = select((old.number == 0) | new.detour.is_lower, new.detour, old.best)
-            first = select(old.number == 0, new, old.first)
-            return _Tries(first, best._replace(nfev=nfev), old.number + 1)
+            best = best._replace(nfev=old.best.nfev + new.detour.nfev)
+            return _Tries(select(turn == 0, new, old.valley), held, best, old.number + 1)
 
         def running(tries: _Tries) -> Array:
-            promising = jnp.any(tries.first.detour.hidden) & ~tries.best.is_lower
-            return (tries.number == 0) | (promising & (tries.number < 3))
+            promising = jnp.any(tries.valley.detour.hidden) & ~tries.best.is_lower
+            return (tries.number == 0) | (promising & (tries.number < _VALLEYS * turns))
 
-        none = blank(attempt, lower == upper)
-        return lax.while_loop(running, again, _Tries(none, none.detour, jnp.int32(0))).best
+        fixed = jnp.zeros(z.shape, bool) if lower is None else lower == upper
+        none = blank(attempt, fixed)
+        return lax.while_loop(running, again, _Tries(none, fixed, none.detour, jnp.int32(0))).best
 
-    def _with_held(self, is_wide: Any, held: Array | None) -> _Found:
+    def _with_held(self, is_wide: Any, held: Array) -> _Found:
         z, form = self.point.x, self.model.form
         problem = self._problem(is_wide, self.spring)
-        bounded = problem if held is None else problem._replace(barrier=self._on_bounds)
+        bounded = problem if self.box.lower is None else problem._replace(barrier=self._on_bounds)
         hessian = bounded.linearise(z).hessian.pin(held, 1)
         start = hessian.free(anywhere(z))
         products = self.solver.products if self.solver.factorises_at_once else 0
