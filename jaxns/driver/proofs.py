@@ -73,13 +73,13 @@ def cleaned(model: Model, box: Box, x: Array, units: Array, base: Any, share: An
     A row whose terms should all be zero has only noise for terms. So has one that a ray from `base`
     leaves alone. Entries of a violated row that differ from `base` by noise are put back there.
 
-    A ray has a `share` of zero. What it leaves alone has only the rounding of `base`, since units
-    that were found far along it can be of any size.
+    A ray has a `share` of zero. What it leaves alone has no more than the rounding of `base`,
+    since units that were found far along it can be of any size.
     """
     eps, away = model.form.eps, jnp.abs(x - base) / units
     noise = away < eps**NEARBY * (1 + jnp.max(away))
     at_base = LEAST_ENTRY * eps**RESIDUAL * rms(base / units) * units
-    least = where(share > 0, least_step(model, x, units), at_base)
+    least = jnp.minimum(least_step(model, x, units), where(share > 0, jnp.inf, at_base))
 
     def sweep(old: _Sweep) -> _Sweep:
         new = Cleaned(old.x, violated(model, box, old.x, share * jnp.abs(old.x) + least))
