@@ -200,13 +200,64 @@ def test_a_hidden_column_brings_no_success_between_bounds_or_in_a_constraint():
         (lambda t: t[-1] - t[0], lambda: 1.7e9 + np.arange(10.0), 9),
         (lambda s: s[0] / 1e9, lambda: np.array([5_000_000_000]), 5),
         (lambda m: (m * m).sum(), lambda: np.matrix([[1.0, 2], [3, 4]]), 54),
+        (
+            lambda p: (p[1] - p[0]).mean(),
+            lambda: [1.7e9 + 1e5 * np.arange(9) + d for d in (0, 30)],
+            30,
+        ),
+        (lambda p: p[1] - p[0], lambda: (1.7e9, 1.7e9 + 30), 30),
+        (lambda v: v.sum() / 1e9, lambda: np.full(5000, 1_000_000), 5),
+        (lambda v: (v + 1).at[0].set(7.0).max(), lambda: np.ones(2), 7),
     ],
-    ids=["timestamps", "long integers", "matrix"],
+    ids=["timestamps", "long integers", "matrix", "durations", "floats", "overflow", "at"],
 )
 def test_data_that_tracing_would_change_reach_f_as_they_are(target, data, right):
     with jax.enable_x64(False):
         result = jaxns.solve(lambda x, d: jnp.abs(x - target(d)), 0.0, args=(data(),))
     assert result.x == pytest.approx(right)
+
+
+def test_f_cannot_change_the_data_in_place():
+    def f(x, y):
+        y -= y.mean()
+        return jnp.abs(x - y.max())
+
+    with jax.enable_x64(False):
+        assert jaxns.solve(f, 0.0, args=(y := np.arange(5.0),)).x == pytest.approx(2)
+    np.testing.assert_array_equal(y, range(5))
+
+
+def test_an_oracle_gets_all_the_digits_of_its_data():
+    f = jaxns.oracle(lambda x, a, b: (abs(x - (a[1] - b)), np.sign(x - (a[1] - b))))
+    with jax.enable_x64(False):
+        result = jaxns.solve(f, 0.0, args=(np.array([0, 1_700_000_030]), 1.7e9))
+    assert result.x == pytest.approx(30, rel=1e-4)
+
+
+@BOTH_PRECISIONS
+def test_a_fall_that_the_rounding_of_the_rows_hides_is_no_ray(x64):
+    y = np.arange(14.0)
+    misses = lambda x: x[0] + x[1] * ((1.7e15 if x64 else 20260101.0) + 2 * y) - y
+    rules = [
+        Constraint(lambda x: misses(x) - x[2], upper=0),
+        Constraint(lambda x: misses(x) + x[2], lower=0),
+    ]
+    with jax.enable_x64(x64):
+        assert jaxns.solve(lambda x: x[2], np.zeros(3), constraints=rules).status == Status.STALLED
+
+
+def test_a_feasible_set_beyond_the_horizon_is_no_ray():
+    assert_solved(jaxns.solve(jnp.sum, np.zeros(2), constraints=Constraint(jnp.sum, 1e30)), 1e30)
+
+
+@pytest.mark.parametrize("order", [1.5, 3])
+def test_a_hidden_column_along_which_a_norm_is_straight(order):
+    y = np.arange(24.0)
+    f = lambda x: jnp.linalg.norm(x[0] + x[1] * (1.7e9 + 128 * y) - y, order)
+    with jax.enable_x64(False):
+        result = jaxns.solve(f, np.zeros(2))
+    assert result.status == Status.STALLED
+    assert result.fun < np.linalg.norm(y - y.mean(), order) / 2
 
 
 def test_a_far_limit_that_is_not_in_the_way_leaves_a_ray_unbounded():

@@ -24,6 +24,8 @@ ROW_PROBES = 8
 _OVERSTATED = 2
 # An entry that may be noise is followed through so many rows.
 _MAX_SWEEPS = 12
+# A term of a row counts if it is this power of the rounding unit beside the largest.
+_SEEN = 0.55
 # The terms of the gradient in a proof of infeasibility are measured this share of x away.
 _RADIUS = 0.3
 
@@ -97,10 +99,17 @@ def cleaned(model: Model, box: Box, x: Array, units: Array, base: Any, share: An
     return select(jnp.any(done.last.violated), done.first, done.last)
 
 
-def keeps_falling(model: Model, base: Array, x: Array, fun: Array) -> Array:
-    """Whether f itself has fallen from `base` to x by half as much as to `fun`."""
-    start, end = model.map(lambda x: model.parts(x, source=True).fun, jnp.stack([base, x]))
-    return end - start < (fun - start) / 2
+def keeps_falling(model: Model, scales: Array, base: Array, x: Array, fun: Array) -> Array:
+    """Whether f itself has fallen from `base` to x by half as much as to `fun`.
+
+    A move that is lost in the rounding of the rows, which have these `scales`, earns nothing.
+    """
+    rows = model.weighted(Weights(scalar(0, x), jnp.ones_like(scales), scales))
+    terms = finite_sizes(rows.sensitivities(x, model.row_signs())[1] * (x - base))
+    is_lost = (terms > 0) & (terms < model.form.eps**_SEEN * jnp.max(terms))
+    ends = jnp.stack([base, where(is_lost, base, x)])
+    start, end = model.map(lambda x: model.parts(x, source=True).fun, ends)
+    return end - start < jnp.minimum(fun - start, 0) / 2
 
 
 class Conflict(NamedTuple):

@@ -23,7 +23,7 @@ def _distances(model: Model, x: Array) -> list[Array]:
     ]
 
 
-def _is_blocked(model: Model, base: Array, x: Array) -> Array:
+def is_blocked(model: Model, base: Array, x: Array) -> Array:
     """Whether x is nearing, or has reached, a limit or a kink that is far from `base`."""
     eps, ray, starts = model.form.eps, x - base, _distances(model, base)
     ray = where(jnp.abs(ray) > eps * jnp.max(jnp.abs(ray)), ray, 0)
@@ -50,4 +50,4 @@ def runs_off(task: Task, point: Point, suspected: Array) -> Array:
     is_far = suspected & task.is_unbounded(point)
     if not any(site.rule.polyhedral for site in task.model.form.sites):
         return is_far
-    return lax.cond(is_far, lambda: ~_is_blocked(task.model, task.x0, point.x), lambda: is_far)
+    return lax.cond(is_far, lambda: ~is_blocked(task.model, task.x0, point.x), lambda: is_far)

@@ -14,7 +14,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxns import _hardware as hardware
-from jaxns.entry.inputs.checks import split_args
+from jaxns.entry.inputs.checks import is_narrowed, split_args
 
 
 def _is_hashable(value: Any) -> bool:
@@ -25,6 +25,15 @@ def _is_hashable(value: Any) -> bool:
     return True
 
 
+def _packed(a: Any) -> Any:
+    """As bytes, if JAX would drop some of its digits."""
+    return np.array(a)[..., None].view(np.uint8) if is_narrowed(a) else a
+
+
+def _unpacked(a: np.ndarray, dtype: Any) -> np.ndarray:
+    return a if dtype is None else a.view(dtype)[..., 0]
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class _HostCall:
     """Calls the user's function with NumPy arrays. Equal calls share a compiled solve."""
@@ -32,11 +41,13 @@ class _HostCall:
     fun: Callable[..., Any]
     tree: Any
     static: tuple[Any, ...]  # The leaves of (x, args), with None for each array.
+    dtypes: tuple[Any, ...]  # For each array, its own if it travels as bytes.
 
     @property
     def _key(self) -> Any:
         """What has no hash, as a sparse matrix or a table has not, counts by its identity."""
-        return self.fun, self.tree, *(a if _is_hashable(a) else id(a) for a in self.static)
+        static = (a if _is_hashable(a) else id(a) for a in self.static)
+        return self.fun, self.tree, self.dtypes, *static
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -45,7 +56,7 @@ class _HostCall:
         return isinstance(other, _HostCall) and self._key == other._key
 
     def __call__(self, *arrays: Array) -> tuple[np.ndarray, np.ndarray]:
-        feed = map(np.array, arrays)
+        feed = map(_unpacked, map(np.array, arrays), self.dtypes)
         x, args = self.tree.unflatten(
             [next(feed) if leaf is None else leaf for leaf in self.static]
         )
@@ -80,7 +91,10 @@ def oracle(fun: Callable[..., tuple[Any, Any]]) -> Callable[..., Array]:
         arrays, merge = split_args((x, args))
         marks = merge(*[_HostCall] * len(arrays))
         leaves, tree = jax.tree.flatten(marks)
-        host = _HostCall(fun, tree, tuple(None if leaf is _HostCall else leaf for leaf in leaves))
+        static = tuple(None if leaf is _HostCall else leaf for leaf in leaves)
+        data = arrays[(count := len(jax.tree.leaves(x))) :]
+        dtypes = (np.result_type(a).str if is_narrowed(a) else None for a in data)
+        host = _HostCall(fun, tree, static, (*[None] * count, *dtypes))
         flat, unravel = ravel_pytree(x)
         shapes = jax.ShapeDtypeStruct((), flat.dtype), jax.ShapeDtypeStruct(flat.shape, flat.dtype)
 
@@ -100,7 +114,7 @@ def oracle(fun: Callable[..., tuple[Any, Any]]) -> Callable[..., Array]:
             result, slope = call(*primals)
             return result, jnp.vdot(slope, tangents[0], precision="highest")
 
-        return value(flat, arrays[len(jax.tree.leaves(x)) :])
+        return value(flat, list(map(_packed, data)))
 
     return objective
 

@@ -100,7 +100,7 @@ class Minimiser:
         is_blurred |= least.is_flat & (found.bias > _ADDED * tol)  # It has a valley as well.
         # A nonconvex f also rises along the tangent to a curve of minimisers.
         is_straight = (least.typical <= self.ridge) | form.looks_convex
-        is_blurred |= least.is_flat & is_straight & self._rises_both_ways(d)
+        is_blurred |= least.is_flat & is_straight & self._rises(d)
 
         # What is left of the gradient has moved the slopes of kinks, and the base of a power.
         left = jnp.max(finite_sizes(self.at.gradient / self.terms.gradient))
@@ -134,14 +134,22 @@ class Minimiser:
                 found += jnp.sum(own).astype(d.dtype) / jnp.mean(terms.x**2)
         return found
 
-    def _rises_both_ways(self, d: Array) -> Array:
-        """Whether it is the only minimiser along d, though f has no curvature there, as x⁴."""
+    def _rises(self, d: Array) -> Array:
+        """Whether f rises along d, though it has no curvature there, as x⁴ or a hinge cubed."""
         model, z, terms = self.model, self.hessian.z, self.terms
+
+        def gradient(step: Array) -> Array:
+            slopes, arguments = list(self.slopes), model.arguments(z + step)
+            for i, site in enumerate(model.form.sites):
+                if site.nested and i not in model.form.in_limits:
+                    slopes[i] = site.rule.slope(arguments[i])
+            return model.stationarity(z + step, slopes)[0]
+
         steps = model.form.eps**_ASIDE * (1 + norm(z)) * jnp.stack([d, -d, 0 * d])
-        gradients = model.map(lambda step: model.stationarity(z + step, self.slopes)[0], steps)
+        gradients = model.map(gradient, steps)
         rises = jnp.sum((gradients[:2] - gradients[2]) * jnp.stack([d, -d]), axis=1)
         rounding = model.form.eps**CANCELLATION * norm(terms.gradient * d) * (1 + 1 / norm(terms.x))
-        return jnp.all(rises > rounding)
+        return jnp.any(rises > rounding)
 
     def _tried(
         self, d: Array, compliance: Array, stiffness: Array, noise: Array

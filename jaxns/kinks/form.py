@@ -71,6 +71,14 @@ class Form:
         )
 
     @functools.cached_property
+    def operands(self) -> set[int]:
+        """The arrays that may enter a sum or the like before x does, numbered from the last."""
+        whole = Program((self.source.inputs[0], *self.setup.inputs), self.source.outputs)
+        if not self.subgradients_only:
+            whole = Program(whole.inputs, tuple(filter(linearity.may_lose_digits, whole.nodes)))
+        return {i for i, array in enumerate(reversed(self.setup.inputs), 1) if whole.users[array]}
+
+    @functools.cached_property
     def has_noisy_source(self) -> bool:
         """Whether f takes the root of a form, whose rounding is far above that of the model."""
         return has_form(self.source)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxns._arrays import first_that_holds, where
 from jaxns._status import Status
 from jaxns._tolerances import CANCELLATION, EXCUSED_DIGITS, EXCUSED_ERRORS, SIGNIFICANT_ERRORS
-from jaxns.driver import polishing, proofs
+from jaxns.driver import polishing, proofs, rays
 from jaxns.driver.constrained.machine import Feasibility, Machine, Verdict
 from jaxns.driver.run import Run
 from jaxns.driver.task import Outcome, Task
@@ -88,11 +88,14 @@ def judge(
     base, share = where(on_ray, witness, 0), where(on_ray, 0, task.tol)
     cleaned = proofs.cleaned(task.model, task.box, found.point.x, found.units, base, share)
     unbounded = on_ray & ~jnp.any(cleaned.violated)
-    unbounded = lax.cond(
-        unbounded,
-        lambda: proofs.keeps_falling(task.model, witness, cleaned.x, found.point.fun),
-        lambda: unbounded,
-    )
+
+    def is_ray() -> Array:
+        falls = proofs.keeps_falling(
+            task.model, weights.scales, witness, cleaned.x, found.point.fun
+        )
+        return falls & ~rays.is_blocked(task.model, witness, cleaned.x)
+
+    unbounded = lax.cond(unbounded, is_ray, lambda: unbounded)
     found = found._replace(point=found.point._replace(x=where(unbounded, cleaned.x, found.point.x)))
     found, violated = polishing.moved_to(model, found, cleaned)
     x, bound, tolerance = found.point.x, found.bound, found.tolerance

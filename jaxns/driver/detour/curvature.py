@@ -14,6 +14,7 @@ from jaxns._tolerances import SIGNIFICANT_ERRORS
 from jaxns.driver.detour.base import ASIDE, Detour, in_units, least_fall
 from jaxns.driver.task import Outcome, Task
 from jaxns.inner.base import ProxProblem
+from jaxns.inner.certificate import total
 from jaxns.inner.subproblem import Subproblem
 from jaxns.inner.valley import CURVATURE_PASSES, Curvature, anywhere, least_curved, moving
 from jaxns.kinks import Form, Limit, Site, Smoothing, at_cap
@@ -36,6 +37,10 @@ def searches(form: Form) -> list[bool]:
     wide = form.may_cancel and bool(form.sites)
     stiff = form.may_curve_down or (form.may_cancel and not wide)
     return [True] * wide + [False] * stiff
+
+
+def _is_valley(curvature: Curvature, eps: float) -> Array:
+    return curvature.is_exact & (curvature.value < _NARROW * eps * curvature.typical)
 
 
 class _Found(NamedTuple):
@@ -135,13 +140,31 @@ class _Search:
             detour=found.detour._replace(nfev=found.detour.nfev + products + more)
         )
 
+    def _valley_of_data(self, d: Array) -> tuple[Array, Array]:
+        """Whether d is one for the affine values in f, and how far they change by their own size.
+
+        f itself may be straight along it, as a norm is along its argument.
+        """
+        model, z = self.model, self.point.x
+
+        def squares(z: Array) -> Array:
+            values = model.nodes(z, model.form.last_affine).values()
+            return total(z, [jnp.sum(jnp.abs(a) ** 2) for a in values])
+
+        found = Curvature.along(model, squares, z, d)
+        reach = self.point.radius * jnp.sqrt(found.typical / found.value)
+        return _is_valley(found, model.form.eps), reach
+
     def _along(self, problem: Subproblem, is_wide: Any, d: Array) -> _Found:
-        z, radius, eps = self.point.x, self.point.radius, self.model.form.eps
+        z, radius, form = self.point.x, self.point.radius, self.model.form
         curvature = Curvature.along(self.model, lambda z: problem.value(z)[0], z, d)
-        is_valley = curvature.is_exact & (curvature.value < _NARROW * eps * curvature.typical)
+        is_valley, eps = _is_valley(curvature, form.eps), form.eps
         curves_down = (curvature.value < 0) & ~curvature.is_flat
         reach = jnp.sqrt(self.scale / jnp.abs(curvature.value))
         reach = where(is_valley | (curves_down & (reach > radius)), reach, radius)
+        if form.may_cancel and not form.is_piecewise_quadratic:
+            of_data, far = self._valley_of_data(d)
+            is_valley, reach = is_valley | of_data, where(of_data & ~is_valley, far, reach)
         steps = jnp.append(reach * _STEPS.astype(z.dtype), 0)
         points = self.box.clip(z + steps[:, None] * d)
         # A straight line leaves a curved kink, which a stiff spring would not allow.
@@ -169,7 +192,7 @@ class _Search:
             x=self.task.box.clip(point * self.found.units),
             is_lower=is_lower | (is_clear & is_limited),
             is_saddle=is_clear & is_borne_out & is_sure,
-            is_flat=curvature.is_flat,
+            is_flat=curvature.is_flat & ~is_valley,
             hidden=is_valley & moving(d, eps),
             nfev=jnp.int32(CURVATURE_PASSES + steps.size),
         )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxns._tolerances import COARSE_TOL
 from jaxns.entry.inputs import foreign
 
 _NOT_TRACEABLE = (
@@ -21,42 +20,39 @@ _NOT_TRACEABLE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
-# So many rows show whether a column's spread survives rounding.
-_SAMPLED = 64
 
 
-def _changes_if_traced(leaf: Any) -> bool:
-    """As a matrix does, a huge integer, or in float32 a column of large and close numbers."""
-    if not isinstance(leaf, np.ndarray) or isinstance(leaf, np.matrix):
-        return isinstance(leaf, np.matrix)
-    narrow = jax.dtypes.canonicalize_dtype(leaf.dtype) if leaf.dtype.kind in "iuf" else leaf.dtype
-    if narrow == leaf.dtype or not leaf.size:
-        return False
-    if leaf.dtype.kind != "f":
-        return bool(leaf.min() < np.iinfo(narrow).min or leaf.max() > np.iinfo(narrow).max)
-    rows = np.atleast_1d(leaf)[:: -(-len(np.atleast_1d(leaf)) // _SAMPLED)]
-    with np.errstate(all="ignore"):
-        spread, lost = np.ptp(rows, axis=0), np.abs(rows.astype(narrow) - rows).max(0)
-    return bool(np.any((spread > 0) & (lost > COARSE_TOL * spread)))
+def is_narrowed(leaf: Any) -> bool:
+    """Whether tracing takes digits from it, as it does from NumPy's 64 bits by default."""
+    dtype = np.dtype(float) if isinstance(leaf, float) else getattr(leaf, "dtype", None)
+    return not isinstance(leaf, Array) and jax.dtypes.canonicalize_dtype(dtype) != dtype
 
 
-def split_args(args: Any) -> tuple[list[Any], Callable[..., tuple[Any, ...]]]:
+def _read_only(leaf: Any) -> Any:
+    """`a -= 1` in f must not change the user's data."""
+    return np.broadcast_to(leaf, leaf.shape, subok=True) if isinstance(leaf, np.ndarray) else leaf
+
+
+def split_args(
+    args: Any, untraced: Collection[int] = ()
+) -> tuple[list[Any], Callable[..., tuple[Any, ...]]]:
     """The arrays and floats in `args`, and a function that puts others in their places.
 
-    If tracing would change one of them, all that are not JAX's reach f as they are.
+    Those whose ids are `untraced` stay in their places, as does a matrix, whose `*` is its own.
     """
     if not isinstance(args, tuple):
         raise TypeError(
             f"`args` must be a tuple, not {type(args).__name__}. For one, write args=(value,)."
         )
     leaves, tree = jax.tree.flatten(args)
-    as_given = any(map(_changes_if_traced, leaves))
 
     def is_traced(leaf: Any) -> bool:
         is_numeric = isinstance(leaf, np.ndarray | np.floating) and leaf.dtype.kind in "biufc"
-        return isinstance(leaf, Array) or (not as_given and (is_numeric or isinstance(leaf, float)))
+        is_kept = id(leaf) in untraced or isinstance(leaf, np.matrix)
+        return (is_numeric or isinstance(leaf, Array | float)) and not is_kept
 
     traced = list(map(is_traced, leaves))
+    leaves = [_read_only(leaf) if id(leaf) in untraced else leaf for leaf in leaves]
 
     def merge(*arrays: Any) -> tuple[Any, ...]:
         feed = iter(arrays)

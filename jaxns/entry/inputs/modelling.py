@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import jax
@@ -45,21 +47,29 @@ def model_of(
         jax.make_jaxpr(call)(layout.flat, *arrays)
 
     given, args = args, foreign.usable(args, trace)
-    arrays, merge = checks.split_args(args)
-
-    def flat_f(x: Array, *arrays: Array) -> Array:
-        return checks.scalar_value(f, layout.unravel(x), merge(*arrays), has_aux)
 
     def if_it_fits(*function: Any) -> tuple[Form, list[Any]]:
         form, numbers = analyse(*function)
         size.check(form, *function)
         return form, numbers
 
-    if constraints is None:
-        found = Modelled(*if_it_fits(flat_f, layout.flat, *arrays), None, args)
-    else:
+    def modelled(untraced: Collection[int] = ()) -> tuple[Modelled, list[Any]]:
+        arrays, merge = checks.split_args(args, untraced)
+
+        def flat_f(x: Array, *arrays: Array) -> Array:
+            return checks.scalar_value(f, layout.unravel(x), merge(*arrays), has_aux)
+
+        if constraints is None:
+            return Modelled(*if_it_fits(flat_f, layout.flat, *arrays), None, args), arrays
         listed, tree = flatten(constraints)
-        found = Modelled(*penalised(flat_f, arrays, listed, tree, layout, if_it_fits), args)
+        return Modelled(*penalised(flat_f, arrays, listed, tree, layout, if_it_fits), args), arrays
+
+    found, arrays = modelled()
+    # What f works out from NumPy's data alone, NumPy would work out with all their digits.
+    operands = {id(a) for i, a in enumerate(reversed(found.numbers), 1) if i in found.form.operands}
+    if untraced := operands.intersection(map(id, filter(checks.is_narrowed, arrays))):
+        with contextlib.suppress(Exception):  # f may need them to be JAX's, as for `.at`.
+            found = modelled(untraced)[0]
     if args is not given:
         value = (lambda *given: f(*given)[0]) if has_aux else f
         tables.check(value, given, args, tables.points(layout, x0, box))

@@ -16,7 +16,7 @@ _UFUNCS = {"sum": np.add, "prod": np.multiply, "max": np.maximum, "min": np.mini
 # BLAS sums rows of up to this many entries several times as fast as NumPy.
 _SHORT = 64
 # Except along contiguous rows, NumPy adds one term after another, so its error grows with each.
-# Beyond so many, sums are kept in a wider type, and are then as accurate as XLA's trees.
+# Beyond so many, sums and products are kept in a wider type, and are as accurate as XLA's trees.
 _WIDER = {
     np.float16: (1, np.float32),
     np.float32: (_SHORT, np.float64),
@@ -28,7 +28,7 @@ _WIDER = {
 
 def _accumulator(ufunc: np.ufunc, dtype: np.dtype, terms: int) -> Any:
     most, wider = _WIDER.get(dtype.type, (math.inf, dtype))
-    return wider if ufunc is np.add and terms > most else dtype
+    return wider if ufunc in (np.add, np.multiply) and terms > most else dtype
 
 
 def _is_ordered(types: Signature) -> bool:
@@ -41,13 +41,12 @@ def _reduce(ufunc: np.ufunc, types: Signature, axes: Sequence[int]) -> Kernel | 
         return None
     seconds = CALL + streaming_seconds(types)
     wider = _accumulator(ufunc, dtype, math.prod(shape[axis] for axis in axes))
-    if len(shape) > 1 and wider is not dtype:
+    if (len(shape) > 1 or ufunc is np.multiply) and wider is not dtype:
         is_last = sorted(axes) == list(range(len(shape) - len(axes), len(shape)))
 
         def long_sum(a: np.ndarray) -> np.ndarray:
-            return ufunc.reduce(
-                a, axes, dtype if is_last and a.flags.c_contiguous else wider
-            ).astype(dtype)
+            is_pairwise = ufunc is np.add and is_last and a.flags.c_contiguous
+            return ufunc.reduce(a, axes, dtype if is_pairwise else wider).astype(dtype)
 
         return Kernel(long_sum, seconds + CALL)
     if len(shape) < 2 or axes != (len(shape) - 1,):

@@ -37,6 +37,13 @@ def moves(node: Node) -> bool:
     return node.live and node.name != "stop_gradient" and (node.dtype is None or node.inexact)
 
 
+def may_lose_digits(node: Node) -> bool:
+    """Whether x has no part in it, and it could magnify the rounding of its inputs, or overflow."""
+    keeps = {"mul", "div", "neg", "abs", "sqrt", "convert_element_type"}
+    on_floats = all(child.inexact for child in node.inputs)
+    return not (node.live or node.name in MOVES or (on_floats and node.name in keeps))
+
+
 def curved(node: Node) -> bool:
     """Whether the operation has a second derivative, or a kink."""
     live = [moves(child) for child in node.inputs]
