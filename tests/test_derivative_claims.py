@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxns
+from jaxns import Constraint
 from tests.helpers import lad_data, lad_reference
 
 BOTH_PRECISIONS = pytest.mark.parametrize("x64", [True, False], ids=["float64", "float32"])
@@ -117,3 +118,80 @@ def test_the_derivative_in_a_target_that_has_a_huge_weight():
 
     assert gradient(1e6) < 1e-6
     assert not gradient(1e14) > 1e-6
+
+
+GAINS = np.array([3.0, 1, 4, 2, 5])
+
+
+def most_gain(bounds, *rules):
+    return jaxns.solve(lambda x: -GAINS @ x, np.zeros(5), bounds=bounds, constraints=list(rules))
+
+
+DEGENERATE = {
+    "caps as rows": (
+        lambda k: most_gain(
+            (0, None), Constraint(lambda x: x, upper=0.5), Constraint(jnp.sum, k, k)
+        ).x.sum(),
+        1.0,
+        1,
+    ),
+    "a full budget": (
+        lambda k: most_gain((-1, 1), Constraint(lambda x: abs(x).sum(), upper=k)).x.sum(),
+        2.0,
+        1,
+    ),
+    "no turnover": (
+        lambda k: (
+            most_gain(
+                (0, None),
+                Constraint(jnp.sum, 1, 1),
+                Constraint(lambda x: abs(x - 0.2).sum(), upper=k),
+            ).fun
+        ),
+        0.0,
+        -2,
+    ),
+    "no radius": (
+        lambda k: most_gain(None, Constraint(jnp.linalg.norm, upper=k)).fun,
+        0.0,
+        -(55**0.5),
+    ),
+    "two rows": (
+        lambda k: (
+            most_gain(None, Constraint(lambda x: x, 1), Constraint(lambda x: x, upper=k)).x @ GAINS
+        ),
+        1.0,
+        15,
+    ),
+}
+
+
+@pytest.mark.parametrize("x64", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", DEGENERATE)
+def test_where_more_rows_meet_than_fix_x(name, x64):
+    """Either both sides have this derivative, or the other is closed."""
+    function, limit, right = DEGENERATE[name]
+    with jax.enable_x64(x64):
+        value, forward = jax.linearize(function, limit)
+        found = forward(1.0), *jax.linear_transpose(forward, limit)(jnp.ones_like(value))
+    np.testing.assert_allclose(found, right, rtol=1e-6 if x64 else 1e-3)
+
+
+def test_a_change_that_suits_neither_side_of_the_chosen_rows_is_nan():
+    """Of three equal rows, whichever is kept moves between the others for one of these changes."""
+    least = lambda limits: (
+        jaxns.solve(
+            lambda x: -x, 0.0, constraints=Constraint(lambda x: x + 0 * limits, upper=limits)
+        ).x
+    )
+    forward = jax.linearize(least, np.ones(3))[1]
+    found = np.array([forward(np.roll([1.0, 2, 3], i)) for i in range(3)])
+    np.testing.assert_allclose(np.sort(found), [1, 3, np.nan])
+
+
+@pytest.mark.parametrize("p", [0.0, 100.0])
+def test_a_minimum_that_is_flat_on_one_side_has_no_false_derivative(p):
+    f = lambda x, p: jnp.maximum(x - p, 0) ** 3 + jnp.maximum(p - x, 0)
+    result, change = jax.jvp(lambda p: jaxns.solve(f, p, args=(p,)), (p,), (1.0,))
+    assert result.success
+    assert np.isnan(change.x) or change.x == pytest.approx(1)

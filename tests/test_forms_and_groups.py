@@ -63,11 +63,11 @@ def test_a_form_and_its_derivative(x64, factor, weight):
     with jax.enable_x64(x64):
         gradient, result = jax.grad(by_form, has_aux=True)(jnp.asarray(factor))
     assert result.success
-    # In float32, f itself is a few thousandths too high on the kink, and `bound` says so.
+    # On the kink, f itself is too high by the root of its rounding, and `bound` says so.
     x, minimum = np.asarray(result.x, float), conic_risk(factor, weight)
     true = weight * np.linalg.norm(factor @ x) + np.sum((x - Y) ** 2)
     assert abs(error(true, minimum)) < (1e-8 if x64 else 1e-4)
-    assert abs(error(result.fun, minimum)) < (1e-8 if x64 else 1e-4 + result.bound / minimum)
+    assert abs(error(result.fun, minimum)) < (1e-8 if x64 else 1e-4) + result.bound / minimum
     share = 1e-6 if x64 else 1e-3
     np.testing.assert_allclose(gradient, expected, atol=share * (1 + np.linalg.norm(expected)))
 

@@ -48,6 +48,8 @@ _ADDED = 12
 _ULPS, _POWER_ULPS = 0.7, 2.0
 # A gradient whose rounding is this share of it is zero, as that of an exact fit is.
 _ALL_ROUNDING = 0.25
+# A curvature that changes by this share between two such points is not known.
+_UNSTEADY = 0.03
 
 
 def tolerance(eps: float) -> float:
@@ -106,6 +108,8 @@ class Minimiser:
         left = jnp.max(finite_sizes(self.at.gradient / self.terms.gradient))
         is_lost |= is_squares & (left * root > _OVERSTATED * tol) & bool(form.sites)
         is_blurred |= (left > _RIDGE_SHARE * tol) & (form.has_power and not form.has_noisy_source)
+        if form.has_power:  # The terms of an entry that is on the zero of one may be of any size.
+            is_lost |= jnp.max(jnp.abs(self.at.gradient)) > tol * jnp.median(self.terms.gradient)
 
         is_narrow = is_curved & (self.ridge > _RIDGE_SHARE * tol * curvature)
         compliance = where(is_curved, 1 / curvature, 0)
@@ -158,10 +162,13 @@ class Minimiser:
         z, form, terms, free = self.hessian.z, self.model.form, self.terms, self.hessian.free
         gradient, tol = self.at.gradient, tolerance(form.eps)
         drift = (jnp.abs(jnp.vdot(gradient, d)) + noise * norm(terms.x)) * compliance * d
-        move, ulps = jnp.zeros_like(z), _POWER_ULPS if form.has_power else _ULPS
+        step, move, ulps = (
+            jnp.zeros_like(z),
+            jnp.zeros_like(z),
+            _POWER_ULPS if form.has_power else _ULPS,
+        )
         if form.has_power:  # Near the zero of its base, the last digits decide its curvature.
             step, move = lax.map(self.inverse, jnp.stack([-gradient, free(anywhere(z))]))
-            drift += free(step)
 
         def at(z: Array, changes: Any, move: Array) -> tuple[Array, Array]:
             both = jax.value_and_grad(self.value)
@@ -169,7 +176,9 @@ class Minimiser:
 
         def trial(number: Array) -> Array:
             shares = hashed_uniform(z.shape, ~number, z.dtype, least=0.5)
-            places = jnp.stack([z, z + drift + free(ulps * form.eps * z * shares)])
+            # A whole Newton step can overshoot a power's zero, to a point that is just as curved.
+            moves = jnp.abs(shares) * step + ulps * form.eps * z * shares
+            places = jnp.stack([z, z + drift + free(moves)])
             changes = _random_like(self.inputs, number)
             (here, there), (force, _) = lax.map(lambda z: at(z, changes, 0 * z), places)
             # What the rounding of a force moves, beside what the force does.
@@ -191,7 +200,7 @@ class Minimiser:
             * tol
             * slope
         )
-        is_lost &= (change < _ALL_ROUNDING * slope) | form.has_power
+        is_lost &= (change < _ALL_ROUNDING * slope) | form.has_power | bool(form.bilinear)
         is_blurred = (error > tol * moved) | (bent > tol)
         is_blurred |= is_lost & (not form.is_piecewise_quadratic and not form.has_power)
         return jnp.any(is_blurred), jnp.any(is_lost)
@@ -200,11 +209,11 @@ class Minimiser:
 def _bending(one: Array, other: Array, move: Array, diagonal: Array) -> Array:
     """The share of a move that is in doubt, if it needs one force here and the other nearby.
 
-    Where the two differ altogether the curvature could be infinite, so that all of that entry's
+    Where the two differ by much the curvature could be anything, so that all of that entry's
     response is in doubt. It is set against a typical entry, since a soft one fills the norm.
     """
     difference = jnp.abs(one - other)
-    is_unknown = difference > _ALL_ROUNDING * jnp.abs(one)
+    is_unknown = difference > _UNSTEADY * jnp.abs(one)
     typical = jnp.nanmedian(where(is_unknown, jnp.nan, diagonal))
     whole = norm(finite_sizes(is_unknown / diagonal)) * typical
     return jnp.fmax(norm(finite_sizes(difference / diagonal)) / norm(move), whole)

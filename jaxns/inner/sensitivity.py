@@ -7,72 +7,28 @@ so, with one factorisation, and preconditions a Krylov method that does the rest
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import change, hashed_uniform, where
+from jaxns._arrays import Operator, change, rms, where
 from jaxns.inner import linear
-from jaxns.inner.active import is_active
 from jaxns.inner.base import Box, Dual, ProxProblem
-from jaxns.inner.conditioning import Minimiser
+from jaxns.inner.basis import basic, if_one_sided
+from jaxns.inner.conditioning import Minimiser, tolerance
+from jaxns.inner.face import Face, Spring
 from jaxns.inner.saddle import solve_or_nan
-from jaxns.inner.subproblem import Hessian, Subproblem
 from jaxns.inner.terms import Terms
-from jaxns.kinks import Limit, Model, Quadratic, Rule, joined, projected
+from jaxns.kinks import Limit, Model, Rule
 
-# μ is this power of the rounding unit times the polish's, so a round gains about as many digits...
-_NARROWING = 0.25
-# ...unless that takes it below this power, beside the terms of the kinks' arguments.
-_NARROWEST = 0.5
-# A kink of several entries subtracts what they have in common, and 1/μ magnifies that rounding.
-_NARROWEST_JOINT = 0.4
 # A curvature that is this share of what rounding hides picks the nearest of many minimisers.
 _RIDGE = 1 / 16
 
 Setting = tuple[Model, Box, ProxProblem]
-
-
-@functools.partial(
-    jax.tree_util.register_dataclass,
-    data_fields=["slope", "argument", "stiffness"],
-    meta_fields=["rule"],
-)
-@dataclasses.dataclass(frozen=True)
-class _Stiff:
-    """A site's curvature under a narrow μ. The argument of an active kink is exactly zero."""
-
-    rule: Rule
-    slope: Array
-    argument: Array
-    stiffness: Array
-
-    @staticmethod
-    def of(rule: Rule, dual: Dual, a: Array, span: Array, eps: float) -> _Stiff:
-        share = dual.width / jnp.mean(span)
-        share = jnp.maximum(eps**_NARROWING * share, jnp.minimum(eps**_NARROWEST, share))
-        share = jnp.maximum(share, eps**_NARROWEST_JOINT) if rule.ndim else share
-        a = where(rule.spread(is_active(rule, dual.slope, a, span)), 0, a)
-        return _Stiff(rule, dual.slope, a, rule.spread(1 / (share * span)))
-
-    @property
-    def diagonal(self) -> Array:
-        return (
-            self.stiffness * self.rule.project(self.slope, self.argument, self.stiffness).diagonal()
-        )
-
-    def times(self, move: Array) -> Array:
-        projection = self.rule.project(self.slope, self.argument, self.stiffness)
-        return self.stiffness * projection.derivative(move)
-
-    def residual(self, u: Array, a: Array) -> Array:
-        """It has the derivatives of u − Proj_C(u + a/μ)."""
-        return u - projected(self.rule, u, self.argument + change(a), self.stiffness)
 
 
 def _with_true_slopes(model: Model, z: Array, duals: list[Dual]) -> list[Dual]:
@@ -92,37 +48,6 @@ def _with_true_slopes(model: Model, z: Array, duals: list[Dual]) -> list[Dual]:
     ]
 
 
-class _Basis(NamedTuple):
-    pinned: Array
-    push: Array  # The Lagrangian's gradient, which the bounds hold back.
-    is_open: Array  # Some row may still be left without a free entry.
-
-
-def _basis(model: Model, z: Array, sites: list[_Stiff], pinned: Array, push: Array) -> Array:
-    """The entries that stay on their bounds, once every active row has one that it can move.
-
-    At a degenerate vertex a row's multiplier can change until some bound's is zero. That entry is
-    freed, as in the ratio test of the simplex method, so the derivative is that of one side.
-    """
-    form = model.form
-    rows, along = jax.linearize(lambda z: joined(form.sites, model.arguments(z)), z)
-    active = joined(form.sites, [site.diagonal > 0 for site in sites])
-    probe = jnp.abs(hashed_uniform(z.shape, 12, z.dtype, least=0.5))
-    active &= along(probe) != 0
-
-    def step(old: _Basis) -> _Basis:
-        held = active & (along(where(old.pinned, 0, probe)) == 0)
-        first = (jnp.arange(rows.size) == jnp.argmax(held)) & held
-        row = jax.linear_transpose(along, z)(first.astype(rows.dtype))[0]
-        ratios = where(row == 0, jnp.inf, -old.push / row)
-        freed = jnp.arange(z.size) == jnp.argmin(jnp.abs(ratios))
-        freed &= jnp.isfinite(ratios) & old.pinned
-        push = old.push + jnp.sum(where(freed, ratios, 0)) * row
-        return _Basis(old.pinned & ~freed, push, jnp.any(freed))
-
-    return lax.while_loop(lambda b: b.is_open, step, _Basis(pinned, push, jnp.asarray(True))).pinned
-
-
 def tangents_of_minimum(
     setting: Callable[[Any], Setting], inputs: Any, changes: Any, z: Array, duals: list[Dual]
 ) -> tuple[Array, Array, list[Array], Array]:
@@ -132,18 +57,23 @@ def tangents_of_minimum(
     """
     model, box, prox = setting(inputs)
     duals = _with_true_slopes(model, z, duals)
-    slopes = [dual.slope for dual in duals]
-    fixed, (still, _, near), known = lax.stop_gradient((z, (model, box, prox), duals))
+    fixed, (still, limits, near), known = lax.stop_gradient((z, (model, box, prox), duals))
     frozen, eps = [dual.slope for dual in known], model.form.eps
     terms, at = Terms.of(still, fixed, frozen), still.linearise(fixed, frozen)
     parts = zip(model.form.sites, known, at.arguments, terms.spans, strict=True)
-    sites = [_Stiff.of(site.rule, dual, a, span, eps) for site, dual, a, span in parts]
-    ridge = terms.ridge(_RIDGE * eps)
+    springs = [Spring.of(site.rule, dual, a, span, eps) for site, dual, a, span in parts]
+    ridge, solver = terms.ridge(_RIDGE * eps), linear.Solver.of(still)
 
-    pinned = jnp.zeros(z.shape, bool) if box.lower is None else (z <= box.lower) | (z >= box.upper)
-    push, held = at.gradient + (fixed - near.centre) / near.lam, pinned
-    if box.lower is not None and model.form.rows:
-        pinned = _basis(still, fixed, sites, pinned, push)
+    def inverse_on(face: Face) -> Operator:
+        ridged = face.hessian(still, near.with_ridge(fixed, ridge), fixed, ridge)
+        return jax.jit(solver.accurate_inverse(ridged))
+
+    held = jnp.zeros(z.shape, bool) if box.lower is None else (z <= box.lower) | (z >= box.upper)
+    face = Face(springs, held, at.gradient + (fixed - near.centre) / near.lam)
+    if model.form.rows:
+        face = basic(still, limits, fixed, terms, face, inverse_on)
+    (_, pinned, push), frozen = face, face.slopes
+    slopes = [s + change(dual.slope) for s, dual in zip(frozen, duals, strict=True)]
 
     def on_bounds(z: Array, inputs: Any, pinned: Array) -> Array:
         """Between equal bounds, z follows the one that it is pushed against."""
@@ -154,13 +84,13 @@ def tangents_of_minimum(
 
     def least_value(z: Array, inputs: Any, slopes: list[Array]) -> Array:  # Danskin's theorem.
         model, _, prox = setting(inputs)
-        away = (there := on_bounds(z, inputs, held)) - prox.centre
+        away = (there := on_bounds(z, inputs, pinned)) - prox.centre
         return model.lagrangian(there, slopes) + jnp.vdot(away, away) / (2 * prox.lam)
 
     def conditions(z: Array, u: list[Array], inputs: Any) -> tuple[Array, list[Array]]:
         model, _, prox = setting(inputs)
         gradient, arguments = model.stationarity(z, u)
-        residuals = list(map(_Stiff.residual, sites, u, arguments))
+        residuals = list(map(Spring.residual, face.springs, u, arguments))
         return gradient + (z - prox.centre) / prox.lam, residuals
 
     respond = jax.linearize(lambda z, u: conditions(z, u, inputs), z, slopes)[1]
@@ -168,16 +98,9 @@ def tangents_of_minimum(
         lambda i: conditions(on_bounds(z, i, pinned), slopes, i), (inputs,), (changes,)
     )[1]
 
-    curved = [Quadratic(site.slope, site) for site in sites]
-
-    def hessian(prox: ProxProblem) -> Hessian:
-        stiff = Subproblem(still, box, curved, prox)
-        return stiff.hessian(fixed, jax.linearize(jax.grad(lambda z: stiff.value(z)[0]), fixed)[1])
-
-    ridged = hessian(near.with_ridge(fixed, ridge)).pin(pinned, ridge)
-    inverse = jax.jit(linear.Solver.of(still).accurate_inverse(ridged))
-    plain, value = hessian(near).pin(pinned, ridge), functools.partial(least_value, slopes=frozen)
-    at, given = at._replace(gradient=where(held, 0, push)), lax.stop_gradient(inputs)
+    inverse, plain = inverse_on(face), face.hessian(still, near, fixed, ridge)
+    value, given = functools.partial(least_value, slopes=frozen), lax.stop_gradient(inputs)
+    at = at._replace(gradient=where(held, 0, push))
     found = Minimiser(still, frozen, at, terms, plain, inverse, ridge, value, given).conditioning()
 
     def equations(moves: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
@@ -192,4 +115,22 @@ def tangents_of_minimum(
         lambda i: (on_bounds(z, i, pinned), least_value(z, i, slopes)), (inputs,), (changes,)
     )[1]
     dvalue *= where(found.is_lost, jnp.nan, jnp.ones((), dvalue.dtype))
-    return dz + bounded, dvalue, du, where(pinned, respond(dz, du)[0] + forcing[0], 0)
+    dpush, dz = where(pinned, respond(dz, du)[0] + forcing[0], 0), dz + bounded
+    if not model.form.rows:
+        return dz, dvalue, du, dpush
+
+    def distances(z: Array, inputs: Any) -> list[Array]:
+        """From each site's kinks and from the bounds, on the scale of x."""
+        parts = zip(springs, setting(inputs)[0].arguments(z), terms.spans, strict=True)
+        of_kinks = [a * spring.rule.spread(rms(terms.x) / span) for spring, a, span in parts]
+        return [*of_kinks, z - on_bounds(z, inputs, held)]
+
+    moves = jax.jvp(distances, (z, inputs), (dz, changes))[1]
+    signs = [
+        jnp.sign(new.argument - old.argument)
+        for new, old in zip(face.springs, springs, strict=True)
+    ]
+    departures = [s.rule.total(sign * a) for s, sign, a in zip(springs, signs, moves, strict=False)]
+    if limits.lower is not None:
+        departures += [where(fixed <= limits.lower, moves[-1], -moves[-1])]
+    return if_one_sided(dz, departures, moves, tolerance(eps)), dvalue, du, dpush

@@ -2,6 +2,7 @@ import itertools
 
 import pytest
 
+from tests.generated.check import Case
 from tests.generated.judge import ModelCase
 
 # How many of the first seeds are tried, how many must be certified, and how many must also have
@@ -29,3 +30,18 @@ def test_no_claim_is_false_and_enough_are_made(name):
     assert not {seed: text for seed, text in found.items() if text.startswith("wrong")}
     assert sum(text in ("right", "NaN") for text in found.values()) >= certified, found
     assert sum(text == "right" for text in found.values()) >= right, found
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "seed", "outcome"),
+    [
+        (Case, 6606, "right"),
+        (ModelCase, 7077, "NaN"),
+        (ModelCase, 8351, "NaN"),
+        (ModelCase, 9474, "NaN"),
+    ],
+    ids=["a ray from a far base", "a power's zero", "a power's curvature", "a weak form"],
+)
+def test_problems_that_tempt_a_false_claim_most(kind, seed, outcome):
+    assert kind.of(seed).outcomes([seed], "bare")[0] in ("right", outcome)

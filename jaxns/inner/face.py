@@ -1,0 +1,77 @@
+"""The active set of a minimiser, as stiff springs that hold it there."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxns._arrays import change, where
+from jaxns.inner.active import is_active
+from jaxns.inner.base import Box, Dual, ProxProblem
+from jaxns.inner.subproblem import Hessian, Subproblem
+from jaxns.kinks import Model, Quadratic, Rule, projected
+
+# μ is this power of the rounding unit times the polish's, so a round gains about as many digits...
+_NARROWING = 0.25
+# ...unless that takes it below this power, beside the terms of the kinks' arguments.
+_NARROWEST = 0.5
+# A kink of several entries subtracts what they have in common, and 1/μ magnifies that rounding.
+_NARROWEST_JOINT = 0.4
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["slope", "argument", "stiffness"],
+    meta_fields=["rule"],
+)
+@dataclasses.dataclass(frozen=True)
+class Spring:
+    """A site's curvature under a narrow μ. The argument of an active kink is exactly zero."""
+
+    rule: Rule
+    slope: Array
+    argument: Array
+    stiffness: Array
+
+    @staticmethod
+    def of(rule: Rule, dual: Dual, a: Array, span: Array, eps: float) -> Spring:
+        share = dual.width / jnp.mean(span)
+        share = jnp.maximum(eps**_NARROWING * share, jnp.minimum(eps**_NARROWEST, share))
+        share = jnp.maximum(share, eps**_NARROWEST_JOINT) if rule.ndim else share
+        a = where(rule.spread(is_active(rule, dual.slope, a, span)), 0, a)
+        return Spring(rule, dual.slope, a, rule.spread(1 / (share * span)))
+
+    @property
+    def diagonal(self) -> Array:
+        return (
+            self.stiffness * self.rule.project(self.slope, self.argument, self.stiffness).diagonal()
+        )
+
+    def times(self, move: Array) -> Array:
+        projection = self.rule.project(self.slope, self.argument, self.stiffness)
+        return self.stiffness * projection.derivative(move)
+
+    def residual(self, u: Array, a: Array) -> Array:
+        """It has the derivatives of u − Proj_C(u + a/μ)."""
+        return u - projected(self.rule, u, self.argument + change(a), self.stiffness)
+
+
+class Face(NamedTuple):
+    springs: list[Spring]  # One for each site.
+    pinned: Array  # The entries of x that stay on their bounds.
+    push: Array  # The Lagrangian's gradient, which the bounds hold back.
+
+    @property
+    def slopes(self) -> list[Array]:
+        return [spring.slope for spring in self.springs]
+
+    def hessian(self, model: Model, prox: ProxProblem, z: Array, ridge: Array) -> Hessian:
+        """The pinned entries have only the `ridge`."""
+        stiff = Subproblem(model, Box(), [Quadratic(s.slope, s) for s in self.springs], prox)
+        product = jax.linearize(jax.grad(lambda z: stiff.value(z)[0]), z)[1]
+        return stiff.hessian(z, product).pin(self.pinned, ridge)
