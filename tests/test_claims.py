@@ -132,6 +132,21 @@ def test_an_oracle_does_not_succeed_without_such_a_column():
     assert result.fun < 0.5 * np.abs(y - y.mean()).sum()
 
 
+@pytest.mark.parametrize("others", [0, 9])
+def test_nor_does_it_where_the_trend_is_weak_or_x_is_long(others, monkeypatch):
+    monkeypatch.setattr("jaxns.driver.detour.subgradients.SMALL", 8)
+    a, _ = dated(np.float64)
+    y = np.random.default_rng(0).normal(size=28)
+
+    def fit(x):
+        misses = a @ x[:3] - y
+        return misses @ misses + x[3:] @ x[3:], 2 * np.r_[misses @ a, x[3:]]
+
+    result = jaxns.solve(jaxns.oracle(fit), np.zeros(3 + others))
+    assert result.status == Status.STALLED
+    assert "`x` at 1 and 2." in result.message
+
+
 def test_a_column_that_is_the_sum_of_two_others_is_certified():
     f = lambda x, a, b: jnp.abs(a @ x - b).sum()
     for seed in range(30, 60):
@@ -291,6 +306,13 @@ def test_long_sums_keep_their_digits_along_any_axis(mean, x64):
         data = jnp.tile(jnp.array([0.1, 0.7]), (10**6, 1))
         result = jaxns.solve(lambda x, d: jnp.abs(x - mean(d)).sum(), [0, 0], args=(data,))
         np.testing.assert_allclose(result.x, [0.1, 0.7], rtol=50 * np.finfo(data.dtype).eps)
+
+
+def test_long_products_keep_theirs_too():
+    with jax.enable_x64(False):
+        data = jnp.full((600_000, 2), 1 + 3e-7)
+        result = jaxns.solve(lambda x, d: jnp.abs(x - d.prod(0)).sum(), [0, 0], args=(data,))
+    np.testing.assert_allclose(result.x, float(data[0, 0]) ** len(data), rtol=1e-3)
 
 
 @pytest.mark.parametrize("hold", [sparse.csr_array, BCOO.fromdense, pd.DataFrame])

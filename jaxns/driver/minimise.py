@@ -167,7 +167,7 @@ def _with_detour(task: Task, runs: _Runs, doubted: Run) -> _Runs:
     chased = (new.bound <= new.tolerance) & way.is_flat & ~way.is_lower & new.regular
     statuses = {
         Status.MAX_STEPS: leaves & ~may,
-        Status.STALLED: leaves & way.is_saddle,
+        Status.STALLED: leaves & way.is_refuted,
         Status.CONVERGED: chased & (not task.model.form.rows),
     }
     new = new._replace(status=first_that_holds(statuses, new.status))

@@ -19,7 +19,7 @@ ASIDE = 0.1
 class Detour(NamedTuple):
     x: Array  # The start of another run...
     is_lower: Array  # ...if that may end lower.
-    is_saddle: Array  # The answer is no minimum, even if that run comes back to it.
+    is_refuted: Array  # The answer is no success, even if that run comes back to it.
     is_flat: Array  # The least curvature is none at all, so that no valley is hidden.
     hidden: Array  # The entries of x that move along a narrow valley.
     nfev: Array

@@ -191,7 +191,7 @@ class _Search:
         detour = Detour(
             x=self.task.box.clip(point * self.found.units),
             is_lower=is_lower | (is_clear & is_limited),
-            is_saddle=is_clear & is_borne_out & is_sure,
+            is_refuted=is_clear & is_borne_out & is_sure,
             is_flat=curvature.is_flat & ~is_valley,
             hidden=is_valley & moving(d, eps),
             nfev=jnp.int32(CURVATURE_PASSES + steps.size),
@@ -206,6 +206,6 @@ def search(task: Task, found: Outcome) -> Detour:
     both = lax.map(place.run, np.array(kinds))
     wide, stiff = (jax.tree.map(lambda a, i=i: a[i], both) for i in range(2))
     # Wide kinks let f curve down where true ones would not.
-    wide = wide._replace(is_lower=wide.is_lower & jnp.any(wide.hidden), is_saddle=False)
+    wide = wide._replace(is_lower=wide.is_lower & jnp.any(wide.hidden), is_refuted=False)
     better = select(stiff.is_lower, stiff, wide)
     return better._replace(is_flat=wide.is_flat, hidden=wide.hidden, nfev=wide.nfev + stiff.nfev)
