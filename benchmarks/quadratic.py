@@ -27,6 +27,8 @@ from benchmarks._measure import apart, error, mean, row, table
 
 # An answer is right within this of the minimum, and of each limit relative to the row's terms.
 _ACCURACY = 1e-5
+# Scrambling rescales each row and column by up to so many powers of ten.
+_DECADES = 2
 
 
 class Program(NamedTuple):
@@ -44,6 +46,18 @@ class Program(NamedTuple):
         q, r, lower, upper = (data[key].ravel().astype(float) for key in "qrlu")
         lower[lower < -9e19], upper[upper > 9e19] = -np.inf, np.inf
         return Program(p, q, float(r[0]), a, lower, upper)
+
+    def scrambled(self, seed: int) -> Program:
+        """The same, with rows and columns shuffled and rescaled, and some rows repeated."""
+        rng, n = np.random.default_rng(seed), self.q.size
+        m, columns = self.a.shape[0] - n, rng.permutation(n)
+        rows = np.r_[rng.permutation(np.r_[:m, rng.integers(m, size=1 + m // 10)]), m + columns]
+        units = 10 ** rng.uniform(-_DECADES, _DECADES, n)
+        factors = np.r_[10 ** rng.uniform(-_DECADES, _DECADES, rows.size - n), 1 / units]
+        change = sparse.csc_matrix((units, (columns, np.arange(n))))
+        p, a = change.T @ self.p @ change, sparse.diags(factors) @ self.a[rows] @ change
+        limits = factors * self.lower[rows], factors * self.upper[rows]
+        return Program(p.tocsc(), self.q @ change, self.r, a.tocsc(), *limits)
 
     def is_minimiser(self, x: np.ndarray, minimum: float) -> bool:
         rows, size = self.a @ x, 1 + abs(self.a) @ abs(x)
@@ -119,7 +133,8 @@ def _verdict(program: Program, answer: Answer, minimum: float | None) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.quadratic", description=__doc__)
     parser.add_argument("folder", type=Path)
-    folder = parser.parse_args().folder
+    parser.add_argument("--scrambled", type=int, metavar="SEED", help=Program.scrambled.__doc__)
+    folder = (options := parser.parse_args()).folder
     if not (paths := sorted(folder.glob("*.mat"))):
         parser.error(f"{folder} holds no .mat file")
     lines = (
@@ -137,6 +152,7 @@ def main() -> None:
     table("Each program", "name", *(f"{name}{unit}" for name in solvers for unit in ("", " s")))
     for path in paths:
         program, minimum = Program.load(path), None if lines is None else minima[path.stem]
+        program = program if options.scrambled is None else program.scrambled(options.scrambled)
         for name, solver in solvers.items():
             answer = solver(program)
             runs[name].append((_verdict(program, answer, minimum), answer.seconds))

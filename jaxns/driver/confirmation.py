@@ -18,7 +18,6 @@ from jaxns._hardware import float_range
 from jaxns._tolerances import FLAT_ULPS
 from jaxns.driver.stopping import Criterion
 from jaxns.inner.base import Budget, ProxProblem
-from jaxns.inner.phases import State
 from jaxns.inner.progress import Progress
 from jaxns.inner.solver import Inner
 
@@ -52,48 +51,40 @@ class Confirmation(NamedTuple):
         return self.covered | self.refuted | (progress.steps >= budget.patience)
 
 
-class Look:
-    """One pass of an `Iteration`: at its prox, or without a proximal term."""
+def work_or_confirm(state: Any, inner: Inner, criterion: Criterion, prox: ProxProblem) -> Any:
+    """The state of an `Iteration` after one pass at the prox, or one without a proximal term."""
+    incumbent, old, eps = state.incumbent, state.confirmation, criterion.eps
+    best, radius, target, now = incumbent.best, incumbent.radius, incumbent.target, state.inner
+    # A gradient's terms are as large as the slopes near the start, even if f has hardly fallen.
+    terms = jnp.minimum(criterion.slope * radius, 1 + jnp.abs(best.fun))
+    flat = FLAT_ULPS * eps * jnp.maximum(target / criterion.tol, terms)
+    flat = jnp.minimum(flat + incumbent.rounding_from_x, target)
+    flat += criterion.blur * radius**2
+    # At this λ, any slope that is not flat sends a step out of the claim's ball, and its own.
+    lam = jnp.maximum(radius, now.point.radius) ** 2 / flat
+    longest = 1 / jnp.maximum(criterion.blur, float_range(flat.dtype).max ** -0.5)
+    lam = jnp.minimum(lam, longest)
+    nearly = old.active | (incumbent.latest <= eps**_NEARLY * target)
+    early = (old.early > 0) & nearly & (now.point.gap <= target)
+    early &= (now.distance <= radius) & (prox.lam < lam)
+    far = old.active | early
+    prox = prox._replace(
+        centre=where(far, now.point.x, prox.centre),
+        lam=where(far, clip(prox.lam, lam, longest), prox.lam),
+        far=far,
+        flat=where(far, flat / radius, jnp.inf),
+    )
+    new = inner.advance(now, prox)
 
-    def __init__(self, state: Any, criterion: Criterion, prox: ProxProblem) -> None:
-        incumbent, old, eps = state.incumbent, state.confirmation, criterion.eps
-        best, radius, target, now = incumbent.best, incumbent.radius, incumbent.target, state.inner
-        # A gradient's terms are as large as the slopes near the start, even if f has hardly fallen.
-        terms = jnp.minimum(criterion.slope * radius, 1 + jnp.abs(best.fun))
-        flat = FLAT_ULPS * eps * jnp.maximum(target / criterion.tol, terms)
-        flat = jnp.minimum(flat + incumbent.rounding_from_x, target)
-        flat += criterion.blur * radius**2
-        # At this λ, any slope that is not flat sends a step out of the claim's ball, and its own.
-        lam = jnp.maximum(radius, now.point.radius) ** 2 / flat
-        longest = 1 / jnp.maximum(criterion.blur, float_range(flat.dtype).max ** -0.5)
-        lam = jnp.minimum(lam, longest)
-        nearly = old.active | (incumbent.latest <= eps**_NEARLY * target)
-        early = (old.early > 0) & nearly & (now.point.gap <= target)
-        early &= (now.distance <= radius) & (prox.lam < lam)
-        far = old.active | early
-        self.prox = prox._replace(
-            centre=where(far, now.point.x, prox.centre),
-            lam=where(far, clip(prox.lam, lam, longest), prox.lam),
-            far=far,
-            flat=where(far, flat / radius, jnp.inf),
-        )
-        self._state, self._criterion, self._flat, self._early = state, criterion, flat, early
-        self._is_telling = nearly & (self.prox.lam >= lam)
-
-    def after(self, inner: Inner, new: State) -> Any:
-        """The iteration's state, once the pass has given the inner solver this one."""
-        state, criterion, flat = self._state, self._criterion, self._flat
-        incumbent, old, point = state.incumbent, state.confirmation, new.point
-        best, radius, target = incumbent.best, incumbent.radius, incumbent.target
-        slope = norm(point.subgradient)
-        fall = slope * radius
-        covered = self._is_telling & (new.distance <= radius)
-        covered |= (fall <= flat) & (point.gap <= target)
-        rounding = incumbent.resolution + criterion.eps * criterion.slope * norm(point.x - best.x)
-        lower = point.fun < best.fun - incumbent.bound - target - rounding
-        refuted = old.refuted | (old.active & lower)
-        unresolved = old.active & ~(covered | refuted) & jnp.isfinite(new.distance)
-        cancelled = inner.budget(state.inner).cancelled * norm(best.subgradient)
-        unresolved &= (slope > cancelled) & (fall > _STEEP * flat)
-        found = Confirmation(old.active, covered, refuted, unresolved, old.early - self._early)
-        return state._replace(inner=new, confirmation=found)
+    point, slope = new.point, norm(new.point.subgradient)
+    fall = slope * radius
+    covered = nearly & (prox.lam >= lam) & (new.distance <= radius)
+    covered |= (fall <= flat) & (point.gap <= target)
+    rounding = incumbent.resolution + eps * criterion.slope * norm(point.x - best.x)
+    lower = point.fun < best.fun - incumbent.bound - target - rounding
+    refuted = old.refuted | (old.active & lower)
+    unresolved = old.active & ~(covered | refuted) & jnp.isfinite(new.distance)
+    cancelled = inner.budget(now).cancelled * norm(best.subgradient)
+    unresolved &= (slope > cancelled) & (fall > _STEEP * flat)
+    found = Confirmation(old.active, covered, refuted, unresolved, old.early - early)
+    return state._replace(inner=new, confirmation=found)

@@ -6,18 +6,17 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxns._arrays import blank, clip, norm, select, where
 from jaxns._history import History, write
 from jaxns._tolerances import SIGNIFICANT_ERRORS
-from jaxns.driver import polishing, stages
-from jaxns.driver.confirmation import Confirmation, Look
+from jaxns.driver import stages
+from jaxns.driver.confirmation import Confirmation, work_or_confirm
 from jaxns.driver.stopping import Criterion, Incumbent
 from jaxns.driver.task import Counts, Outcome, Task
 from jaxns.driver.termination import RUNNING, count_step, first_status, terminate
 from jaxns.inner.base import ROUNDING_PROBES, ProxProblem, gap_with, residual
-from jaxns.inner.polish import Polish
 from jaxns.inner.prox import begin
 from jaxns.inner.solver import Inner
 from jaxns.methods._base import EnvelopeMethod, Sample, Trial, rise
@@ -55,7 +54,6 @@ class State(NamedTuple):
     nfev: Array  # Outside the inner solver.
     status: Array
     history: History | None
-    polish: Polish | None  # If it shares the inner solver.
 
 
 def _most_residual(target: Array, radius: Array) -> Array:
@@ -69,7 +67,6 @@ class EnvelopeIteration:
     inner: Inner
     criterion: Criterion
     task: Task
-    polishes: bool = True
 
     @property
     def _automatic(self) -> bool:
@@ -104,33 +101,13 @@ class EnvelopeIteration:
             nfev=counts.nfev + 1,
             status=first_status(self.criterion, self.inner),
             history=counts.history,
-            polish=Polish.none(self.inner.model.form) if self.inner.has_polish else None,
         )
 
-    def is_polishing(self, state: State) -> Any:
-        form = self.inner.model.form
-        return state.polish is not None and state.polish.is_running(form, state.inner)
-
     def inner_pass(self, state: State) -> State:
-        """Improves the prox of the trial, or once there is a status, the active set."""
-        look, polish = Look(state, self.criterion, self._prox(state)), state.polish
-        if polish is None:
-            return self._observe(look, self.inner.advance(state.inner, look.prox))
-        is_over, whole = state.status != RUNNING, polishing.problem(state.incumbent.rounding_error)
-        own = polish.problem(self.inner.model.form, state.inner, whole)
-        new = self.inner.advance(state.inner, select(is_over, own, look.prox))
-
-        def polished() -> State:
-            after, inner = polish.after(self.inner, whole, state.inner, new)
-            return state._replace(inner=inner, polish=after)
-
-        return lax.cond(is_over, polished, lambda: self._observe(look, new))
-
-    def _observe(self, look: Look, new: Any) -> State:
-        """Keeps the new point if it is the best so far."""
-        state = look.after(self.inner, new)
+        """Improves the prox of the trial, and keeps its point if that is the best so far."""
+        state = work_or_confirm(state, self.inner, self.criterion, self._prox(state))
         heeded = ~state.confirmation.active | state.confirmation.refuted
-        found = self.criterion.observe(self.inner.box, state.incumbent, new.point, heeded)
+        found = self.criterion.observe(self.inner.box, state.incumbent, state.inner.point, heeded)
         return state._replace(incumbent=found)
 
     def outer_step(self, old: State) -> State:
@@ -153,29 +130,12 @@ class EnvelopeIteration:
         counted = accepted | (old.nit < 0) | ending | (restart & (old.stage.steps == 0))
         state = count_step(state, where(confirming, refuted, counted), self.task.max_steps)
         state = self._log(state, old, there)
-        state = self._next_trial(state, restart)
-        return state if state.polish is None else self._begin_polish(state)
+        return self._next_trial(state, restart)
 
-    def _begin_polish(self, state: State) -> State:
-        found = self._unpolished(state, Counts(state.nit, state.nfev, None, None))
-
-        def begun() -> tuple[Polish, Any]:
-            polish = polishing.begin(self.task, found)
-            entered = polish.entered(self.inner.model.form, state.inner)
-            return polish, select(polish.passes > 0, entered, state.inner)
-
-        wanted = (state.status != RUNNING) & polishing.is_wanted(self.task, found)
-        polish, inner = lax.cond(wanted, begun, lambda: (state.polish, state.inner))
-        return state._replace(polish=polish, inner=inner)
-
-    def _unpolished(self, state: State, counts: Counts) -> Outcome:
+    def outcome(self, state: State, counts: Counts) -> Outcome:
         nit, nfev = jnp.maximum(state.nit, 0), state.inner.nfev + state.nfev
         counts = counts._replace(nit=nit, nfev=nfev, history=state.history)
         return Outcome.of(state.incumbent, state.status, counts, self.inner, state.inner)
-
-    def outcome(self, state: State, counts: Counts) -> Outcome:
-        found = self._unpolished(state, counts)
-        return polishing.polished(self.task, found, state.polish) if self.polishes else found
 
     @property
     def _relative_gap(self) -> float:

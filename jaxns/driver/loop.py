@@ -23,9 +23,6 @@ class Iteration(Protocol):
     def start(self, counts: Counts) -> Any:
         """The first state. Its status is `RUNNING` unless the start is not finite."""
 
-    def is_polishing(self, state: Any) -> Any:
-        """Whether the run has its status, and yet takes passes."""
-
     def is_decided(self, state: Any) -> Array:
         """Whether the inner solver has done enough for the next outer step."""
 
@@ -68,13 +65,8 @@ def _if(condition: Any, step: Callable[[Loop], Loop], loop: Loop) -> Loop:
     return branch(condition, lambda: step(loop), lambda: loop)
 
 
-def is_open(iteration: Iteration, state: Any) -> Array:
-    """Whether the run has work left."""
-    return (state.status == RUNNING) | iteration.is_polishing(state)
-
-
 def iterate(iteration: Iteration, task: Task, began: Any, loop: Loop) -> Loop:
-    """Until the run has ended, or the quota is spent."""
+    """Until the state has a status, or the quota is spent."""
 
     def inner_pass(loop: Loop) -> Loop:
         return loop.then(iteration.inner_pass(loop.state))
@@ -92,20 +84,14 @@ def iterate(iteration: Iteration, task: Task, began: Any, loop: Loop) -> Loop:
             decided |= (passes > 0) & task.timer.expired(began, passes)
         return decided
 
-    def needs_pass(loop: Loop) -> Array:
-        is_running = loop.state.status == RUNNING
-        return where(is_running, ~is_decided(loop), iteration.is_polishing(loop.state))
-
     def running(loop: Loop) -> Array:
-        return uncounted(loop.within_quota(is_open(iteration, loop.state)), loop.state.nit)
+        return uncounted(loop.within_quota(loop.state.status == RUNNING), loop.state.nit)
 
     def body(loop: Loop) -> Loop:
         if task.lockstep:  # One loop, so that no problem in a batch waits at the end of each prox.
             loop = inner_pass(loop)
-            return _if((loop.state.status == RUNNING) & is_decided(loop), outer_step, loop)
-        loop = lax.while_loop(lambda loop: loop.within_quota(needs_pass(loop)), inner_pass, loop)
-        has_polish = iteration.is_polishing(loop.state) is not False
-        is_running = not has_polish or loop.state.status == RUNNING
-        return _if(loop.within_quota(is_running), outer_step, loop)
+            return _if(is_decided(loop), outer_step, loop)
+        loop = lax.while_loop(lambda loop: loop.within_quota(~is_decided(loop)), inner_pass, loop)
+        return _if(loop.within_quota(True), outer_step, loop)
 
     return lax.while_loop(running, body, loop)

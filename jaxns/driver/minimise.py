@@ -15,9 +15,10 @@ from jaxns._compat import uncounted
 from jaxns._history import amend
 from jaxns._status import Cause, Status
 from jaxns.driver import constrained, detour, unconstrained, working_set
-from jaxns.driver.loop import Loop, Quota, is_open, iterate
+from jaxns.driver.loop import Loop, Quota, iterate
 from jaxns.driver.run import Frame, Run, Start, finished, frame_of, iteration_of
 from jaxns.driver.task import Counts, Outcome, Task
+from jaxns.driver.termination import RUNNING
 from jaxns.methods._base import ProximalPoint
 
 # Proximal steps allowed for certifying the point that a user's iteration function led to.
@@ -99,7 +100,7 @@ class Driver:
         """The whole solve."""
 
         def body(runs: _Runs) -> _Runs:
-            run = _iterate(task, self._open(task, runs.plan, runs.counts), None)[0]
+            run, _ = _iterate(task, self._open(task, runs.plan, runs.counts), None)
             return self._review(task, runs, run)
 
         def running(runs: _Runs) -> Array:
@@ -116,7 +117,8 @@ class Driver:
         def body(carry: tuple[Checkpoint, Quota]) -> tuple[Checkpoint, Any]:
             (runs, run, paused), quota = carry
             run = _unless(paused, run, lambda: self._open(task, runs.plan, runs.counts))
-            run, left, paused = _iterate(task, run, quota)
+            run, left = _iterate(task, run, quota)
+            paused = run.state.status == RUNNING
             runs = _unless(paused, runs, lambda: self._review(task, runs, run))
             return Checkpoint(runs, run, paused), left
 
@@ -217,11 +219,10 @@ def _open(task: Task, plan: Any, counts: Counts) -> _Open:
     return _Open(start, frame, counts._replace(history=None), state)
 
 
-def _iterate(task: Task, run: _Open, quota: Quota | None) -> tuple[_Open, Quota | None, Array]:
-    """The run, what is left of the quota, and whether it has paused."""
+def _iterate(task: Task, run: _Open, quota: Quota | None) -> tuple[_Open, Quota | None]:
     iteration = iteration_of(task, run.start, run.frame)
     state, quota = iterate(iteration, task, run.counts.began, Loop(run.state, quota))
-    return run._replace(state=state), quota, is_open(iteration, state)
+    return run._replace(state=state), quota
 
 
 def _close(task: Task, run: _Open) -> tuple[Run, Counts]:

@@ -1,7 +1,4 @@
-"""Puts a run's answer on its active set, wherever the certificate still holds there.
-
-All but `moved_to` work in the run's units.
-"""
+"""Puts a solve's answer on its active set, wherever the certificate still holds there."""
 
 from __future__ import annotations
 
@@ -10,14 +7,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import scalar, select, where
+from jaxns._arrays import select, where
 from jaxns._status import Status
 from jaxns._tolerances import SIGNIFICANT_ERRORS
 from jaxns.driver import proofs
 from jaxns.driver.task import Outcome, Task
 from jaxns.inner import active
 from jaxns.inner.base import Point, ProxProblem
-from jaxns.inner.polish import MAX_PASSES, Polish, Polished
+from jaxns.inner.polish import MAX_PASSES, find_active_set
 from jaxns.inner.terms import PROBES, Terms
 from jaxns.kinks import Model
 
@@ -40,97 +37,74 @@ def _moved(found: Outcome, point: Point, allowed: Any = True) -> Outcome:
     return found._replace(point=point, bound=bound)
 
 
-def _shows(task: Task) -> bool:
-    """Whether an answer shows its active set: in its zeros, bounds or multipliers."""
-    form, interior = task.model.form, task.solver.takes_interior_steps(task.model.form)
-    shows = form.pinning or form.rows or (interior and task.box.lower is not None)
-    return bool(shows) and not form.subgradients_only
-
-
-def takes_passes(task: Task) -> bool:
-    """Semismooth steps without constraints leave so little doubt that a guess will do."""
-    form = task.model.form
-    in_doubt = form.rows > 0 or task.solver.takes_interior_steps(form)
-    return task.exact is not None or (_shows(task) and in_doubt)
-
-
-def _demands(task: Task, found: Outcome) -> tuple[Array, Array]:
-    """Whether the answer is to move onto its active set, and whether that must be exact."""
-    status, weights = found.status, task.model.weights
-    solved = status == Status.CONVERGED
-    hopeful = solved | (status == Status.STALLED) | (status == Status.MAX_STEPS)
-    exact = hopeful & (task.exact is not None and task.exact)
-    if weights is None:
-        return solved, exact
-    conflicting = (found.point.fun > 2 * found.bound) & (status != Status.TIME_LIMIT)
-    return select(weights.objective > 0, (solved, exact), (conflicting, conflicting))
-
-
-def is_wanted(task: Task, found: Outcome) -> Array:
-    return jnp.logical_or(*_demands(task, found))
-
-
-def problem(rounding_error: Array) -> ProxProblem:
-    """The run's own, which has no proximal term."""
-    zero, unlimited = scalar(0, rounding_error), scalar(jnp.inf, rounding_error)
-    return ProxProblem(zero, unlimited, rounding_error=SIGNIFICANT_ERRORS * rounding_error)
-
-
-def begin(task: Task, found: Outcome) -> Polish:
-    """The active set is guessed. Interior steps leave x off its limits, so they need passes."""
-    model, box, form = task.model, task.box, task.model.form
-    z, slopes = found.point.x, found.known_slopes(form)
+def _searched(
+    task: Task, model: Model, found: Outcome, z: Array, terms: Terms, passes: Array
+) -> Outcome:
+    """After so many passes from z, which is in units. The best are kept, if they are no worse."""
+    units, zero = found.units, jnp.zeros_like(found.bound)
+    box, slopes = task.box.divided(units), found.known_slopes(model.form)
     duals = [dual._replace(slope=s) for dual, s in zip(found.duals, slopes, strict=True)]
-    terms, interior = Terms.of(model, z, slopes), task.solver.takes_interior_steps(form)
-    placed, doubtful = active.guess(model, box, terms, z, slopes)
-    few = _shows(task) & (doubtful | (interior and form.rows > 0))
-    passes = where(_demands(task, found)[1], MAX_PASSES, jnp.int32(FEW_PASSES) * few)
-    point = Point(placed if interior else z, found.point.fun, scalar(jnp.inf, z), found.gradient)
-    start = Polished(point, duals, jnp.asarray(False))
-    return Polish.of(form, start, terms, where(found.regular, passes, 0), found.bound)
+    prox = ProxProblem(
+        zero, zero + jnp.inf, rounding_error=SIGNIFICANT_ERRORS * found.rounding_error
+    )
+    solver = task.solver.linear(model.in_units(units, box))
+    point, duals, is_exact, nfev = find_active_set(solver, box, prox, z, duals, terms, passes)
+    z, fun, gap, v = box.absorb(point)
+    own = Point(task.box.clip(z * units), fun, gap + found.rounding_error, v / units)
+    new = _moved(found, own)._replace(duals=duals, gradient=point.subgradient / units)
+    if model.form.rows:
+        new = new._replace(slopes=model.row_slopes(own.x, [dual.slope for dual in duals]))
+    return select(is_exact | (own.bound_in(units) <= found.bound), new, found)._replace(
+        counts=found.counts._replace(nfev=found.counts.nfev + nfev),
+        is_exact=is_exact,
+        exact=None if found.exact is None else own.x,
+    )
 
 
-def finish(task: Task, found: Outcome, polish: Polish) -> Outcome:
-    """With what the polish has found, and with exact zeros."""
-    model, form, (point, duals, is_exact) = task.model, task.model.form, polish.best
-    moves, new = _demands(task, found)[0], found
-    if takes_passes(task):
-        own = task.box.absorb(point)
-        new = _moved(found, own._replace(gap=own.gap + found.rounding_error), moves)
-        new = new._replace(duals=duals, gradient=point.subgradient)
-        if form.rows:
-            new = new._replace(slopes=model.row_slopes(point.x, [dual.slope for dual in duals]))
-        new = select(found.regular, new, found)
-    if task.exact is not None:
-        new = new._replace(is_exact=is_exact, exact=point.x)
-    # A move onto the bounds would break rows.
-    z = new.point.x if form.rows else where(is_exact, new.point.x, point.x)
-    if form.pinning:
-        spans = [where(found.regular, span, form.eps**_NEAR * span) for span in polish.terms.spans]
-        z = active.with_zeros(model, z, new.known_slopes(form), spans)
-    if form.pinning or not form.rows:
-        new = _moved(new, _carried(model, new, task.box.clip(z)), moves)
-    return new._replace(counts=new.counts._replace(nfev=new.counts.nfev + 2 * PROBES + 2))
+def polished(task: Task, found: Outcome, is_answer: Any = True, is_proof: Any = False) -> Outcome:
+    """An answer that succeeded moves onto its active set, and so does a proof of infeasibility.
 
-
-def polished(task: Task, found: Outcome, polish: Polish | None = None) -> Outcome:
-    """Unless the run's own loop has taken the passes of the `polish`, they get one of their own."""
-    if not (_shows(task) or takes_passes(task)):
+    The set is guessed. It is then searched for if it is in doubt, or to rounding for a proof or a
+    derivative. A model that could need no search does not trace one.
+    """
+    model, status, units = task.minimised(found.weights), found.status, found.units
+    form, interior = model.form, task.solver.takes_interior_steps(model.form)
+    shows = bool(form.pinning or form.rows or (interior and task.box.lower is not None))
+    if form.subgradients_only or (task.exact is None and not shows):
         return found
+    moves, must_be_exact = (is_answer & (status == Status.CONVERGED)) | is_proof, is_proof
     if task.exact is not None:
-        found = found._replace(is_exact=jnp.asarray(False), exact=found.point.x)
+        hopeful = jnp.isin(status, jnp.array([Status.CONVERGED, Status.STALLED, Status.MAX_STEPS]))
+        must_be_exact |= task.exact & is_answer & hopeful
 
-    def whole() -> Outcome:
-        if polish is not None:
-            return finish(task, found, polish)
-        own, nfev = begin(task, found), found.counts.nfev
-        if takes_passes(task):
-            inner = task.solver.polisher(task.model, task.box)
-            own, more = own.alone(inner, problem(found.rounding_error))
-            nfev += more
-        return finish(task, found._replace(counts=found.counts._replace(nfev=nfev)), own)
+    def settled() -> Outcome:
+        box, slopes, new = task.box.divided(units), found.known_slopes(form), found
+        scaled, z = model.in_units(units, box), box.clip(found.point.x / units)
+        terms = Terms.of(scaled, z, slopes)
+        placed, doubtful = active.guess(scaled, box, terms, z, slopes)
+        start = placed if interior else z
+        # Semismooth steps without constraints leave little doubt, and interior ones with them much.
+        if interior or form.rows or task.exact is not None:
+            few = jnp.int32(FEW_PASSES) * (doubtful | (interior and form.rows > 0))
+            passes = where(found.regular, where(must_be_exact, MAX_PASSES, few), 0)
+            new = lax.cond(
+                passes > 0,
+                lambda: _searched(task, model, found, start, terms, passes),
+                lambda: found,
+            )
+        z = new.point.x / units
+        z = (
+            z if form.rows else where(new.is_exact, z, start)
+        )  # A move onto bounds would break rows.
+        if form.pinning:
+            spans = [where(found.regular, span, form.eps**_NEAR * span) for span in terms.spans]
+            z = active.with_zeros(scaled, z, new.known_slopes(form), spans)
+        new = _moved(new, _carried(model, new, task.box.clip(z * units)))
+        point, bound = select(moves, (new.point, new.bound), (found.point, found.bound))
+        counts = new.counts._replace(nfev=new.counts.nfev + 2 * PROBES + 2)
+        return new._replace(point=point, bound=bound, counts=counts)
 
-    return lax.cond(is_wanted(task, found), whole, lambda: found)
+    return lax.cond(moves | must_be_exact, settled, lambda: found)
 
 
 def moved_to(model: Model, found: Outcome, cleaned: proofs.Cleaned) -> tuple[Outcome, Array]:

@@ -13,7 +13,6 @@ from jaxns._tolerances import EXCUSED_ERRORS
 from jaxns.driver.envelope import EnvelopeIteration
 from jaxns.driver.local_model import LocalModel, iteration_function
 from jaxns.driver.loop import Iteration
-from jaxns.driver.polishing import takes_passes
 from jaxns.driver.rays import runs_off
 from jaxns.driver.stopping import Criterion, blur, horizon
 from jaxns.driver.task import Outcome, Task
@@ -85,15 +84,14 @@ def frame_of(task: Task, start: Start) -> Frame:
     return Frame(units, box, criterion)
 
 
-def iteration_of(task: Task, start: Start, frame: Frame, polishes: bool = True) -> Iteration:
+def iteration_of(task: Task, start: Start, frame: Frame) -> Iteration:
     (units, box, criterion), model = frame, task.minimised(start.weights)
     if start.weights is not None:
         task = task._replace(warm=task.warm and task.warm.repriced(model))
     model = model.in_units(units, box)
     task = task._replace(model=model, box=box)
     if isinstance(method := task.method, EnvelopeMethod):
-        inner = task.solver(model, box, polishes and takes_passes(task))
-        return EnvelopeIteration(method, inner, criterion, task, polishes)
+        return EnvelopeIteration(method, task.solver(model, box), criterion, task)
     assert isinstance(method, LipschitzTr)
     local = None
     if not (task.trust_phi and model.form.has_unmodelled_kink):
@@ -124,7 +122,7 @@ def finished(task: Task, start: Start, units: Array, found: Outcome) -> Run:
         status=first_that_holds(statuses, status),
         cause=where(blind, int(Cause.NAN_GRADIENT), found.cause),
         gradient=found.gradient / units,
-        exact=None if found.exact is None else found.exact * units,
+        exact=None if task.exact is None else point.x,
         weights=start.weights,
     )
     return Run(found, start.point.x, start.point.fun, unfinished, ran_off, jnp.asarray(True))

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxns._arrays import where
@@ -86,7 +87,7 @@ class Outcome(NamedTuple):
     slopes: Array  # Of the constraints' rows.
     violations: Array  # Likewise, once the solve has ended.
     gradient: Array  # The Lagrangian's, of which the certificate has what no bound holds back.
-    is_exact: Any = False  # The duals are those of the exact active set...
+    is_exact: Any = np.False_  # The duals are those of the exact active set...
     exact: Array | None = None  # ...at this point.
     weights: Weights | None = None  # Of the penalty function that it minimises.
 
@@ -106,7 +107,7 @@ class Outcome(NamedTuple):
         zeros = jnp.zeros(inner.model.form.rows, point.x.dtype)
         return Outcome(
             point=point,
-            units=jnp.ones_like(point.x),
+            units=point.x,  # For `finished` to fill in.
             bound=incumbent.bound + incumbent.rounding_error,
             tolerance=incumbent.tolerance,
             rounding_error=incumbent.rounding_error,

@@ -12,8 +12,8 @@ from jaxns._arrays import clip, norm, select, where
 from jaxns._hardware import float_range
 from jaxns._history import History, write
 from jaxns._tolerances import EXCUSED_ERRORS
-from jaxns.driver import polishing, stages
-from jaxns.driver.confirmation import Confirmation, Look
+from jaxns.driver import stages
+from jaxns.driver.confirmation import Confirmation, work_or_confirm
 from jaxns.driver.local_model import LocalModel
 from jaxns.driver.stopping import Criterion, Incumbent
 from jaxns.driver.task import Counts, Outcome, Task
@@ -115,18 +115,13 @@ class TrustRegionIteration:
         state = self._log(state, jnp.full_like(radius, jnp.nan), counts.nit < 0)
         return count_step(state, zero, self.task.max_steps)
 
-    def is_polishing(self, state: State) -> bool:
-        """Its passes work on Q, and those of a polish on f."""
-        return False
-
     def is_decided(self, state: State) -> Array:
         return state.decided | state.confirmation.refuted
 
     def inner_pass(self, state: State) -> State:
         """Works on (1.2), and moves the ball's multiplier towards the value at which ‖d‖ = Δ."""
         solver, prox = self._solver(state.model), self._prox(state)
-        look = Look(state, self.criterion, prox)
-        state = look.after(solver, solver.advance(state.inner, look.prox))
+        state = work_or_confirm(state, solver, self.criterion, prox)
         point, check = state.inner.point, state.confirmation
         length, sufficient = norm(point.x - state.x), self._candidate(state).sufficient
         decided = sufficient | solver.is_exhausted(state.inner)
@@ -182,8 +177,7 @@ class TrustRegionIteration:
         ours, local = (
             [(s.rule, s.shape) for s in m.form.sites] for m in (self.task.model, solver.model)
         )
-        duals = found.duals if local == ours else unknown_duals(self.task.model.form)
-        return polishing.polished(self.task, found._replace(duals=duals))
+        return found if local == ours else found._replace(duals=unknown_duals(self.task.model.form))
 
     def _prox(self, state: State) -> ProxProblem:
         incumbent = state.incumbent

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxns._arrays import scalar, where
 from jaxns._status import Cause, Status
+from jaxns.driver.polishing import polished
 from jaxns.driver.run import Run, Start
 from jaxns.driver.task import Counts, Outcome, Task
 from jaxns.driver.units import find_scaling
@@ -50,4 +51,4 @@ def conclude(task: Task, plan: Plan, best: Run) -> Outcome:
     found = best.outcome
     is_coarse = (found.status == Status.STALLED) & (found.rounding_error > found.tolerance)
     found = found._replace(cause=where(is_coarse, int(Cause.ROUNDING), found.cause))
-    return verify(task.model, task.box, found, task.x0, plan.initial)
+    return verify(task.model, task.box, polished(task, found), task.x0, plan.initial)

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxns._arrays import hashed_uniform, scalar, where
 from jaxns._status import Cause, Status
-from jaxns.driver import detour, polishing
+from jaxns.driver import detour
 from jaxns.driver.loop import Loop, iterate
 from jaxns.driver.pricing import Prices, Rows, Variables
 from jaxns.driver.run import Run, Start, finished, frame_of, iteration_of
@@ -108,7 +108,7 @@ class _Rounds:
             warm=None,
         )
         start = self.start._replace(point=first_point(part, y), scaling=scaling)
-        iteration = iteration_of(task, start, frame_of(task, start), polishes=False)
+        iteration = iteration_of(task, start, frame_of(task, start))
         state = iteration.start(counts._replace(nit=jnp.int32(-1)))
         state = iterate(iteration, task, counts.began, Loop(state, None)).state
         found = iteration.outcome(state, counts)
@@ -159,16 +159,15 @@ def solve(task: Task, cut: Restriction, start: Start, counts: Counts) -> tuple[R
     done = lax.while_loop(lambda r: r.again, rounds.advance, rounds.first(counts))
     (units, _, criterion), no_rows = rounds.frame, jnp.zeros(0, start.point.x.dtype)
     incumbent = criterion.with_rounding(rounds.whole, done.incumbent)
-    solved, whole = done.solved & incumbent.within_tolerance, rounds.whole
     found = Outcome(
         point=incumbent.certified,
-        units=jnp.ones_like(units),
+        units=units,
         bound=incumbent.bound + incumbent.rounding_error,
         tolerance=incumbent.tolerance,
         rounding_error=incumbent.rounding_error,
         scale=incumbent.scale,
         hidden=jnp.zeros(units.shape, bool),
-        status=where(solved, jnp.int32(Status.CONVERGED), RUNNING),
+        status=jnp.int32(Status.CONVERGED),
         cause=jnp.int32(Cause.NONE),
         counts=done.counts._replace(nfev=done.counts.nfev + _PASSES),
         duals=done.duals,
@@ -177,5 +176,4 @@ def solve(task: Task, cut: Restriction, start: Start, counts: Counts) -> tuple[R
         violations=no_rows,
         gradient=done.gradient,
     )
-    found = polishing.polished(task._replace(model=whole.model, box=whole.box), found)
-    return finished(task, start, units, found), solved
+    return finished(task, start, units, found), done.solved & incumbent.within_tolerance

@@ -26,12 +26,10 @@ from jaxns.entry.transforms.tiers import Jit
 from jaxns.inner import (
     MAX_PASSES,
     Box,
-    Point,
-    Polish,
-    Polished,
     ProxProblem,
     Setting,
     Terms,
+    find_active_set,
     solve_prox,
 )
 from jaxns.kinks import Form, Model
@@ -130,11 +128,10 @@ def _transformable(form: Form) -> Callable[[_Inputs], Minimum]:
             model, box, prox = setting(inputs, found)
             prox = prox._replace(rounding_error=form.eps**CANCELLATION * jnp.abs(found.value))
             terms = Terms.of(model, found.x, [dual.slope for dual in found.duals])
-            point = Point(found.x, found.value, found.rest, found.x)
-            start = Polished(point, found.duals, jnp.asarray(False))
-            passes = jnp.where(found.regular, jnp.int32(MAX_PASSES), 0)
-            polish = Polish.of(form, start, terms, passes, 0 * found.rest)
-            point, duals, exact = polish.alone(inner.Choice().polisher(model, box), prox)[0].best
+            solver, passes = inner.Choice().linear(model), jnp.where(found.regular, MAX_PASSES, 0)
+            point, duals, exact, _ = find_active_set(
+                solver, box, prox, found.x, found.duals, terms, passes
+            )
             return found._replace(duals=duals, regular=exact, exact=point.x)
 
     solve = batchable(lambda inputs, _: minimise(inputs), Batching())

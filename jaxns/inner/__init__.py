@@ -2,7 +2,7 @@
 
 from jaxns.inner.base import Box, Dual, Point, ProxProblem, Warm
 from jaxns.inner.choice import Choice, suits_interior_steps
-from jaxns.inner.polish import MAX_PASSES, Polish, Polished
+from jaxns.inner.polish import MAX_PASSES, find_active_set
 from jaxns.inner.prox import solve_prox
 from jaxns.inner.routes import choose as choose_route
 from jaxns.inner.sensitivity import Setting, tangents_of_minimum
@@ -14,13 +14,12 @@ __all__ = [
     "Choice",
     "Dual",
     "Point",
-    "Polish",
-    "Polished",
     "ProxProblem",
     "Setting",
     "Terms",
     "Warm",
     "choose_route",
+    "find_active_set",
     "solve_prox",
     "suits_interior_steps",
     "tangents_of_minimum",

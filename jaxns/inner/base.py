@@ -112,8 +112,7 @@ class ProxProblem(NamedTuple):
     rounding_error: Any = 0.0  # Differences in f below this are not to be trusted.
     far: Any = False  # λ is all but infinite, to see whether f falls a long way off.
     flat: Any = math.inf  # No steeper slope may then be left unsolved for.
-    most_residual: Any = math.inf  # The residual that the certificate can afford.
-    exact: Any = False  # Semismooth steps go on to rounding.
+    most_residual: Any = None  # The residual that the certificate can afford.
 
     def with_ridge(self, z: Array, ridge: Array) -> ProxProblem:
         """With ridge·‖· − z‖²/2 added."""

@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxns._arrays import Operator, finite_sizes, hashed_uniform, scalar, select, where
@@ -123,9 +122,9 @@ def _released(vertex: _Vertex, move: _Move, noise: Array) -> tuple[Face, Array]:
         short, long = select(blocked, (old.short, middle), (middle, old.long))
         return _Bracket(short, long, old.is_blocked | blocked)
 
-    ends = np.array([_LONGEST, -_LONGEST], noise.dtype)
+    ends = jnp.array([_LONGEST, -_LONGEST], noise.dtype)
     halvings = jnp.finfo(noise.dtype).nmant + _LONGEST // 2
-    done = lax.fori_loop(0, halvings, halved, _Bracket(0 * ends, ends, np.zeros(2, bool)))
+    done = lax.fori_loop(0, halvings, halved, _Bracket(0 * ends, ends, jnp.zeros(2, bool)))
     length = where(done.is_blocked[0], *done.long)
     return vertex.stepped(move, length * (1 + _LONGEST * vertex.model.form.eps), noise)
 

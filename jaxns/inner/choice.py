@@ -45,16 +45,11 @@ class Choice:
         suited = self.takes_interior_steps(model.form)
         return Solver.of(model, self.sharded, suited, self.batched)
 
-    def polisher(self, model: Model, box: Box) -> Inner:
-        """One that takes only the steps of a polish."""
-        return Inner(model, box, Newton(model, box, self.linear(model)), has_polish=True)
-
-    def __call__(self, model: Model, box: Box, polishes: bool = False) -> Inner:
+    def __call__(self, model: Model, box: Box) -> Inner:
         form = model.form
         if form.subgradients_only:
             return Inner(model, box, None, has_bundle=True)
         solver, optimiser = self.linear(model), self.optimiser and Gradient(self.optimiser)
         has_interior = self.takes_interior_steps(form) and bool(solver.route.factorisation)
         newton = Newton(model, box, solver, optimiser)
-        polishes &= optimiser is None
-        return Inner(model, box, newton, has_interior, form.has_unmodelled_kink, polishes)
+        return Inner(model, box, newton, has_interior, form.has_unmodelled_kink)

@@ -50,6 +50,7 @@ class Newton:
     box: Box
     solver: linear.Solver
     optimiser: Gradient | None = None
+    exact: bool = False  # Semismooth steps go on to rounding.
 
     def advance(self, state: State, prox: ProxProblem) -> tuple[State, Array | None]:
         """The state after one pass, and the `Event` that may end its phase."""
@@ -65,7 +66,7 @@ class Newton:
             step = branch(
                 is_interior,
                 lambda: interior.step(problem, start, d.z, d.path),
-                lambda: semismooth.step(problem, system, d.z),
+                lambda: semismooth.step(problem, system, d.z, self.exact),
             )
         else:
             step, memory = self.optimiser.step(problem.first_order, z, state.memory)

@@ -23,7 +23,6 @@ class Phase(enum.IntEnum):
     CROSSOVER = 4  # From good multipliers: those of interior steps, or of a warm start.
     SEMISMOOTH = 5  # Interior steps do not suit the model.
     BUNDLE = 6  # Newton's method does not suit it.
-    POLISH = 7  # The solve has its status, and semismooth steps find the exact active set.
 
 
 class Event(enum.IntEnum):

@@ -14,12 +14,11 @@ from jax import Array, lax
 
 from jaxns._arrays import scalar, select, where
 from jaxns._tolerances import CANCELLATION
-from jaxns.inner import active
-from jaxns.inner.base import Dual, Point, ProxProblem, unknown_duals
-from jaxns.inner.certificate import Kinks, Sides
-from jaxns.inner.phases import Phase, State
-from jaxns.inner.progress import Progress
-from jaxns.inner.semismooth import Round
+from jaxns.inner import active, linear
+from jaxns.inner.base import Box, Dual, Point, ProxProblem
+from jaxns.inner.certificate import Kinks
+from jaxns.inner.newton import Newton
+from jaxns.inner.phases import State
 from jaxns.inner.solver import Inner
 from jaxns.inner.terms import Terms
 from jaxns.kinks import Form
@@ -50,6 +49,7 @@ class Polished(NamedTuple):
     point: Point
     duals: list[Dual]
     exact: Array  # The optimality conditions hold to rounding.
+    nfev: Array
 
 
 class _Pace(NamedTuple):
@@ -57,6 +57,13 @@ class _Pace(NamedTuple):
 
     error: Array  # Of the kinks.
     narrowest: Array  # The least μ, in spans.
+
+
+class _Loop(NamedTuple):
+    state: State  # Its progress is measured by the error, and not by the gap.
+    pace: _Pace
+    best: Polished
+    least: Array  # Its error.
 
 
 def _resumed(dual: Dual, span: Array, eps: float) -> Kinks:
@@ -72,16 +79,16 @@ def _duals(kinks: list[Kinks]) -> list[Dual]:
 
 
 def _next_round(
-    form: Form, polish: Polish, old: State, new: State, unsolved: Array, unsettled: Array
+    form: Form, terms: Terms, old: _Loop, new: State, unsolved: Array, unsettled: Array
 ) -> tuple[list[Kinks], _Pace]:
     """The multipliers and μ, after a pass that left these errors in the gradient and the kinks."""
-    pace, ended, dtype = polish.pace, new.round.steps == 0, unsolved.dtype
-    parts = list(zip(old.kinks, new.kinks, polish.terms.spans, strict=True))
+    pace, ended, dtype = old.pace, new.round.steps == 0, unsolved.dtype
+    parts = list(zip(old.state.kinks, new.kinks, terms.spans, strict=True))
     share = jnp.min(jnp.array([1, *(jnp.mean(k.width / span) for k, _, span in parts)], dtype))
     slow = ended & (unsettled > unsolved) & (unsettled * _EXPECTED_FALL > pace.error)
-    factor = where(slow, where(old.round.steps == 0, _NARROW_EASY, _NARROW_HARD), 1)
+    factor = where(slow, where(old.state.round.steps == 0, _NARROW_EASY, _NARROW_HARD), 1)
 
-    blurred = ended & (unsolved > jnp.maximum(_BLURRED * unsettled, polish.least))
+    blurred = ended & (unsolved > jnp.maximum(_BLURRED * unsettled, old.least))
     stuck = slow & (2 * unsettled > pace.error)
     least = where(stuck, _NARROWEST_IF_STUCK, _NARROWEST) * form.eps
     least = jnp.minimum(least, pace.narrowest)
@@ -96,89 +103,52 @@ def _next_round(
     return kinks, pace
 
 
-class Polish(NamedTuple):
-    """The state of this phase, beside the inner solver's, whose progress it measures by its error.
+def find_active_set(
+    solver: linear.Solver,
+    box: Box,
+    prox: ProxProblem,
+    z: Array,
+    duals: list[Dual],
+    terms: Terms,
+    passes: Array,
+) -> Polished:
+    """From near the minimiser of the prox objective, with up to so many passes."""
+    model, eps = solver.model, solver.model.form.eps
+    inner = Inner(model, box, Newton(model, box, solver, exact=True))
+    terms = terms._replace(gradient=terms.gradient + terms.x / prox.lam)
+    zero, unknown = jnp.int32(0), scalar(jnp.inf, z)
+    kinks = [_resumed(*part, eps) for part in zip(duals, terms.spans, strict=True)]
+    state = inner.init(Point(z, unknown, unknown, z), kinks)
 
-    `prox` is always the problem whose minimiser is sought.
-    """
-
-    terms: Terms
-    passes: Array  # Those that it may take.
-    bound: Array  # A point that is not exact is kept only if its own is no greater.
-    pace: _Pace
-    best: Polished
-    least: Array  # The least error so far.
-
-    @staticmethod
-    def of(form: Form, start: Polished, terms: Terms, passes: Array, bound: Array) -> Polish:
-        """From near the minimiser."""
-        unknown = scalar(jnp.inf, bound)
-        pace = _Pace(unknown, scalar(_NARROWEST * form.eps, bound))
-        return Polish(terms, passes, bound, pace, start, unknown)
-
-    @staticmethod
-    def none(form: Form) -> Polish:
-        """One that has not begun, and takes no pass."""
-        x, zero = jnp.zeros(form.size, form.dtype), scalar(0, form)
-        sizes = [jnp.zeros(site.count_shape, site.dtype) for site in form.sites]
-        start = Polished(Point(x, zero, zero, x), unknown_duals(form), jnp.asarray(False))
-        return Polish.of(form, start, Terms(x, x, sizes, sizes), jnp.int32(0), zero)
-
-    def entered(self, form: Form, state: State) -> State:
-        """The inner solver's first state."""
-        point, duals, _ = self.best
-        return state._replace(
-            point=point,
-            phase=jnp.int32(Phase.POLISH),
-            progress=Progress.none(point.x),
-            kinks=[_resumed(*part, form.eps) for part in zip(duals, self.terms.spans, strict=True)],
-            sides=Sides.first(point.fun),
-            round=Round.first(point.x),
-        )
-
-    def _terms(self, prox: ProxProblem) -> Terms:
-        return self.terms._replace(gradient=self.terms.gradient + self.terms.x / prox.lam)
-
-    def problem(self, form: Form, state: State, prox: ProxProblem) -> ProxProblem:
-        """The next pass's. Along a flat direction, rounding then moves z by half its digits."""
-        ridge = self._terms(prox).ridge(form.eps**0.5)
-        return prox.with_ridge(state.point.x, ridge)._replace(far=True, exact=True)
-
-    def after(
-        self, inner: Inner, prox: ProxProblem, old: State, new: State
-    ) -> tuple[Polish, State]:
-        """A pass has led from the old state to the new."""
-        (z, _, _, v), form = new.point, inner.model.form
-        r, slopes = v + (z - prox.centre) / prox.lam, [k.slope for k in new.kinks]
-        unsolved, unsettled = active.errors(inner.model, inner.box, self._terms(prox), z, r, slopes)
-        kinks, pace = _next_round(form, self, old, new, unsolved, unsettled)
+    def step(old: _Loop) -> _Loop:
+        # Along a flat direction, the gradient's rounding then moves z by half its digits.
+        near = prox.with_ridge(old.state.point.x, terms.ridge(eps**0.5))
+        new = inner.advance(old.state, near._replace(far=True))
+        z, _, _, v = new.point
+        slopes = [k.slope for k in new.kinks]
+        r = v + (z - prox.centre) / prox.lam
+        unsolved, unsettled = active.errors(model, box, terms, z, r, slopes)
+        kinks, pace = _next_round(model.form, terms, old, new, unsolved, unsettled)
         error = jnp.maximum(unsolved, unsettled)
-        found = Polished(new.point, _duals(new.kinks), error <= form.eps**CANCELLATION)
-        is_useful = found.exact | (inner.box.absorb(new.point).bound <= self.bound)
-        best = select((error < self.least) & is_useful, found, self.best)
-        progress = old.progress.after(error, False, fall=0.5)
-        return (
-            self._replace(pace=pace, best=best, least=jnp.fmin(error, self.least)),
-            new._replace(kinks=kinks, progress=progress, nfev=new.nfev + 1),
+        found = Polished(new.point, _duals(new.kinks), error <= eps**CANCELLATION, new.nfev)
+        best, least = select(error < old.least, (found, error), (old.best, old.least))
+        progress = old.state.progress.after(error, False, fall=0.5)
+        return _Loop(
+            state=new._replace(kinks=kinks, progress=progress),
+            pace=pace,
+            best=best,
+            least=least,
         )
 
-    def is_running(self, form: Form, state: State) -> Array:
-        patience = where(self.best.exact, _PATIENCE_IF_EXACT, _PATIENCE)
-        patience = where(self.least <= _CLOSE, _PATIENCE_IF_CLOSE, patience)
-        steps, idle, _ = state.progress
-        enough = (max(form.eps, error) for error in (_ENOUGH_IF_BRIEF, _ENOUGH))
-        is_rough = self.least > where(self.passes < MAX_PASSES, *enough)
-        return is_rough & (steps < self.passes) & (idle < patience)
+    def running(loop: _Loop) -> Array:
+        patience = where(loop.best.exact, _PATIENCE_IF_EXACT, _PATIENCE)
+        patience = where(loop.least <= _CLOSE, _PATIENCE_IF_CLOSE, patience)
+        steps, idle, _ = loop.state.progress
+        enough = where(passes < MAX_PASSES, max(eps, _ENOUGH_IF_BRIEF), max(eps, _ENOUGH))
+        return (loop.least > enough) & (steps < passes) & (idle < patience)
 
-    def alone(self, inner: Inner, prox: ProxProblem) -> tuple[Polish, Array]:
-        """In a loop of its own, after one that took other steps; and its passes through f."""
-        form = inner.model.form
-
-        def step(both: tuple[Polish, State]) -> tuple[Polish, State]:
-            polish, old = both
-            new = inner.advance(old, polish.problem(form, old, prox))
-            return polish.after(inner, prox, old, new)
-
-        first = self, self.entered(form, inner.init(self.best.point))
-        polish, state = lax.while_loop(lambda both: both[0].is_running(form, both[1]), step, first)
-        return polish, state.nfev
+    nothing = Polished(state.point, _duals(kinks), jnp.asarray(False), zero)
+    pace = _Pace(unknown, scalar(_NARROWEST * eps, z))
+    first = _Loop(state, pace, nothing, unknown)
+    done = lax.while_loop(running, step, first)
+    return done.best._replace(nfev=done.state.nfev + done.state.progress.steps)

@@ -97,14 +97,15 @@ def judge(
     solved = search.stationary | (~settled & (primal_gain <= _SOLVED * dual_gain))
     slow = solved & (error * _EXPECTED_FALL > last_error) & (biased_gap > floor)
     struggling = (lax.rem(steps, np.int32(_STRUGGLE)) == 0) & search.short
-    stuck = search.negligible & (slope > prox.most_residual)
+    stuck = prox.most_residual is not None and search.negligible & (slope > prox.most_residual)
     if any(site.nested for site in sites):
         # Smoothing such a kink moves the gradient of what it feeds, which no step can mend.
         # New multipliers can, so they are tried before rounding is blamed.
         mismatched = (slope > _MISMATCH * search.gradient_norm) & (search.decrement <= floor)
         solved, slow = solved | mismatched | (stuck & (steps > 1)), slow | mismatched
     factor = where(steps <= _EASY, _NARROW_EASY, _NARROW_HARD)
-    struggling |= settled & stuck  # The rounding of a kink's argument stays in r, over μ.
+    if prox.most_residual is not None:  # The rounding of a kink's argument stays in r, over μ.
+        struggling |= settled & stuck
     return Review(
         solved=solved,
         error=error,

@@ -13,16 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxns._arrays import (
-    branch,
-    clip,
-    first_that_holds,
-    hashed_uniform,
-    norm,
-    scalar,
-    select,
-    where,
-)
+from jaxns._arrays import clip, first_that_holds, hashed_uniform, norm, scalar, select, where
 from jaxns._tolerances import KINK_ULPS, LEAST_ENTRY, STEP_ULPS, VALUE_ULPS
 from jaxns.inner import rounds
 from jaxns.inner.base import Box, Point, ProxProblem, gap_with, prox_gap, residual
@@ -109,19 +100,17 @@ def _within_domain(problem: Subproblem, z: Array, d: Array) -> Subproblem:
 
 
 def _is_rounding(
-    system: System, extent: Array, d: Array, slope: Array, eps: float, exact: Any
+    system: System, extent: Array, d: Array, slope: Array, eps: float, exact: bool
 ) -> Array:
     """Whether the step is no more than rounding explains. `extent` is the norm of z."""
     z = system.z
     size = jnp.abs(z) + LEAST_ENTRY / z.size**0.5 * extent
     tiny = jnp.all(jnp.abs(d) <= STEP_ULPS * eps * size)
-
-    def is_noise() -> Array:
-        """However long it is, the step may gain only what the rounding of stiff kinks lost."""
-        noise = eps * (z / 4 + size * hashed_uniform(z.shape, 0, z.dtype))
-        return tiny | (-slope <= KINK_ULPS**2 * jnp.vdot(noise, system.hessian.product(noise)))
-
-    return branch(exact, is_noise, lambda: tiny)
+    if not exact:
+        return tiny
+    # However long it is, the step may gain only what the rounding of stiff kinks lost.
+    noise = eps * (z / 4 + size * hashed_uniform(z.shape, 0, z.dtype))
+    return tiny | (-slope <= KINK_ULPS**2 * jnp.vdot(noise, system.hessian.product(noise)))
 
 
 def _search(
@@ -137,7 +126,7 @@ def _search(
     return line_search(line, value, slope, error, skip)
 
 
-def step(problem: Subproblem, system: System, d: Array) -> Step:
+def step(problem: Subproblem, system: System, d: Array, exact: bool) -> Step:
     """Searches along d. A step too small to show in f is taken unseen."""
     form, prox, z, value = problem.model.form, problem.prox, system.z, system.value
     gradient = where(problem.box.blocks(z, system.downhill), 0, system.gradient)
@@ -147,7 +136,7 @@ def step(problem: Subproblem, system: System, d: Array) -> Step:
     descends = is_finite & is_sound & (slope < 0)
     error = VALUE_ULPS * last_place + prox.rounding_error
     extent = norm(z)
-    stationary = _is_rounding(system, extent, d, slope, form.eps, prox.exact)
+    stationary = _is_rounding(system, extent, d, slope, form.eps, exact)
     negligible = decrement <= last_place + form.eps**0.5 * prox.least
     negligible &= size <= form.eps**0.5 * extent
     skip = stationary | ~descends | where(prox.far, False, negligible)

@@ -70,7 +70,6 @@ class Inner:
     newton: Newton | None  # None if the model gives only subgradients.
     has_interior: bool = False
     has_bundle: bool = False
-    has_polish: bool = False  # That needs a μ for each kink.
 
     def _in_bundle(self, state: State) -> Any:
         return self.has_bundle and (self.newton is None or state.phase == Phase.BUNDLE)
@@ -78,8 +77,8 @@ class Inner:
     def _in_interior(self, state: State) -> Any:
         return self.has_interior and takes_interior_step(state.phase)
 
-    def init(self, start: Point) -> State:
-        """The state at a point that need not be certified."""
+    def init(self, start: Point, kinks: list[Kinks] | None = None) -> State:
+        """The state at a point that need not be certified. `kinks` replace the cold ones."""
         model, x, newton = self.model, start.x, self.newton
         state = State(
             point=start,
@@ -100,10 +99,9 @@ class Inner:
             if newton is None:
                 return state._replace(point=start._replace(fun=fun), phase=jnp.int32(Phase.BUNDLE))
         assert newton is not None
-        nearby = jax.vmap(model.arguments)(jnp.stack([x, self.box.perturb(x, _NEARBY)]))
-        kinks = list(map(_first_kinks, model.form.sites, nearby))
-        if self.has_polish:
-            kinks = [k._replace(width=jnp.full(k.concave.shape, k.width)) for k in kinks]
+        if kinks is None:
+            nearby = jax.vmap(model.arguments)(jnp.stack([x, self.box.perturb(x, _NEARBY)]))
+            kinks = list(map(_first_kinks, model.form.sites, nearby))
         if self.has_interior:
             first = Phase.MATRIX_FREE if newton.solver.allowance else Phase.FIT
             state = state._replace(phase=jnp.int32(first))
@@ -197,10 +195,10 @@ class Inner:
         share = _SEPARATION_IF_SMALL if self.model.form.size <= SMALL else 1
 
         def dual(k: Kinks) -> Dual:
-            separation = width = jnp.mean(k.width)
+            separation = k.width
             if self.has_interior:
                 separation = where(self._in_interior(state), share * k.scale, separation)
-            return Dual(k.slope, width, k.scale, separation)
+            return Dual(k.slope, k.width, k.scale, separation)
 
         return list(map(dual, state.kinks)), regular
 

@@ -84,6 +84,8 @@ def judge(
     witness = where(began_feasible, run.x0, witness)
     on_ray = ran_off & (began_feasible | (machine.feasibility == Feasibility.FOUND))
 
+    conflicting = (found.point.fun > 2 * found.bound) & (found.status != Status.TIME_LIMIT)
+    found = polishing.polished(task, found, is_answer=~finding, is_proof=finding & conflicting)
     # The end of a ray from a feasible point must be feasible to rounding, and an answer to `tol`.
     base, share = where(on_ray, witness, 0), where(on_ray, 0, task.tol)
     cleaned = proofs.cleaned(task.model, task.box, found.point.x, found.units, base, share)

@@ -162,7 +162,7 @@ def _kinks(
     """As semismooth steps would need them, when this share of the first gap is left."""
     narrowing = clip(jnp.sqrt(left), _NARROWEST, 1)
     kinks = [
-        Kinks(s, s, jnp.full_like(last.width, scale * narrowing), scale, last.concave)
+        Kinks(s, s, scale * narrowing.astype(s.dtype), scale, last.concave)
         for last, s, scale in zip(state.kinks, step.slopes, start.scales, strict=True)
     ]
     for i in cones.smoothed:
