@@ -177,6 +177,24 @@ def test_where_more_rows_meet_than_fix_x(name, x64):
     np.testing.assert_allclose(found, right, rtol=1e-6 if x64 else 1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("distance", [jnp.sum, jnp.max])
+def test_a_turnover_of_zero_among_other_limits_that_bind(distance):
+    def rebalance(turnover, gains, held):
+        sectors = lambda x: jnp.array([x[:2].sum(), x[1:4].sum()])
+        rules = [
+            Constraint(jnp.sum, 1, 1),
+            Constraint(lambda x: distance(jnp.abs(x - held)), upper=turnover),
+            Constraint(sectors, upper=sectors(held)),
+        ]
+        return jaxns.solve(lambda x: -gains @ x, held, bounds=(0, None), constraints=rules).fun
+
+    for rng in map(np.random.default_rng, range(8)):
+        data = rng.normal(size=6), rng.multinomial(8, np.full(6, 1 / 6)) / 8
+        fun, gradient = jax.value_and_grad(rebalance)(0.0, *data)
+        assert gradient == pytest.approx(float(rebalance(0.01, *data) - fun) / 0.01, abs=1e-5)
+
+
 def test_a_change_that_suits_neither_side_of_the_chosen_rows_is_nan():
     """Of three equal rows, whichever is kept moves between the others for one of these changes."""
     least = lambda limits: (

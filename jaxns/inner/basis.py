@@ -1,8 +1,9 @@
 """Chooses rows that fix a minimiser, where more meet there than that takes.
 
-The multipliers are then not unique. As in the simplex method, they move until one reaches the edge
-of its set, and its row, kink or bound is released. Derivatives on the rest are those of one side.
-The rows' multipliers are lowered first, so that a limit which cannot tighten gets its open side.
+The multipliers are then not unique, and each choice gives the derivatives of one side. The dual
+simplex method finds those for limits that relax, since a limit may be unable to tighten. It moves
+the multipliers until one reaches the edge of its set, and releases that row, kink or bound. Once
+they are unique, it takes back whatever x would cross as it follows the limits.
 """
 
 from __future__ import annotations
@@ -16,19 +17,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import Operator, finite_sizes, hashed_uniform, scalar, select, where
-from jaxns._tolerances import CANCELLATION, SLOPE_ULPS
+from jaxns._arrays import Operator, finite_sizes, hashed_uniform, rms, scalar, select, where
+from jaxns._tolerances import CANCELLATION, KINK_ULPS
 from jaxns.inner.base import Box
-from jaxns.inner.face import Face
+from jaxns.inner.face import Face, Spring
 from jaxns.inner.terms import Terms
-from jaxns.kinks import Limit, Model, Site
+from jaxns.kinks import Limit, Model
 
-# Each release takes a factorisation.
-_MAX_RELEASES = 64
+# Each takes a factorisation.
+_MAX_PIVOTS = 64
 # Rounds of the method of multipliers that take from a move all that the gradient would feel.
 _ROUNDS = 4
-# An equation's multiplier has no preferred sense, so it counts for this little.
-_EQUATION = 0.01
+# A row relaxes by only this share if it is an equation, and again if no input moves it.
+_MINOR = 0.003
+# A slope moves by this power of the rounding unit to show which side of an edge it is on.
+_SLIGHT = 0.6
+# One that is beyond it by no more than so many rounding units is on it.
+_EDGE_ULPS = 16
 # A step is sought up to this many times the size of the multipliers.
 _LONGEST = 16
 
@@ -37,74 +42,44 @@ def _largest(arrays: Iterable[Array]) -> Array:
     return functools.reduce(jnp.maximum, (jnp.max(jnp.abs(a)) for a in arrays))
 
 
-class _Move(NamedTuple):
-    """Of the multipliers, which leaves the Lagrangian's gradient zero in the free entries."""
+def _sizes(spring: Spring, a: Array) -> Array:
+    return spring.rule.spread(spring.rule.total(jnp.abs(a)))
 
-    slopes: list[Array]
+
+def _projected(spring: Spring, step: Array) -> tuple[Array, Array]:
+    """The slopes after a step, and by how much it goes beyond their set. A row has no cap here."""
+    rule, s = spring.rule, spring.slope
+    if isinstance(rule, Limit):
+        inside = s + step if rule.equation else jnp.maximum(s + step, 0)
+    else:
+        inside = rule.project(s, step, scalar(1, s)).slope
+    rounding = _EDGE_ULPS * jnp.finfo(s.dtype).eps * (_sizes(spring, s) + _sizes(spring, step))
+    return inside, where(jnp.abs(s + step - inside) > rounding, s + step - inside, 0)
+
+
+def _unit(spring: Spring, a: Array) -> Array:
+    return where(a == 0, 0, a / _sizes(spring, a))
+
+
+def _pressed(spring: Spring, chosen: Array, direction: Array) -> Spring:
+    """With the chosen kinks on the faces that a slight move of their slopes leads to."""
+    length = jnp.finfo(direction.dtype).eps ** _SLIGHT * (1 + _sizes(spring, spring.slope))
+    slope, beyond = _projected(spring, length * direction)
+    return dataclasses.replace(
+        spring,
+        slope=where(chosen, slope, spring.slope),
+        argument=where(chosen, beyond / spring.stiffness, spring.argument),
+    )
+
+
+class _Response(NamedTuple):
+    """To the limits' relaxing."""
+
+    z: Array
+    arguments: list[Array]
+    slopes: list[Array]  # As large as the multipliers. If those are unique, it is mere rounding.
     growth: list[Array]  # Of the kinks' weights, as shares.
     push: Array
-
-
-@dataclasses.dataclass(frozen=True)
-class _Vertex:
-    model: Model
-    box: Box
-    z: Array
-    face: Face
-
-    def move(self, inverse: Operator) -> _Move:
-        """As large as the multipliers. If they are unique, the gradient does feel it."""
-        face, sites, zeros = self.face, self.model.form.sites, jnp.zeros_like(self.z)
-        at, respond = jax.linearize(self.model.linearise, self.z, face.slopes)
-
-        def lowering(i: int, site: Site) -> Array:
-            if not isinstance(site.rule, Limit):
-                return jnp.zeros(site.shape, site.dtype)
-            shares = jnp.abs(hashed_uniform(site.shape, i, site.dtype, least=0.5))
-            is_held = (face.springs[i].diagonal > 0) & (at.adjoints[i] != 0)
-            return where(is_held, -shares * (_EQUATION if site.rule.equation else 1), 0)
-
-        def projected(_: int, move: list[Array]) -> list[Array]:
-            dz = -inverse(where(face.pinned, 0, respond(zeros, move).gradient))
-            changes = respond(dz, list(map(jnp.zeros_like, move))).arguments
-            parts = zip(face.springs, move, changes, at.adjoints, strict=True)
-            return [where(s.rule.spread(w == 0), 0, ds + s.times(da)) for s, ds, da, w in parts]
-
-        move = lax.fori_loop(0, _ROUNDS, projected, [lowering(*site) for site in enumerate(sites)])
-        factor = (1 + _largest(face.slopes)) / _largest(move)
-        found = respond(zeros, move := [factor.astype(ds.dtype) * ds for ds in move])
-        growth = [
-            where(w == 0, 0, dw / w) for dw, w in zip(found.adjoints, at.adjoints, strict=True)
-        ]
-        return _Move(move, growth, found.gradient)
-
-    def stepped(self, move: _Move, length: Array, noise: Array) -> tuple[Face, Array]:
-        """With whatever has passed the edge of its set released, and whether anything has."""
-        face, eps, springs = self.face, self.model.form.eps, []
-        push, (lower, upper) = face.push + length * move.push, self.box
-        freed = jnp.zeros_like(face.pinned)
-        if lower is not None:
-            inwards = where(self.z <= lower, -1, jnp.ones_like(push))
-            freed = (inwards * push > 0) & (inwards * length * move.push > jnp.abs(length) * noise)
-            freed &= face.pinned & (lower < upper)
-        is_blocked = jnp.any(freed)
-        for spring, ds, growth in zip(face.springs, move.slopes, move.growth, strict=True):
-            rule, s, t = spring.rule, spring.slope, length.astype(ds.dtype)
-            # It is the product of a kink's slope and its weight that moves in a straight line.
-            step = t * ds / rule.spread(jnp.maximum(1 + t * growth, eps))
-            inside = rule.project(s, step, scalar(1, s)).slope
-            if isinstance(rule, Limit):
-                inside = s + step if rule.equation else jnp.maximum(s + step, 0)
-            size = lambda a, rule=rule: rule.spread(rule.total(jnp.abs(a)))  # noqa: E731
-            beyond = s + step - inside
-            beyond = where(jnp.abs(beyond) > SLOPE_ULPS * eps * (size(s) + size(step)), beyond, 0)
-            leaves = (size(beyond) > 0) & (size(ds) > eps**0.5 * _largest(move.slopes))
-            normal = where(leaves, beyond / size(beyond) / spring.stiffness, 0)
-            springs += [
-                dataclasses.replace(spring, slope=inside, argument=spring.argument + normal)
-            ]
-            is_blocked |= jnp.any(leaves)
-        return Face(springs, face.pinned & ~freed, push), is_blocked
 
 
 class _Bracket(NamedTuple):
@@ -113,47 +88,129 @@ class _Bracket(NamedTuple):
     is_blocked: Array
 
 
-def _released(vertex: _Vertex, move: _Move, noise: Array) -> tuple[Face, Array]:
-    """The ratio test, by bisection, which serves every kind of kink."""
-
-    def halved(i: int, old: _Bracket) -> _Bracket:
-        middle = where(i == 0, old.long, (old.short + old.long) / 2)
-        blocked = jax.vmap(lambda length: vertex.stepped(move, length, noise)[1])(middle)
-        short, long = select(blocked, (old.short, middle), (middle, old.long))
-        return _Bracket(short, long, old.is_blocked | blocked)
-
-    ends = jnp.array([_LONGEST, -_LONGEST], noise.dtype)
-    halvings = jnp.finfo(noise.dtype).nmant + _LONGEST // 2
-    done = lax.fori_loop(0, halvings, halved, _Bracket(0 * ends, ends, jnp.zeros(2, bool)))
-    length = where(done.is_blocked[0], *done.long)
-    return vertex.stepped(move, length * (1 + _LONGEST * vertex.model.form.eps), noise)
-
-
-class _Search(NamedTuple):
+class _Pivots(NamedTuple):
     face: Face
-    releases: Array
+    sense: Array  # In which the equations move.
+    number: Array
     again: Array
 
 
-def basic(
-    model: Model, box: Box, z: Array, terms: Terms, face: Face, inverse: Callable[[Face], Operator]
-) -> Face:
-    """The face with unique multipliers. `inverse` gives that of Newton's matrix on any."""
+@dataclasses.dataclass(frozen=True)
+class Vertex:
+    """Nothing in it may have a derivative."""
 
-    def release(old: _Search) -> _Search:
-        vertex, noise = (
-            _Vertex(model, box, z, old.face),
-            model.form.eps**CANCELLATION * terms.gradient,
-        )
-        move = vertex.move(inverse(old.face))
-        is_free = jnp.all(old.face.pinned | (jnp.abs(move.push) <= noise))
-        new, again = lax.cond(
-            is_free, lambda: _released(vertex, move, noise), lambda: (old.face, is_free)
-        )
-        return _Search(select(again, new, old.face), old.releases + 1, again)
+    model: Model
+    box: Box
+    z: Array
+    terms: Terms
+    first: Face
+    moved: list[Array]  # For each site, the arguments that the inputs move.
+    inverse: Callable[[Face], Operator]  # Of Newton's matrix.
 
-    first = _Search(face, jnp.int32(0), jnp.asarray(True))
-    return lax.while_loop(lambda s: s.again & (s.releases < _MAX_RELEASES), release, first).face
+    def basis(self) -> Face:
+        """The face whose multipliers are unique."""
+        first = _Pivots(self.first, scalar(1, self.z), jnp.int32(0), jnp.asarray(True))
+        return lax.while_loop(lambda p: p.again & (p.number < _MAX_PIVOTS), self._pivot, first).face
+
+    @property
+    def _noise(self) -> Array:
+        return self.model.form.eps**CANCELLATION * self.terms.gradient
+
+    def _pivot(self, old: _Pivots) -> _Pivots:
+        response = self._response(old.face, old.sense)
+        is_free = jnp.all(old.face.pinned | (jnp.abs(response.push) <= self._noise))
+        length = lax.cond(
+            is_free, lambda: self._ratio_test(old.face, response), lambda: 0 * old.sense
+        )
+        released = self._stepped(old.face, response, length)[0]
+        face, again = select(length != 0, (released, length != 0), self._priced(old.face, response))
+        return _Pivots(face, where(length < 0, -old.sense, old.sense), old.number + 1, again)
+
+    def _response(self, face: Face, sense: Array) -> _Response:
+        at, respond = jax.linearize(self.model.linearise, self.z, face.slopes)
+        zeros, still = jnp.zeros_like(self.z), list(map(jnp.zeros_like, face.slopes))
+        shifts = list(still)
+        for i, (spring, moved) in enumerate(zip(face.springs, self.moved, strict=True)):
+            if isinstance(rule := spring.rule, Limit):
+                shares = jnp.abs(hashed_uniform(moved.shape, i, spring.slope.dtype, least=0.5))
+                shares *= where(moved, 1, _MINOR) * (sense * _MINOR if rule.equation else 1)
+                shifts[i] = -shares * self.terms.spans[i]
+
+        def pulled(move: list[Array], changes: list[Array]) -> list[Array]:
+            parts = zip(face.springs, move, changes, at.adjoints, strict=True)
+            return [where(s.rule.spread(w == 0), 0, ds + s.times(da)) for s, ds, da, w in parts]
+
+        def refined(_: int, old: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+            dz = -inverse(where(face.pinned, 0, respond(zeros, old[1]).gradient))
+            return old[0] + dz, pulled(old[1], respond(dz, still).arguments)
+
+        inverse = self.inverse(face)
+        dz, move = lax.fori_loop(0, _ROUNDS, refined, (zeros, pulled(still, shifts)))
+        factor = (1 + _largest(face.slopes)) / _largest(move)
+        move = [finite_sizes(factor).astype(ds.dtype) * ds for ds in move]
+        found, changes = respond(zeros, move), respond(dz, still).arguments
+        growth = map(lambda dw, w: where(w == 0, 0, dw / w), found.adjoints, at.adjoints)
+        return _Response(
+            dz, list(map(jnp.add, changes, shifts)), move, list(growth), found.gradient
+        )
+
+    def _outside(self, dz: Array) -> Array:
+        """How far a move takes each entry that is on a bound out of the box."""
+        if self.box.lower is None:
+            return jnp.zeros_like(dz)
+        has_room = self.first.pinned & (self.box.lower < self.box.upper)
+        return where(has_room, where(self.z <= self.box.lower, -dz, dz), 0)
+
+    def _stepped(self, face: Face, response: _Response, length: Array) -> tuple[Face, Array]:
+        """With whatever has passed the edge of its set released, and whether anything has."""
+        eps, springs, push = self.model.form.eps, [], face.push + length * response.push
+        pulls = self._outside(length * response.push) > jnp.abs(length) * self._noise
+        freed = face.pinned & pulls & (self._outside(push) > 0)
+        is_blocked = jnp.any(freed)
+        for spring, ds, growth in zip(face.springs, response.slopes, response.growth, strict=True):
+            # It is the product of a kink's slope and its weight that moves in a straight line.
+            t = length.astype(ds.dtype)
+            step = t * ds / spring.rule.spread(jnp.maximum(1 + t * growth, eps))
+            slope, beyond = _projected(spring, step)
+            leaves = _sizes(spring, beyond) > 0
+            leaves &= _sizes(spring, ds) > eps**0.5 * _largest(response.slopes)
+            outwards = _unit(spring, beyond) + _unit(spring, spring.argument)
+            springs += [_pressed(dataclasses.replace(spring, slope=slope), leaves, outwards)]
+            is_blocked |= jnp.any(leaves)
+        return Face(springs, face.pinned & ~freed, push), is_blocked
+
+    def _ratio_test(self, face: Face, response: _Response) -> Array:
+        """By bisection, which serves any kink. It goes backwards if it must, or else gives 0."""
+
+        def halved(i: int, old: _Bracket) -> _Bracket:
+            middle = where(i == 0, old.long, (old.short + old.long) / 2)
+            blocked = jax.vmap(lambda length: self._stepped(face, response, length)[1])(middle)
+            short, long = select(blocked, (old.short, middle), (middle, old.long))
+            return _Bracket(short, long, old.is_blocked | blocked)
+
+        ends = jnp.array([_LONGEST, -_LONGEST], self.z.dtype)
+        halvings = jnp.finfo(self.z.dtype).nmant + _LONGEST // 2
+        done = lax.fori_loop(0, halvings, halved, _Bracket(0 * ends, ends, jnp.zeros(2, bool)))
+        lengths = done.is_blocked * done.long * (1 + _LONGEST * self.model.form.eps)
+        return where(done.is_blocked[0], *lengths)
+
+    def _priced(self, face: Face, response: _Response) -> tuple[Face, Array]:
+        """With whatever x would cross taken back, and whether there is any."""
+        eps, terms, springs = self.model.form.eps, self.terms, []
+        taken = ~face.pinned & (self._outside(response.z) > _MINOR**2 * rms(terms.x))
+        again = jnp.any(taken)
+        parts = zip(
+            self.first.springs, response.arguments, terms.spans, terms.arguments, strict=True
+        )
+        for spring, (first, change, span, size) in zip(face.springs, parts, strict=True):
+            spread = spring.rule.spread
+            inside = _projected(spring, _MINOR * change / spread(span))[0]
+            crossed = _sizes(spring, inside - spring.slope) > _MINOR**2
+            crossed &= _sizes(spring, spring.argument) > 0
+            crossed &= _sizes(spring, first.argument) <= KINK_ULPS * eps * spread(size)
+            springs += [_pressed(spring, crossed, _unit(spring, change))]
+            again |= jnp.any(crossed)
+        return Face(springs, face.pinned | taken, face.push), again
 
 
 def if_one_sided(dz: Array, departures: list[Array], others: list[Array], tol: float) -> Array:

@@ -179,7 +179,7 @@ class Minimiser:
             # A whole Newton step can overshoot a power's zero, to a point that is just as curved.
             moves = jnp.abs(shares) * step + ulps * form.eps * z * shares
             places = jnp.stack([z, z + drift + free(moves)])
-            changes = _random_like(self.inputs, number)
+            changes = random_like(self.inputs, number)
             (here, there), (force, _) = lax.map(lambda z: at(z, changes, 0 * z), places)
             # What the rounding of a force moves, beside what the force does.
             force, bent = free(force), 0 * here
@@ -219,7 +219,7 @@ def _bending(one: Array, other: Array, move: Array, diagonal: Array) -> Array:
     return jnp.fmax(norm(finite_sizes(difference / diagonal)) / norm(move), whole)
 
 
-def _random_like(tree: Any, number: Array) -> Any:
+def random_like(tree: Any, number: Array) -> Any:
     leaves, structure = jax.tree.flatten(tree)
 
     def draw(i: int, a: Array) -> Array:

@@ -20,8 +20,9 @@ from jaxns.kinks import Model, Quadratic, Rule, projected
 _NARROWING = 0.25
 # ...unless that takes it below this power, beside the terms of the kinks' arguments.
 _NARROWEST = 0.5
-# A kink of several entries subtracts what they have in common, and 1/μ magnifies that rounding.
-_NARROWEST_JOINT = 0.4
+# Below the first power, the rounding of 1/μ would drown f's own curvature. A kink of several
+# entries subtracts what they have in common, and so has the second.
+_LEAST, _LEAST_JOINT = 0.65, 0.4
 
 
 @functools.partial(
@@ -42,7 +43,7 @@ class Spring:
     def of(rule: Rule, dual: Dual, a: Array, span: Array, eps: float) -> Spring:
         share = dual.width / jnp.mean(span)
         share = jnp.maximum(eps**_NARROWING * share, jnp.minimum(eps**_NARROWEST, share))
-        share = jnp.maximum(share, eps**_NARROWEST_JOINT) if rule.ndim else share
+        share = jnp.maximum(share, eps ** (_LEAST_JOINT if rule.ndim else _LEAST))
         a = where(rule.spread(is_active(rule, dual.slope, a, span)), 0, a)
         return Spring(rule, dual.slope, a, rule.spread(1 / (share * span)))
 

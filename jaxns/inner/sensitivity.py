@@ -18,8 +18,8 @@ from jax import Array, lax
 from jaxns._arrays import Operator, change, rms, where
 from jaxns.inner import linear
 from jaxns.inner.base import Box, Dual, ProxProblem
-from jaxns.inner.basis import basic, if_one_sided
-from jaxns.inner.conditioning import Minimiser, tolerance
+from jaxns.inner.basis import Vertex, if_one_sided
+from jaxns.inner.conditioning import Minimiser, random_like, tolerance
 from jaxns.inner.face import Face, Spring
 from jaxns.inner.saddle import solve_or_nan
 from jaxns.inner.terms import Terms
@@ -57,7 +57,8 @@ def tangents_of_minimum(
     """
     model, box, prox = setting(inputs)
     duals = _with_true_slopes(model, z, duals)
-    fixed, (still, limits, near), known = lax.stop_gradient((z, (model, box, prox), duals))
+    fixed, given, known = lax.stop_gradient((z, inputs, duals))
+    still, limits, near = lax.stop_gradient((model, box, prox))
     frozen, eps = [dual.slope for dual in known], model.form.eps
     terms, at = Terms.of(still, fixed, frozen), still.linearise(fixed, frozen)
     parts = zip(model.form.sites, known, at.arguments, terms.spans, strict=True)
@@ -71,7 +72,11 @@ def tangents_of_minimum(
     held = jnp.zeros(z.shape, bool) if box.lower is None else (z <= box.lower) | (z >= box.upper)
     face = Face(springs, held, at.gradient + (fixed - near.centre) / near.lam)
     if model.form.rows:
-        face = basic(still, limits, fixed, terms, face, inverse_on)
+        draws = random_like(given, jnp.int32(0))
+        moved = jax.jvp(lambda i: setting(i)[0].arguments(fixed), (given,), (draws,))[1]
+        face = Vertex(
+            still, limits, fixed, terms, face, [a != 0 for a in moved], inverse_on
+        ).basis()
     (_, pinned, push), frozen = face, face.slopes
     slopes = [s + change(dual.slope) for s, dual in zip(frozen, duals, strict=True)]
 
@@ -99,7 +104,7 @@ def tangents_of_minimum(
     )[1]
 
     inverse, plain = inverse_on(face), face.hessian(still, near, fixed, ridge)
-    value, given = functools.partial(least_value, slopes=frozen), lax.stop_gradient(inputs)
+    value = functools.partial(least_value, slopes=frozen)
     at = at._replace(gradient=where(held, 0, push))
     found = Minimiser(still, frozen, at, terms, plain, inverse, ridge, value, given).conditioning()
 

@@ -37,11 +37,18 @@ def test_no_claim_is_false_and_enough_are_made(name):
     ("kind", "seed", "outcome"),
     [
         (Case, 6606, "right"),
+        (Case, 11395, "right"),
         (ModelCase, 7077, "NaN"),
         (ModelCase, 8351, "NaN"),
         (ModelCase, 9474, "NaN"),
     ],
-    ids=["a ray from a far base", "a power's zero", "a power's curvature", "a weak form"],
+    ids=[
+        "a ray from a far base",
+        "stiff rows",
+        "a power's zero",
+        "a power's curvature",
+        "a weak form",
+    ],
 )
 def test_problems_that_tempt_a_false_claim_most(kind, seed, outcome):
     assert kind.of(seed).outcomes([seed], "bare")[0] in ("right", outcome)
