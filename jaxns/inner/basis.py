@@ -57,6 +57,12 @@ def _projected(spring: Spring, step: Array) -> tuple[Array, Array]:
     return inside, where(jnp.abs(s + step - inside) > rounding, s + step - inside, 0)
 
 
+def _is_fixed(spring: Spring, weights: Array) -> Array:
+    """Off its kink, a norm has just one slope. How that follows x is curvature, and no choice."""
+    is_smooth = (_sizes(spring, spring.argument) > 0) & (not spring.rule.polyhedral)
+    return is_smooth | spring.rule.spread(weights == 0)
+
+
 def _unit(spring: Spring, a: Array) -> Array:
     return where(a == 0, 0, a / _sizes(spring, a))
 
@@ -138,7 +144,7 @@ class Vertex:
 
         def pulled(move: list[Array], changes: list[Array]) -> list[Array]:
             parts = zip(face.springs, move, changes, at.adjoints, strict=True)
-            return [where(s.rule.spread(w == 0), 0, ds + s.times(da)) for s, ds, da, w in parts]
+            return [where(_is_fixed(s, w), 0, ds + s.times(da)) for s, ds, da, w in parts]
 
         def refined(_: int, old: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
             dz = -inverse(where(face.pinned, 0, respond(zeros, old[1]).gradient))

@@ -38,6 +38,7 @@ def test_no_claim_is_false_and_enough_are_made(name):
     [
         (Case, 6606, "right"),
         (Case, 11395, "right"),
+        (ModelCase, 14192, "right"),
         (ModelCase, 7077, "NaN"),
         (ModelCase, 8351, "NaN"),
         (ModelCase, 9474, "NaN"),
@@ -45,6 +46,7 @@ def test_no_claim_is_false_and_enough_are_made(name):
     ids=[
         "a ray from a far base",
         "stiff rows",
+        "a norm on a budget",
         "a power's zero",
         "a power's curvature",
         "a weak form",
