@@ -237,9 +237,10 @@ def test_f_cannot_change_the_data_in_place():
         y -= y.mean()
         return jnp.abs(x - y.max())
 
+    y = 1.7e9 + np.arange(5.0)
     with jax.enable_x64(False):
-        assert jaxns.solve(f, 0.0, args=(y := np.arange(5.0),)).x == pytest.approx(2)
-    np.testing.assert_array_equal(y, range(5))
+        assert jaxns.solve(f, 0.0, args=(y,)).x == pytest.approx(2)
+    np.testing.assert_array_equal(y - 1.7e9, range(5))
 
 
 def test_an_oracle_gets_all_the_digits_of_its_data():

@@ -93,9 +93,8 @@ def polished(task: Task, found: Outcome, is_answer: Any = True, is_proof: Any = 
                 lambda: found,
             )
         z = new.point.x / units
-        z = (
-            z if form.rows else where(new.is_exact, z, start)
-        )  # A move onto bounds would break rows.
+        if not form.rows:  # A move onto the bounds would break them.
+            z = where(new.is_exact, z, start)
         if form.pinning:
             spans = [where(found.regular, span, form.eps**_NEAR * span) for span in terms.spans]
             z = active.with_zeros(scaled, z, new.known_slopes(form), spans)

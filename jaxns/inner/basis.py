@@ -155,10 +155,9 @@ class Vertex:
         factor = (1 + _largest(face.slopes)) / _largest(move)
         move = [finite_sizes(factor).astype(ds.dtype) * ds for ds in move]
         found, changes = respond(zeros, move), respond(dz, still).arguments
-        growth = map(lambda dw, w: where(w == 0, 0, dw / w), found.adjoints, at.adjoints)
-        return _Response(
-            dz, list(map(jnp.add, changes, shifts)), move, list(growth), found.gradient
-        )
+        parts = zip(found.adjoints, at.adjoints, strict=True)
+        growth = [where(w == 0, 0, dw / w) for dw, w in parts]
+        return _Response(dz, list(map(jnp.add, changes, shifts)), move, growth, found.gradient)
 
     def _outside(self, dz: Array) -> Array:
         """How far a move takes each entry that is on a bound out of the box."""
@@ -231,6 +230,5 @@ def if_one_sided(dz: Array, departures: list[Array], others: list[Array], tol: f
         up, down = (_largest(jnp.maximum(sign * a, 0) for a in departures) for sign in (1, -1))
         return where(jnp.minimum(up, down) > least, jnp.nan, dz), departures, others
 
-    return lax.custom_linear_solve(lambda a: a, (dz, departures, others), checked, lambda _, a: a)[
-        0
-    ]
+    given = dz, departures, others
+    return lax.custom_linear_solve(lambda a: a, given, checked, lambda _, a: a)[0]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import numbers
 from collections.abc import Callable, Collection
@@ -28,11 +29,6 @@ def is_narrowed(leaf: Any) -> bool:
     return not isinstance(leaf, Array) and jax.dtypes.canonicalize_dtype(dtype) != dtype
 
 
-def _read_only(leaf: Any) -> Any:
-    """`a -= 1` in f must not change the user's data."""
-    return np.broadcast_to(leaf, leaf.shape, subok=True) if isinstance(leaf, np.ndarray) else leaf
-
-
 def split_args(
     args: Any, untraced: Collection[int] = ()
 ) -> tuple[list[Any], Callable[..., tuple[Any, ...]]]:
@@ -52,7 +48,8 @@ def split_args(
         return (is_numeric or isinstance(leaf, Array | float)) and not is_kept
 
     traced = list(map(is_traced, leaves))
-    leaves = [_read_only(leaf) if id(leaf) in untraced else leaf for leaf in leaves]
+    # `a -= 1` in f must not change the user's data.
+    leaves = [copy.copy(leaf) if id(leaf) in untraced else leaf for leaf in leaves]
 
     def merge(*arrays: Any) -> tuple[Any, ...]:
         feed = iter(arrays)
