@@ -222,9 +222,23 @@ def test_a_hidden_column_brings_no_success_between_bounds_or_in_a_constraint():
         ),
         (lambda p: p[1] - p[0], lambda: (1.7e9, 1.7e9 + 30), 30),
         (lambda v: v.sum() / 1e9, lambda: np.full(5000, 1_000_000), 5),
-        (lambda v: (v + 1).at[0].set(7.0).max(), lambda: np.ones(2), 7),
+        (lambda t: (t - t[0]).at[0].set(7.0).sum(), lambda: 1.7e9 + np.arange(3.0), 10),
+        (lambda t: (t - t[0])[jnp.arange(3)].sum(), lambda: 1.7e9 + np.arange(4.0), 3),
+        (lambda t: (t - t.mean()).dot(jnp.arange(3)), lambda: 1.7e9 + np.arange(3.0), 2),
+        (lambda s: jnp.sum(s * jnp.ones(1)) / 1e9, lambda: np.array([5_000_000_000]), 5),
     ],
-    ids=["timestamps", "long integers", "matrix", "durations", "floats", "overflow", "at"],
+    ids=[
+        "timestamps",
+        "long integers",
+        "matrix",
+        "durations",
+        "floats",
+        "overflow",
+        "at",
+        "index",
+        "dot",
+        "wrap",
+    ],
 )
 def test_data_that_tracing_would_change_reach_f_as_they_are(target, data, right):
     with jax.enable_x64(False):

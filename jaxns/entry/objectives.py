@@ -14,7 +14,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxns import _hardware as hardware
-from jaxns.entry.inputs.checks import is_narrowed, split_args
+from jaxns.entry.inputs.checks import split_args
+from jaxns.entry.inputs.digits import is_narrowed
 
 
 def _is_hashable(value: Any) -> bool:

@@ -4,6 +4,8 @@ The multipliers are then not unique, and each choice gives the derivatives of on
 simplex method finds those for limits that relax, since a limit may be unable to tighten. It moves
 the multipliers until one reaches the edge of its set, and releases that row, kink or bound. Once
 they are unique, it takes back whatever x would cross as it follows the limits.
+
+A curved row tightens instead, if it can. Where it touches a flat one, x must follow the curve.
 """
 
 from __future__ import annotations
@@ -96,7 +98,8 @@ class _Bracket(NamedTuple):
 
 class _Pivots(NamedTuple):
     face: Face
-    sense: Array  # In which the equations move.
+    sense: Array  # In which the equations and curved rows move.
+    is_sure: Array
     number: Array
     again: Array
 
@@ -113,33 +116,64 @@ class Vertex:
     moved: list[Array]  # For each site, the arguments that the inputs move.
     inverse: Callable[[Face], Operator]  # Of Newton's matrix.
 
-    def basis(self) -> Face:
-        """The face whose multipliers are unique."""
-        first = _Pivots(self.first, scalar(1, self.z), jnp.int32(0), jnp.asarray(True))
-        return lax.while_loop(lambda p: p.again & (p.number < _MAX_PIVOTS), self._pivot, first).face
+    def basis(self) -> tuple[Face, Array]:
+        """The face whose multipliers are unique, and whether it is known to suit the limits."""
+        yes, curved = jnp.asarray(True), self._curved()
+        first = _Pivots(self.first, scalar(1, self.z), yes, jnp.int32(0), yes)
+        done = lax.while_loop(
+            lambda p: p.again & (p.number < _MAX_PIVOTS), lambda p: self._pivot(p, curved), first
+        )
+        parts = zip(self.first.springs, self.moved, strict=True)
+        moved = [moved for spring, moved in parts if isinstance(spring.rule, Limit)]
+        return done.face, done.is_sure | ~functools.reduce(jnp.logical_or, map(jnp.any, moved))
+
+    def _curved(self) -> list[Array]:
+        d = self.terms.x * hashed_uniform(self.z.shape, 12, self.z.dtype, least=0.5)
+        bends = jax.jvp(lambda z: jax.jvp(self.model.arguments, (z,), (d,))[1], (self.z,), (d,))[1]
+        return [finite_sizes(bend) > 0 for bend in bends]
 
     @property
     def _noise(self) -> Array:
         return self.model.form.eps**CANCELLATION * self.terms.gradient
 
-    def _pivot(self, old: _Pivots) -> _Pivots:
-        response = self._response(old.face, old.sense)
+    def _pivot(self, old: _Pivots, curved: list[Array]) -> _Pivots:
+        response = self._response(old.face, old.sense, curved)
         is_free = jnp.all(old.face.pinned | (jnp.abs(response.push) <= self._noise))
         length = lax.cond(
             is_free, lambda: self._ratio_test(old.face, response), lambda: 0 * old.sense
         )
         released = self._stepped(old.face, response, length)[0]
         face, again = select(length != 0, (released, length != 0), self._priced(old.face, response))
-        return _Pivots(face, where(length < 0, -old.sense, old.sense), old.number + 1, again)
+        sense, is_sure = (
+            where(length < 0, -old.sense, old.sense),
+            self._leaves_apexes(face, response),
+        )
+        return _Pivots(face, sense, is_sure, old.number + 1, again)
 
-    def _response(self, face: Face, sense: Array) -> _Response:
+    def _leaves_apexes(self, face: Face, response: _Response) -> Array:
+        """Whether each norm that was released is left along its slope, which no pivot can turn."""
+        is_sure = jnp.asarray(True)
+        for first, new, da in zip(
+            self.first.springs, face.springs, response.arguments, strict=True
+        ):
+            if not new.rule.polyhedral:
+                is_released = (_sizes(new, first.argument) == 0) & (_sizes(new, new.argument) > 0)
+                excess = new.rule.spread(new.rule.excess(da, new.slope))
+                is_sure &= ~jnp.any(
+                    is_released & (excess > self.model.form.eps**_SLIGHT * _sizes(new, da))
+                )
+        return is_sure
+
+    def _response(self, face: Face, sense: Array, curved: list[Array]) -> _Response:
         at, respond = jax.linearize(self.model.linearise, self.z, face.slopes)
         zeros, still = jnp.zeros_like(self.z), list(map(jnp.zeros_like, face.slopes))
         shifts = list(still)
         for i, (spring, moved) in enumerate(zip(face.springs, self.moved, strict=True)):
             if isinstance(rule := spring.rule, Limit):
                 shares = jnp.abs(hashed_uniform(moved.shape, i, spring.slope.dtype, least=0.5))
-                shares *= where(moved, 1, _MINOR) * (sense * _MINOR if rule.equation else 1)
+                shares *= where(moved, 1, _MINOR) * (
+                    sense * _MINOR if rule.equation else where(curved[i], -sense, 1)
+                )
                 shifts[i] = -shares * self.terms.spans[i]
 
         def pulled(move: list[Array], changes: list[Array]) -> list[Array]:
@@ -211,7 +245,10 @@ class Vertex:
             spread = spring.rule.spread
             inside = _projected(spring, _MINOR * change / spread(span))[0]
             crossed = _sizes(spring, inside - spring.slope) > _MINOR**2
-            crossed &= _sizes(spring, spring.argument) > 0
+            crossed &= (_sizes(spring, spring.argument) > 0) | (
+                _sizes(spring, spring.diagonal + 0 * change) == 0
+            )
+            crossed &= spring.rule.polyhedral
             crossed &= _sizes(spring, first.argument) <= KINK_ULPS * eps * spread(size)
             springs += [_pressed(spring, crossed, _unit(spring, change))]
             again |= jnp.any(crossed)

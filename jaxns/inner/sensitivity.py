@@ -70,13 +70,13 @@ def tangents_of_minimum(
         return jax.jit(solver.accurate_inverse(ridged))
 
     held = jnp.zeros(z.shape, bool) if box.lower is None else (z <= box.lower) | (z >= box.upper)
+    is_sure = jnp.asarray(True)
     face = Face(springs, held, at.gradient + (fixed - near.centre) / near.lam)
     if model.form.rows:
         draws = random_like(given, jnp.int32(0))
         moved = jax.jvp(lambda i: setting(i)[0].arguments(fixed), (given,), (draws,))[1]
-        face = Vertex(
-            still, limits, fixed, terms, face, [a != 0 for a in moved], inverse_on
-        ).basis()
+        vertex = Vertex(still, limits, fixed, terms, face, [a != 0 for a in moved], inverse_on)
+        face, is_sure = vertex.basis()
     (_, pinned, push), frozen = face, face.slopes
     slopes = [s + change(dual.slope) for s, dual in zip(frozen, duals, strict=True)]
 
@@ -115,11 +115,11 @@ def tangents_of_minimum(
 
     b = where(pinned, 0, -forcing[0]), [-residual for residual in forcing[1]]
     dz, du = solve_or_nan(equations, b, inverse, eps, found)
-    dz *= where(pinned, 0, where(found.is_blurred, jnp.nan, jnp.ones_like(fixed)))
+    dz *= where(pinned, 0, where(found.is_blurred | ~is_sure, jnp.nan, jnp.ones_like(fixed)))
     bounded, dvalue = jax.jvp(
         lambda i: (on_bounds(z, i, pinned), least_value(z, i, slopes)), (inputs,), (changes,)
     )[1]
-    dvalue *= where(found.is_lost, jnp.nan, jnp.ones((), dvalue.dtype))
+    dvalue *= where(found.is_lost | ~is_sure, jnp.nan, jnp.ones((), dvalue.dtype))
     dpush, dz = where(pinned, respond(dz, du)[0] + forcing[0], 0), dz + bounded
     if not model.form.rows:
         return dz, dvalue, du, dpush

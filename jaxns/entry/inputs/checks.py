@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 import numbers
 from collections.abc import Callable, Collection
@@ -13,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxns.entry.inputs import foreign
+from jaxns.entry.inputs import digits, foreign
 
 _NOT_TRACEABLE = (
     jax.errors.TracerArrayConversionError,
@@ -21,12 +20,6 @@ _NOT_TRACEABLE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
-
-
-def is_narrowed(leaf: Any) -> bool:
-    """Whether tracing takes digits from it, as it does from NumPy's 64 bits by default."""
-    dtype = np.dtype(float) if isinstance(leaf, float) else getattr(leaf, "dtype", None)
-    return not isinstance(leaf, Array) and jax.dtypes.canonicalize_dtype(dtype) != dtype
 
 
 def split_args(
@@ -48,8 +41,7 @@ def split_args(
         return (is_numeric or isinstance(leaf, Array | float)) and not is_kept
 
     traced = list(map(is_traced, leaves))
-    # `a -= 1` in f must not change the user's data.
-    leaves = [copy.copy(leaf) if id(leaf) in untraced else leaf for leaf in leaves]
+    leaves = [digits.untraced(leaf) if id(leaf) in untraced else leaf for leaf in leaves]
 
     def merge(*arrays: Any) -> tuple[Any, ...]:
         feed = iter(arrays)

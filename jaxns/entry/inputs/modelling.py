@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from jaxns.entry.inputs import checks, foreign, size, tables
+from jaxns.entry.inputs import checks, digits, foreign, size, tables
 from jaxns.entry.inputs.constraints import flatten
 from jaxns.entry.inputs.layout import Layout
 from jaxns.entry.inputs.rows import Analyse, Rows, penalised
@@ -67,8 +67,8 @@ def model_of(
     found, arrays = modelled()
     # What f works out from NumPy's data alone, NumPy would work out with all their digits.
     operands = {id(a) for i, a in enumerate(reversed(found.numbers), 1) if i in found.form.operands}
-    if untraced := operands.intersection(map(id, filter(checks.is_narrowed, arrays))):
-        with contextlib.suppress(Exception):  # f may need them to be JAX's, as for `.at`.
+    if untraced := operands.intersection(map(id, filter(digits.is_narrowed, arrays))):
+        with contextlib.suppress(Exception):  # f may need them to be JAX's after all.
             found = modelled(untraced)[0]
     if args is not given:
         value = (lambda *given: f(*given)[0]) if has_aux else f
