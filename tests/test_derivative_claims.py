@@ -195,6 +195,24 @@ def test_a_turnover_of_zero_among_other_limits_that_bind(distance):
         assert gradient == pytest.approx(float(rebalance(0.01, *data) - fun) / 0.01, abs=1e-5)
 
 
+@pytest.mark.parametrize("far", [3.0, 100.0])
+def test_x_follows_a_ball_where_that_touches_a_bound(far):
+    def nearest(y):
+        ball = Constraint(jnp.linalg.norm, upper=1)
+        f = lambda x: jnp.sum((x - y) ** 2)
+        return jaxns.solve(f, np.full(3, 0.3), bounds=(-1, 1), constraints=ball).x
+
+    found = jax.jacrev(nearest)(jnp.array([far, 0, 0]))
+    np.testing.assert_allclose(found, np.diag([0, 1, 1]) / far, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_radius_of_zero_within_a_plane_has_no_false_derivative():
+    rules = lambda k: (Constraint(jnp.sum, 0, 0), Constraint(jnp.linalg.norm, upper=k))
+    found = jax.grad(lambda k: most_gain(None, *rules(k)).fun)(0.0)
+    assert np.isnan(found) or found == pytest.approx(-(10**0.5))
+
+
 def test_a_change_that_suits_neither_side_of_the_chosen_rows_is_nan():
     """Of three equal rows, whichever is kept moves between the others for one of these changes."""
     least = lambda limits: (

@@ -75,8 +75,8 @@ def cleaned(model: Model, box: Box, x: Array, units: Array, base: Any, share: An
     A row whose terms should all be zero has only noise for terms. So has one that a ray from `base`
     leaves alone. Entries of a violated row that differ from `base` by noise are put back there.
 
-    A ray has a `share` of zero. What it leaves alone has no more than the rounding of `base`,
-    since units that were found far along it can be of any size.
+    A ray has a `share` of zero. What it leaves alone is allowed the rounding of `base`, and only
+    once it is back there, since units that were found far along it can be of any size.
     """
     eps, away = model.form.eps, jnp.abs(x - base) / units
     noise = away < eps**NEARBY * (1 + jnp.max(away))
@@ -84,14 +84,16 @@ def cleaned(model: Model, box: Box, x: Array, units: Array, base: Any, share: An
     least = jnp.minimum(least_step(model, x, units), where(share > 0, jnp.inf, at_base))
 
     def sweep(old: _Sweep) -> _Sweep:
-        new = Cleaned(old.x, violated(model, box, old.x, share * jnp.abs(old.x) + least))
+        allowed = where((share > 0) | ((old.x == base) & (old.sweeps > 0)), least, 0)
+        new = Cleaned(old.x, violated(model, box, old.x, share * jnp.abs(old.x) + allowed))
         chosen = new.violated.astype(x.dtype)
         rows = model.weighted(Weights(scalar(0, x), chosen, jnp.ones_like(chosen)))
         moved = where(noise & (rows.sensitivities(old.x, model.row_signs())[1] != 0), base, old.x)
         return _Sweep(select(old.sweeps == 0, new, old.first), new, box.clip(moved), old.sweeps + 1)
 
     def running(state: _Sweep) -> Array:
-        moves = jnp.any(state.x != state.last.x) & jnp.any(state.last.violated)
+        moves = jnp.any(state.x != state.last.x) | (state.sweeps == 1)
+        moves &= jnp.any(state.last.violated)
         return (state.sweeps == 0) | (moves & (state.sweeps < _MAX_SWEEPS))
 
     unknown = Cleaned(x, jnp.ones(model.form.rows, bool))

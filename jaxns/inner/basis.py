@@ -171,9 +171,8 @@ class Vertex:
         for i, (spring, moved) in enumerate(zip(face.springs, self.moved, strict=True)):
             if isinstance(rule := spring.rule, Limit):
                 shares = jnp.abs(hashed_uniform(moved.shape, i, spring.slope.dtype, least=0.5))
-                shares *= where(moved, 1, _MINOR) * (
-                    sense * _MINOR if rule.equation else where(curved[i], -sense, 1)
-                )
+                flat = where(moved, 1, _MINOR) * (sense * _MINOR if rule.equation else 1)
+                shares *= flat if rule.equation else where(curved[i], -sense, flat)
                 shifts[i] = -shares * self.terms.spans[i]
 
         def pulled(move: list[Array], changes: list[Array]) -> list[Array]:

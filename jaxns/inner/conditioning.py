@@ -49,7 +49,7 @@ _ULPS, _POWER_ULPS = 0.7, 2.0
 # A gradient whose rounding is this share of it is zero, as that of an exact fit is.
 _ALL_ROUNDING = 0.25
 # A curvature that changes by this share between two such points is not known.
-_UNSTEADY = 0.03
+_UNSTEADY = 0.008
 
 
 def tolerance(eps: float) -> float:
@@ -162,13 +162,10 @@ class Minimiser:
         z, form, terms, free = self.hessian.z, self.model.form, self.terms, self.hessian.free
         gradient, tol = self.at.gradient, tolerance(form.eps)
         drift = (jnp.abs(jnp.vdot(gradient, d)) + noise * norm(terms.x)) * compliance * d
-        step, move, ulps = (
-            jnp.zeros_like(z),
-            jnp.zeros_like(z),
-            _POWER_ULPS if form.has_power else _ULPS,
-        )
+        move, ulps = jnp.zeros_like(z), _POWER_ULPS if form.has_power else _ULPS
         if form.has_power:  # Near the zero of its base, the last digits decide its curvature.
             step, move = lax.map(self.inverse, jnp.stack([-gradient, free(anywhere(z))]))
+            drift += free(step)
 
         def at(z: Array, changes: Any, move: Array) -> tuple[Array, Array]:
             both = jax.value_and_grad(self.value)
@@ -176,9 +173,7 @@ class Minimiser:
 
         def trial(number: Array) -> Array:
             shares = hashed_uniform(z.shape, ~number, z.dtype, least=0.5)
-            # A whole Newton step can overshoot a power's zero, to a point that is just as curved.
-            moves = jnp.abs(shares) * step + ulps * form.eps * z * shares
-            places = jnp.stack([z, z + drift + free(moves)])
+            places = jnp.stack([z, z + drift + free(ulps * form.eps * z * shares)])
             changes = random_like(self.inputs, number)
             (here, there), (force, _) = lax.map(lambda z: at(z, changes, 0 * z), places)
             # What the rounding of a force moves, beside what the force does.

@@ -44,7 +44,10 @@ class Spring:
         share = dual.width / jnp.mean(span)
         share = jnp.maximum(eps**_NARROWING * share, jnp.minimum(eps**_NARROWEST, share))
         share = jnp.maximum(share, eps ** (_LEAST_JOINT if rule.ndim else _LEAST))
-        a = where(rule.spread(is_active(rule, dual.slope, a, span)), 0, a)
+        active = is_active(rule, dual.slope, a, span)
+        if not rule.polyhedral:  # Near x = 0 the terms vanish, and a short slope says more.
+            active |= is_active(rule, dual.slope, eps**_NARROWEST * dual.slope, jnp.ones_like(span))
+        a = where(rule.spread(active), 0, a)
         return Spring(rule, dual.slope, a, rule.spread(1 / (share * span)))
 
     @property

@@ -37,6 +37,7 @@ def test_no_claim_is_false_and_enough_are_made(name):
     ("kind", "seed", "outcome"),
     [
         (Case, 6606, "right"),
+        (Case, 17760, "right"),
         (Case, 11395, "right"),
         (ModelCase, 14192, "right"),
         (ModelCase, 7077, "NaN"),
@@ -45,6 +46,7 @@ def test_no_claim_is_false_and_enough_are_made(name):
     ],
     ids=[
         "a ray from a far base",
+        "a ray in huge units",
         "stiff rows",
         "a norm on a budget",
         "a power's zero",
