@@ -211,7 +211,7 @@ class Vertex:
             step = t * ds / spring.rule.spread(jnp.maximum(1 + t * growth, eps))
             slope, beyond = _projected(spring, step)
             leaves = _sizes(spring, beyond) > 0
-            leaves &= _sizes(spring, ds) > eps**0.5 * _largest(response.slopes)
+            leaves &= _sizes(spring, ds) > eps**CANCELLATION * _largest(response.slopes)
             outwards = _unit(spring, beyond) + _unit(spring, spring.argument)
             springs += [_pressed(dataclasses.replace(spring, slope=slope), leaves, outwards)]
             is_blocked |= jnp.any(leaves)
@@ -248,7 +248,9 @@ class Vertex:
                 _sizes(spring, spring.diagonal + 0 * change) == 0
             )
             crossed &= spring.rule.polyhedral
-            crossed &= _sizes(spring, first.argument) <= KINK_ULPS * eps * spread(size)
+            crossed &= _sizes(spring, first.argument) <= KINK_ULPS * eps * spread(
+                finite_sizes(size)
+            )
             springs += [_pressed(spring, crossed, _unit(spring, change))]
             again |= jnp.any(crossed)
         return Face(springs, face.pinned | taken, face.push), again

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxns._arrays import finite_sizes, hashed_uniform, rms, where
 from jaxns._hardware import float_range
 from jaxns._tolerances import LEAST_ENTRY
-from jaxns.kinks import Model
+from jaxns.kinks import Model, Rule
 
 # Enough that about one sum in a million seems twenty times smaller than its terms.
 PROBES = 5
@@ -43,11 +43,11 @@ def sizes_of_terms(linear: Callable[[Any], T], sizes: Any, values: Any, each: An
 
 
 def _for_each_kink(model: Model, sizes: list[Array]) -> list[Array]:
-    means = (
-        site.rule.total(a * a) * (math.prod(site.count_shape) / a.size)
-        for site, a in zip(model.form.sites, sizes, strict=True)
-    )
-    return [jnp.sqrt(mean) for mean in means]
+    def mean(rule: Rule, a: Array) -> Array:
+        """A square could overflow, so a kink of one entry takes none."""
+        return jnp.sqrt(rule.total(a * a) / math.prod(a.shape[-rule.ndim :])) if rule.ndim else a
+
+    return [mean(site.rule, a) for site, a in zip(model.form.sites, sizes, strict=True)]
 
 
 class Terms(NamedTuple):
