@@ -127,6 +127,18 @@ class Vertex:
         moved = [moved for spring, moved in parts if isinstance(spring.rule, Limit)]
         return done.face, done.is_sure | ~functools.reduce(jnp.logical_or, map(jnp.any, moved))
 
+    def balanced(self, face: Face, inverse: Operator) -> list[Array]:
+        """Its slopes, without what the rounding of the pivots has added to the gradient."""
+        z, model, first = self.z, self.model, self.first.slopes
+        drift = model.linearise(z, face.slopes).gradient - model.linearise(z, first).gradient
+        drift += where(self.first.pinned, self.first.push, 0)
+        dz = -inverse(where(face.pinned, 0, drift))
+        changes = jax.jvp(lambda z: model.linearise(z, face.slopes).arguments, (z,), (dz,))[1]
+        turns = (spring.times(da) for spring, da in zip(face.springs, changes, strict=True))
+        return [
+            s + where(jnp.isfinite(ds), ds, 0) for s, ds in zip(face.slopes, turns, strict=True)
+        ]
+
     def _curved(self) -> list[Array]:
         d = self.terms.x * hashed_uniform(self.z.shape, 12, self.z.dtype, least=0.5)
         bends = jax.jvp(lambda z: jax.jvp(self.model.arguments, (z,), (d,))[1], (self.z,), (d,))[1]

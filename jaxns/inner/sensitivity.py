@@ -77,7 +77,8 @@ def tangents_of_minimum(
         moved = jax.jvp(lambda i: setting(i)[0].arguments(fixed), (given,), (draws,))[1]
         vertex = Vertex(still, limits, fixed, terms, face, [a != 0 for a in moved], inverse_on)
         face, is_sure = vertex.basis()
-    (_, pinned, push), frozen = face, face.slopes
+    (_, pinned, push), inverse = face, inverse_on(face)
+    frozen = vertex.balanced(face, inverse) if model.form.rows else frozen
     slopes = [s + change(dual.slope) for s, dual in zip(frozen, duals, strict=True)]
 
     def on_bounds(z: Array, inputs: Any, pinned: Array) -> Array:
@@ -103,7 +104,7 @@ def tangents_of_minimum(
         lambda i: conditions(on_bounds(z, i, pinned), slopes, i), (inputs,), (changes,)
     )[1]
 
-    inverse, plain = inverse_on(face), face.hessian(still, near, fixed, ridge)
+    plain = face.hessian(still, near, fixed, ridge)
     value = functools.partial(least_value, slopes=frozen)
     at = at._replace(gradient=where(held, 0, push))
     found = Minimiser(still, frozen, at, terms, plain, inverse, ridge, value, given).conditioning()
