@@ -70,6 +70,12 @@ def assert_certified(f, result, lower=-np.inf, upper=np.inf, also=()):
     )
 
 
+def examples_of(page):
+    return "\n".join(
+        re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+    )
+
+
 def assert_prints_what_it_says(code, name):
     """The code runs, and each `print(...)  # text` prints that text."""
     x64, printed = '"jax_enable_x64", True' in code, io.StringIO()

@@ -17,7 +17,7 @@ import pytest
 
 import jaxns
 from jaxns.__main__ import main
-from tests.helpers import assert_prints_what_it_says
+from tests.helpers import assert_prints_what_it_says, examples_of
 
 matplotlib.use("Agg")
 ROOT = Path(__file__).parents[1]
@@ -48,8 +48,7 @@ def test_page(page):
     text = page.read_text(encoding="utf-8")
     for target in re.findall(r"\]\(((?!https?:)[^)#]+)", text):
         assert (page.parent / target).exists(), target
-    code = "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
-    assert_prints_what_it_says(code, page.name)
+    assert_prints_what_it_says(examples_of(page), page.name)
 
 
 def test_the_command_line(capsys):

@@ -11,9 +11,10 @@ import pytest
 
 import jaxns
 from jaxns import Status, methods
-from tests.helpers import assert_prints_what_it_says
+from tests.helpers import assert_prints_what_it_says, examples_of
 
 HERE = Path(__file__).parent
+ROOT = HERE.parents[1]
 
 
 @pytest.mark.parametrize("line", (HERE / "signatures.txt").read_text().splitlines())
@@ -36,7 +37,10 @@ def test_the_statuses_keep_their_numbers():
 @pytest.mark.slow
 @pytest.mark.parametrize("page", sorted(HERE.glob("examples/*.txt")), ids=lambda page: page.stem)
 def test_released_examples(page):
-    assert_prints_what_it_says(page.read_text(encoding="utf-8"), page.name)
+    code = page.read_text(encoding="utf-8")
+    if code in map(examples_of, ROOT.glob("docs/*.md")):
+        pytest.skip("The manual's own test runs the same code.")
+    assert_prints_what_it_says(code, page.name)
 
 
 @pytest.fixture(scope="module")
