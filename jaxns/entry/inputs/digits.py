@@ -22,6 +22,11 @@ def is_narrowed(leaf: Any) -> bool:
     return not isinstance(leaf, Array) and jax.dtypes.canonicalize_dtype(dtype) != dtype
 
 
+def fits(array: np.ndarray) -> bool:
+    """Whether JAX can hold its values as they are."""
+    return np.array_equal(array.astype(jax.dtypes.canonicalize_dtype(array.dtype)), array)
+
+
 class _Wide(np.ndarray):
     """An array of NumPy's that also does what f may expect of a traced one."""
 
@@ -52,6 +57,6 @@ def untraced(leaf: Any) -> Any:
     """A copy, which `a -= 1` in f may change. Integers that JAX would wrap round become floats."""
     if not isinstance(leaf, np.ndarray):
         return leaf
-    wraps = leaf.dtype.kind in "iu" and np.any(leaf.astype(np.int32) != leaf)
+    wraps = leaf.dtype.kind in "iu" and not fits(leaf)
     is_float = wraps and np.array_equal(leaf.astype(float).astype(leaf.dtype), leaf)
     return leaf.astype(float if is_float else leaf.dtype).view(_Wide)

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxns.entry.inputs.digits import fits
 from jaxns.entry.inputs.layout import Layout
 
 # Of the points from the start, beside its size.
@@ -39,12 +40,8 @@ def as_array(table: Any, integers: bool = False) -> np.ndarray:
     """Of floats or complex numbers. With `integers`, those and Booleans stay as they are."""
     array = np.asarray(table.to_numpy())
     if integers and array.dtype.kind in "iub":
-        return array.astype(array.dtype if _fits(array) else float)
+        return array.astype(array.dtype if fits(array) else float)
     return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
-
-
-def _fits(array: np.ndarray) -> bool:
-    return np.array_equal(array.astype(jax.dtypes.canonicalize_dtype(array.dtype)), array)
 
 
 class _Labelled(np.ndarray):
