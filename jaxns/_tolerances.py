@@ -24,6 +24,7 @@ KINK_ULPS = 2  # Such a move of x changes the kinks' arguments by as much as the
 SLOPE_ULPS = 2  # A projection that moves a slope by no more has left it alone.
 SOLVE_ULPS = 2  # The linear solve of a derivative ends at this residual, beside its terms.
 GRADIENT_ULPS = 4  # The rounding of a gradient, beside its terms.
+EXACT_ULPS = 4  # Optimality conditions that hold to this, beside their terms, need no more work.
 FLAT_ULPS = 4  # A slope that changes f by less, over the certificate's ball, may be rounding.
 EIGENVALUE_ULPS = 8  # Beside the largest, a form's eigenvalue is 0 if it is so small.
 VALUE_ULPS = 8  # The rounding of a value of f, where it has not been measured.

@@ -99,7 +99,7 @@ class EnvelopeIteration:
             stage=stages.Stage.first(first.fun),
             nit=counts.nit,
             nfev=counts.nfev + 1,
-            status=first_status(self.criterion, self.inner),
+            status=first_status(self.criterion, self.inner.box),
             history=counts.history,
         )
 
@@ -117,7 +117,7 @@ class EnvelopeIteration:
             old, ProxProblem(old.trial.x, old.lam, self._least_gap(old.incumbent))
         )[0]
         state = old._replace(
-            incumbent=self.criterion.with_rounding(self.inner, old.incumbent),
+            incumbent=self.criterion.with_rounding(self.inner.model, self.inner.box, old.incumbent),
             nfev=old.nfev + ROUNDING_PROBES,
         )
         state, accepted = self._update_method(state, there)
@@ -135,7 +135,7 @@ class EnvelopeIteration:
     def outcome(self, state: State, counts: Counts) -> Outcome:
         nit, nfev = jnp.maximum(state.nit, 0), state.inner.nfev + state.nfev
         counts = counts._replace(nit=nit, nfev=nfev, history=state.history)
-        return Outcome.of(state.incumbent, state.status, counts, self.inner, state.inner)
+        return Outcome.after(state.incumbent, state.status, counts, self.inner, state.inner)
 
     @property
     def _relative_gap(self) -> float:

@@ -39,12 +39,10 @@ class Strategy(Protocol):
     def prepare(self, task: Task, plan: Any, counts: Counts) -> Start:
         """What the planned run minimises, from where, and in which units."""
 
-    def review(
-        self, task: Task, plan: Any, best: Run, start: Start, run: Run
-    ) -> tuple[Any, Run, Array]:
-        """The next plan, the best run so far, and whether another should follow.
+    def review(self, task: Task, plan: Any, start: Start, run: Run) -> tuple[Any, Run, Array]:
+        """The next plan, the run as it should be reported, and whether another should follow.
 
-        `best` is a placeholder after the first run. The runs must end after finitely many.
+        The runs must end after finitely many.
         """
 
     def conclude(self, task: Task, plan: Any, best: Run) -> Outcome:
@@ -53,10 +51,11 @@ class Strategy(Protocol):
 
 class _Runs(NamedTuple):
     plan: Any
-    best: Run
+    best: Any  # A `Run`, once its shapes are known.
     counts: Counts
     again: Array
-    doubted: Run | None  # The answer from which the runs have taken a detour, or zeros.
+    is_doubted: Array  # The runs have taken a detour from the best, and found nothing lower yet.
+    descends: Array  # They have found a point that a certificate had missed.
 
 
 class _Open(NamedTuple):
@@ -100,7 +99,7 @@ class Driver:
         """The whole solve."""
 
         def body(runs: _Runs) -> _Runs:
-            run, _ = _iterate(task, self._open(task, runs.plan, runs.counts), None)
+            run, _ = _iterate(task, self._open(task, runs._replace(best=None)), None)
             return self._review(task, runs, run)
 
         def running(runs: _Runs) -> Array:
@@ -116,7 +115,7 @@ class Driver:
 
         def body(carry: tuple[Checkpoint, Quota]) -> tuple[Checkpoint, Any]:
             (runs, run, paused), quota = carry
-            run = _unless(paused, run, lambda: self._open(task, runs.plan, runs.counts))
+            run = _unless(paused, run, lambda: self._open(task, runs._replace(best=None)))
             run, left = _iterate(task, run, quota)
             paused = run.state.status == RUNNING
             runs = _unless(paused, runs, lambda: self._review(task, runs, run))
@@ -135,60 +134,77 @@ class Driver:
         return found, saved, quota
 
     def first_checkpoint(self, task: Task) -> Checkpoint:
-        runs = _first_runs(task, None)
-        run = blank(functools.partial(self._open, task), runs.plan, runs.counts)
+        run = blank(functools.partial(self._open, task), _first_runs(task, None))
         best = blank(functools.partial(self._close, task), run)[0]
-        return Checkpoint(_first_runs(task, best), run, jnp.asarray(False))
+        return Checkpoint(_first_runs(task, _kept(best)), run, jnp.asarray(False))
 
     def _review(self, task: Task, runs: _Runs, run: _Open) -> _Runs:
-        last, counts = self._close(task, run)
-        plan, best, again = _strategy(task).review(task, runs.plan, runs.best, run.start, last)
-        runs = _Runs(plan, best, counts, again, runs.doubted)
-        return runs if runs.doubted is None else _with_detour(task, runs, runs.doubted)
+        """Keeps the better run. After a detour, only a lower point is better."""
+        (last, counts), old = self._close(task, run), runs.best
+        is_late = last.outcome.status == Status.TIME_LIMIT
+        plan, last, wanted = _strategy(task).review(task, runs.plan, run.start, last)
+        fall = old.outcome.point.fun - last.outcome.point.fun
+        is_lower = last.is_feasible & (fall > detour.least_fall(task, old.outcome))
+        best = select(where(runs.is_doubted, is_lower, last.is_as_good_as(old)), _kept(last), old)
+        is_doubted, found, status = runs.is_doubted & ~is_lower, best.outcome, last.outcome.status
+
+        # A doubted answer is no success if the runs were cut short, or if they failed in a valley.
+        is_stopped = is_late | (wanted & (counts.nit >= task.max_steps))
+        again, is_open = wanted & ~is_stopped, is_doubted | (found.status == Status.STALLED)
+        is_stopped = is_open & (is_stopped | (is_doubted & ~again & (status == Status.MAX_STEPS)))
+        in_valley = is_doubted & ~again & jnp.any(found.hidden) & (status != Status.CONVERGED)
+        statuses = {
+            Status.TIME_LIMIT: is_stopped & is_late,
+            Status.MAX_STEPS: is_stopped,
+            Status.STALLED: in_valley,
+        }
+        found = found._replace(
+            status=first_that_holds(statuses, found.status),
+            cause=where(is_stopped, int(Cause.NONE), found.cause),
+        )
+        is_void = last.is_feasible & jnp.isinf(last.outcome.point.gap)
+        runs = _Runs(plan, best._replace(outcome=found), counts, again, is_doubted, is_void)
+        return _with_detour(task, runs) if detour.may_exist(task.model.form) else runs
 
 
-def _with_detour(task: Task, runs: _Runs, doubted: Run) -> _Runs:
-    """After a success, or a stall in a valley, the runs start afresh from any way down.
+def _kept(run: Run) -> Run:
+    """Without what only the next plan needs."""
+    return run._replace(unfinished=None, ran_off=None)
 
-    If they then end no lower, the first answer is kept. It is no success if it was plainly a
-    saddle, if they were cut short, or if they failed in a valley.
-    """
-    plan, best, counts, again, _ = runs
-    old, new = doubted.outcome, best.outcome
-    lower = best.feasible & (new.point.fun < old.point.fun - detour.least_fall(task, old))
-    back = ~again & doubted.feasible & ~lower
-    is_cut_short = (new.status == Status.MAX_STEPS) | (new.status == Status.TIME_LIMIT)
-    in_valley = jnp.any(old.hidden) & (new.status != Status.CONVERGED)
-    status = where(in_valley, int(Status.STALLED), old.status)
-    old = old._replace(status=where(is_cut_short, new.status, status))
 
-    way = detour.find(task, new, ~again & ~back & best.feasible)
-    leaves = way.is_lower & ((new.status == Status.CONVERGED) | jnp.any(way.hidden))
+def _with_detour(task: Task, runs: _Runs) -> _Runs:
+    """After a success, or a stall in a valley, the runs start afresh from any way down."""
+    plan, best, counts, again, is_doubted, descends = runs
+    found, is_over = best.outcome, ~again & ~is_doubted
+    way = detour.find(task, found, is_over & best.is_feasible)
+    leaves = way.is_lower & ((found.status == Status.CONVERGED) | jnp.any(way.hidden))
     may = counts.nit < task.max_steps
     # The second look at a claim can chase the gradient's rounding along a flat direction.
-    chased = (new.bound <= new.tolerance) & way.is_flat & ~way.is_lower & new.regular
+    chased = (found.bound <= found.tolerance) & way.is_flat & ~way.is_lower & found.regular
     statuses = {
         Status.MAX_STEPS: leaves & ~may,
         Status.STALLED: leaves & way.is_refuted,
         Status.CONVERGED: chased & (not task.model.form.rows),
     }
-    new = new._replace(status=first_that_holds(statuses, new.status))
-    best = best._replace(outcome=new._replace(hidden=where(again, new.hidden, way.hidden)))
+    found = found._replace(
+        status=first_that_holds(statuses, found.status),
+        hidden=where(is_over, way.hidden, found.hidden),
+    )
     return _Runs(
         plan=select(leaves, _strategy(task).plan_from(plan, way.x), plan),
-        best=select(back, doubted._replace(outcome=old), best),
+        best=best._replace(outcome=found),
         counts=counts._replace(nfev=counts.nfev + way.nfev),
         again=again | (leaves & may),
-        doubted=select(leaves, best, doubted),
+        is_doubted=is_doubted | leaves,
+        descends=where(leaves, ~jnp.any(way.hidden), descends),
     )
 
 
 def _first_runs(task: Task, best: Any) -> _Runs:
     """`best` is only a placeholder, of zeros."""
-    zero = jnp.int32(0)
+    zero, yes = jnp.int32(0), jnp.asarray(True)
     counts = Counts(jnp.int32(-1), zero, task.history, None if task.timer is None else zero)
-    doubted = best if detour.may_exist(task.model.form) else None
-    return _Runs(_strategy(task).first_plan(task), best, counts, jnp.asarray(True), doubted)
+    return _Runs(_strategy(task).first_plan(task), best, counts, yes, ~yes, ~yes)
 
 
 def _prepared(task: Task, plan: Any, counts: Counts) -> tuple[Start, Counts]:
@@ -206,14 +222,15 @@ def _begun(task: Task, best: Run) -> _Runs:
         return runs
     start, counts = _prepared(task, runs.plan, runs.counts)
     run, solved = working_set.solve(task, cut, start, counts)
-    plan = unconstrained.review(task, runs.plan, best, start, run)[0]
+    plan = unconstrained.review(task, runs.plan, start, run)[0]
     counts = run.outcome.counts
     counts = counts._replace(nit=where(solved, counts.nit, -1))
-    return _Runs(plan, run, counts, ~solved, runs.doubted)
+    return runs._replace(plan=plan, best=_kept(run), counts=counts, again=~solved)
 
 
-def _open(task: Task, plan: Any, counts: Counts) -> _Open:
-    start, counts = _prepared(task, plan, counts)
+def _open(task: Task, runs: _Runs) -> _Open:
+    start, counts = _prepared(task, runs.plan, runs.counts)
+    start = start._replace(descends=runs.descends)
     frame = frame_of(task, start)
     state = iteration_of(task, start, frame).start(counts)
     return _Open(start, frame, counts._replace(history=None), state)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxns._arrays import select, where
 from jaxns._status import Status
 from jaxns._tolerances import SIGNIFICANT_ERRORS
-from jaxns.driver import proofs
+from jaxns.driver import proofs, working_set
 from jaxns.driver.task import Outcome, Task
 from jaxns.inner import active
 from jaxns.inner.base import Point, ProxProblem
@@ -73,6 +73,13 @@ def polished(task: Task, found: Outcome, is_answer: Any = True, is_proof: Any = 
     if form.subgradients_only or (task.exact is None and not shows):
         return found
     moves, must_be_exact = (is_answer & (status == Status.CONVERGED)) | is_proof, is_proof
+    if task.solver.crosses_over(form) and working_set.choose(task) is None:
+        if not form.pinning:
+            return found
+        scaled = model.in_units(units, task.box.divided(units))
+        spans = [dual.separation for dual in found.duals]
+        z = active.with_zeros(scaled, found.point.x / units, found.known_slopes(form), spans)
+        return _moved(found, _carried(model, found, task.box.clip(z * units)), moves)
     if task.exact is not None:
         hopeful = jnp.isin(status, jnp.array([Status.CONVERGED, Status.STALLED, Status.MAX_STEPS]))
         must_be_exact |= task.exact & is_answer & hopeful

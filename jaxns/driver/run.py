@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import enum
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,6 +11,7 @@ from jax import Array
 from jaxns._arrays import first_that_holds, norm, select, where
 from jaxns._status import Cause, Status
 from jaxns._tolerances import EXCUSED_ERRORS
+from jaxns.driver.conic import ConicIteration
 from jaxns.driver.envelope import EnvelopeIteration
 from jaxns.driver.local_model import LocalModel, iteration_function
 from jaxns.driver.loop import Iteration
@@ -19,6 +21,7 @@ from jaxns.driver.task import Outcome, Task
 from jaxns.driver.trust_region import TrustRegionIteration
 from jaxns.driver.units import Scaling
 from jaxns.inner.base import Box, Point
+from jaxns.inner.primal_dual import PrimalDual
 from jaxns.kinks import Weights
 from jaxns.methods._base import EnvelopeMethod
 from jaxns.methods._lipschitz_tr import LipschitzTr
@@ -33,15 +36,40 @@ class Start(NamedTuple):
     tol: Array
     initial: Array  # The value from which the fall of the whole solve is measured.
     first: Array  # This function has had no run yet.
+    is_feasible: Any = None  # With constraints, whether a point is known to satisfy them.
+    descends: Any = (
+        False  # f has been seen not to be convex, so the run should not leave its start.
+    )
+
+
+class Rank(enum.IntEnum):
+    """How good a run's point is. Without constraints, every one is just feasible."""
+
+    NONE = 0
+    INFEASIBLE = 1
+    FEASIBLE = 2
+    NEAR = 3  # The penalty is negligible, and the bound has half its digits.
+    SOLVED = 4  # Success, if perhaps only because rounding was excused.
+    PROVED = 5  # No other run could change the status.
 
 
 class Run(NamedTuple):
     outcome: Outcome  # In the user's units, and with the status that it would end the solve with.
     x0: Array
-    fun0: Array
-    unfinished: Array  # Another run on the same function might gain more.
-    ran_off: Array
-    feasible: Array
+    unfinished: Any  # Another run on the same function might gain more.
+    ran_off: Any
+    rank: Array
+    score: Array  # Among runs of one rank, the lower is better.
+
+    @property
+    def is_feasible(self) -> Array:
+        is_void = (self.outcome.status == Status.INFEASIBLE) | (
+            self.outcome.status == Status.NONFINITE
+        )
+        return (self.rank >= Rank.FEASIBLE) & ~is_void
+
+    def is_as_good_as(self, other: Run) -> Array:
+        return (self.rank > other.rank) | ((self.rank == other.rank) & (self.score <= other.score))
 
 
 class Frame(NamedTuple):
@@ -91,6 +119,9 @@ def iteration_of(task: Task, start: Start, frame: Frame) -> Iteration:
     model = model.in_units(units, box)
     task = task._replace(model=model, box=box)
     if isinstance(method := task.method, EnvelopeMethod):
+        if task.solver.crosses_over(model.form):
+            inner = PrimalDual(model, box, task.solver.linear(model))
+            return ConicIteration(method, inner, criterion, task, start.is_feasible, start.descends)
         return EnvelopeIteration(method, task.solver(model, box), criterion, task)
     assert isinstance(method, LipschitzTr)
     local = None
@@ -122,7 +153,8 @@ def finished(task: Task, start: Start, units: Array, found: Outcome) -> Run:
         status=first_that_holds(statuses, status),
         cause=where(blind, int(Cause.NAN_GRADIENT), found.cause),
         gradient=found.gradient / units,
-        exact=None if task.exact is None else point.x,
-        weights=start.weights,
+        exact=None if task.exact is None else found.exact * units,
+        weights=found.weights or start.weights,
     )
-    return Run(found, start.point.x, start.point.fun, unfinished, ran_off, jnp.asarray(True))
+    rank, score = jnp.int32(Rank.FEASIBLE), jnp.zeros_like(found.bound)
+    return Run(found, start.point.x, unfinished, ran_off, rank, score)

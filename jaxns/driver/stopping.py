@@ -24,7 +24,6 @@ from jaxns._tolerances import (
     TARGET,
 )
 from jaxns.inner.base import Box, Point, last_digit_changed, measure_rounding
-from jaxns.inner.solver import Inner
 from jaxns.kinks import Model
 
 # A gap that is negative by this share of the target is still taken for that of a convex f.
@@ -122,6 +121,13 @@ class Criterion:
         first, zero, no = self.first, scalar(0, self.tol), jnp.asarray(False)
         return self._assessed(Incumbent(first, first.radius, first.gap, first.gap, zero, no))
 
+    def incumbent_at(self, point: Point, like: Incumbent | None = None) -> Incumbent:
+        """With the rounding that was measured for another, if any."""
+        measured = (
+            (like.measured_error, like.vanished) if like else (scalar(0, point.fun), np.False_)
+        )
+        return self._assessed(Incumbent(point, point.radius, point.bound, point.bound, *measured))
+
     def is_settled(self, incumbent: Incumbent) -> Array:
         """Whether a bound within the tolerance will do, for a solve that can get no further."""
         scale = jnp.abs(incumbent.best.fun) + incumbent.fall + incumbent.span
@@ -144,17 +150,17 @@ class Criterion:
         latest = where(heeded, own, old.latest)
         return self._assessed(old._replace(best=best, bound=bound, radius=radius, latest=latest))
 
-    def with_rounding(self, inner: Inner, old: Incumbent) -> Incumbent:
+    def with_rounding(self, model: Model, box: Box, old: Incumbent) -> Incumbent:
         """Measured afresh. Where f may jump, a large change is a jump, and excuses nothing."""
         best, size = old.best, jnp.abs(old.best.fun)
-        points = last_digit_changed(inner.model, inner.box, best.x)
-        change = measure_rounding(inner.model, points, best.fun)
+        points = last_digit_changed(model, box, best.x)
+        change = measure_rounding(model, points, best.fun)
         scale = size + jnp.abs(self.initial) + old.span
-        if inner.model.form.has_unmodelled_kink:
+        if model.form.has_unmodelled_kink:
             change = where(change <= self.eps**0.5 * scale, change, 0)
         rounding, excused = EXCUSED_ERRORS * change, self.tol**EXCUSED_DIGITS
         small = (size <= rounding) & (rounding <= self.tol * old.fall)
-        vanished = _all_rounding(inner.model, points, small & (rounding > excused), excused)
+        vanished = _all_rounding(model, points, small & (rounding > excused), excused)
         return self._assessed(old._replace(measured_error=change, vanished=vanished))
 
 

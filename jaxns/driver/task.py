@@ -101,10 +101,16 @@ class Outcome(NamedTuple):
 
     @staticmethod
     def of(
-        incumbent: Incumbent, status: Array, counts: Counts, inner: Inner, inner_state: Any
+        incumbent: Incumbent,
+        status: Array,
+        counts: Counts,
+        duals: list[Dual],
+        regular: Array,
+        slopes: Array,
+        last: Point,
     ) -> Outcome:
-        point, (duals, regular) = incumbent.certified, inner.duals(inner_state)
-        zeros = jnp.zeros(inner.model.form.rows, point.x.dtype)
+        """The duals and the rows' slopes are those of the inner solver's `last` point."""
+        point = incumbent.certified
         return Outcome(
             point=point,
             units=point.x,  # For `finished` to fill in.
@@ -118,7 +124,15 @@ class Outcome(NamedTuple):
             counts=counts,
             duals=duals,
             regular=regular,
-            violations=zeros,
-            gradient=inner_state.point.subgradient,
-            slopes=inner.row_slopes(inner_state) if inner.model.form.rows else zeros,
+            violations=jnp.zeros_like(slopes),
+            gradient=last.subgradient,
+            slopes=slopes,
+            exact=last.x,
         )
+
+    @staticmethod
+    def after(
+        incumbent: Incumbent, status: Array, counts: Counts, inner: Inner, state: Any
+    ) -> Outcome:
+        slopes = inner.row_slopes(state) if inner.model.form.rows else state.point.x[:0]
+        return Outcome.of(incumbent, status, counts, *inner.duals(state), slopes, state.point)

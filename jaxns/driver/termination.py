@@ -10,16 +10,17 @@ from jax import Array
 from jaxns._arrays import first_that_holds, select, where
 from jaxns._status import Status
 from jaxns.driver.stopping import Criterion
+from jaxns.inner.base import Box
 from jaxns.inner.solver import Inner
 
 RUNNING = -1
 
 
-def first_status(criterion: Criterion, inner: Inner) -> Array:
+def first_status(criterion: Criterion, box: Box) -> Array:
     first = criterion.first
     sound = jnp.isfinite(first.fun) & jnp.all(jnp.isfinite(first.x)) & (criterion.tol > 0)
-    if inner.box.lower is not None:
-        sound &= jnp.all(inner.box.lower <= inner.box.upper)
+    if box.lower is not None:
+        sound &= jnp.all(box.lower <= box.upper)
     return where(sound, jnp.int32(RUNNING), int(Status.NONFINITE))
 
 

@@ -109,7 +109,7 @@ class TrustRegionIteration:
             progress=Progress.none(first.fun),
             nit=jnp.maximum(counts.nit, 0),
             nfev=counts.nfev + 1,
-            status=first_status(self.criterion, solver),
+            status=first_status(self.criterion, solver.box),
             history=counts.history,
         )
         state = self._log(state, jnp.full_like(radius, jnp.nan), counts.nit < 0)
@@ -151,7 +151,7 @@ class TrustRegionIteration:
         refuted = check.refuted & (void | (point.fun < best.fun - old.incumbent.target))
         counted = ~check.active | refuted
         incumbent = self.criterion.observe(self.task.box, old.incumbent, point, counted)
-        incumbent = self.criterion.with_rounding(self._solver(self.task.model), incumbent)
+        incumbent = self.criterion.with_rounding(self.task.model, self.task.box, incumbent)
 
         lower = best.fun - incumbent.best.fun > old.incumbent.resolution
         progress = old.progress.after(incumbent.bound, lower, fall=_FALL)
@@ -173,7 +173,7 @@ class TrustRegionIteration:
     def outcome(self, state: State, counts: Counts) -> Outcome:
         nfev, solver = state.nfev + state.inner.nfev, self._solver(state.model)
         counts = counts._replace(nit=state.nit, nfev=nfev, history=state.history)
-        found = Outcome.of(state.incumbent, state.status, counts, solver, state.inner)
+        found = Outcome.after(state.incumbent, state.status, counts, solver, state.inner)
         ours, local = (
             [(s.rule, s.shape) for s in m.form.sites] for m in (self.task.model, solver.model)
         )

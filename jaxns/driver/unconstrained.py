@@ -43,7 +43,7 @@ def prepare(task: Task, plan: Plan, counts: Counts) -> Start:
     )
 
 
-def review(task: Task, plan: Plan, best: Run, start: Start, run: Run) -> tuple[Plan, Run, Array]:
+def review(task: Task, plan: Plan, start: Start, run: Run) -> tuple[Plan, Run, Array]:
     return Plan(run.outcome.point.x, run.outcome.units, start.initial), run, run.unfinished
 
 

@@ -23,9 +23,8 @@ from jaxns.driver.stopping import Incumbent
 from jaxns.driver.task import Counts, Outcome, Task
 from jaxns.driver.termination import RUNNING, first_status
 from jaxns.inner.base import Dual, unknown_duals
-from jaxns.inner.certificate import Kinks, certify
+from jaxns.inner.certificate import certify
 from jaxns.inner.prox import first_point
-from jaxns.inner.solver import Inner
 from jaxns.kinks import Model, Restriction, restrict
 from jaxns.linalg.indexing import take
 from jaxns.methods._base import EnvelopeMethod
@@ -62,7 +61,7 @@ class _Rounds:
     def __init__(self, task: Task, cut: Restriction, start: Start) -> None:
         self.task, self.cut, self.start, self.frame = task, cut, start, frame_of(task, start)
         units, box, _ = self.frame
-        self.whole = Inner(task.model.in_units(units, box), box, None)
+        self.whole = task.model.in_units(units, box)
         is_tall, x = cut.pinned is None, start.point.x
         self.pricing = Rows(task, cut, units) if is_tall else Variables(task, cut, x)
 
@@ -78,7 +77,7 @@ class _Rounds:
             counts=counts._replace(nit=jnp.int32(0)),
             number=jnp.int32(0),
             solved=jnp.asarray(False),
-            again=(first_status(self.frame.criterion, self.whole) == RUNNING) & possible,
+            again=(first_status(self.frame.criterion, self.frame.box) == RUNNING) & possible,
         )
 
     def _restricted(self, old: _Round, chosen: Array, kept: Array, y: Array) -> Model:
@@ -106,6 +105,7 @@ class _Rounds:
             max_steps=jnp.minimum(task.max_steps - counts.nit, _MAX_STEPS),
             report=None,
             warm=None,
+            exact=None,
         )
         start = self.start._replace(point=first_point(part, y), scaling=scaling)
         iteration = iteration_of(task, start, frame_of(task, start))
@@ -127,9 +127,8 @@ class _Rounds:
 
         own = own._replace(slope=proof.at[chosen].set(own.slope))
         duals = self.pricing.replaced(found.duals, own)
-        kinks = [Kinks(d.slope, d.slope, d.width, d.scale, jnp.asarray(False)) for d in duals]
         point, at, *_ = certify(
-            self.whole.model, x / units, [d.slope for d in duals], kinks, old.number
+            self.whole, x / units, [d.slope for d in duals], [d.scale for d in duals], old.number
         )
         incumbent = criterion.observe(box, old.incumbent, point)
 
@@ -157,8 +156,8 @@ def solve(task: Task, cut: Restriction, start: Start, counts: Counts) -> tuple[R
     """The best point, as if from one run, and whether that is a success."""
     rounds = _Rounds(task, cut, start)
     done = lax.while_loop(lambda r: r.again, rounds.advance, rounds.first(counts))
-    (units, _, criterion), no_rows = rounds.frame, jnp.zeros(0, start.point.x.dtype)
-    incumbent = criterion.with_rounding(rounds.whole, done.incumbent)
+    (units, box, criterion), no_rows = rounds.frame, jnp.zeros(0, start.point.x.dtype)
+    incumbent = criterion.with_rounding(rounds.whole, box, done.incumbent)
     found = Outcome(
         point=incumbent.certified,
         units=units,
@@ -175,5 +174,6 @@ def solve(task: Task, cut: Restriction, start: Start, counts: Counts) -> tuple[R
         slopes=no_rows,
         violations=no_rows,
         gradient=done.gradient,
+        exact=incumbent.best.x,
     )
     return finished(task, start, units, found), done.solved & incumbent.within_tolerance

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns._arrays import branch, hashed_uniform, norm, scalar, select, where
+from jaxns._hardware import float_range
 from jaxns._tolerances import NEARBY
 from jaxns.inner.base import Box, Point
 from jaxns.kinks import Limit, Linearisation, Model, Site, surplus
@@ -24,6 +25,8 @@ from jaxns.kinks import Limit, Linearisation, Model, Site, surplus
 _JUMP, _TURN = 0.1, 1.0
 # Sides from which concave kinks are approached before a point on them counts as stationary.
 _SIDES = 4
+# A point this share of its size away gives a scale to the kinks that x sits on.
+_ASIDE = 0.3
 
 
 class Kinks(NamedTuple):
@@ -70,8 +73,21 @@ def total(like: Any, terms: Sequence[Array | None]) -> Array:
     return functools.reduce(jnp.add, given or [scalar(0, like)])
 
 
+def first_scales(model: Model, box: Box, x: Array) -> list[Array]:
+    """For each site, a μ at which a good part of its kinks are active: half their mean width."""
+
+    def scale(site: Site, a: Array) -> Array:
+        widths = site.rule.width(a)
+        usable = widths < float(float_range(a.dtype).max) ** 0.5
+        mean = jnp.sum(where(usable, widths, 0)) / jnp.sum(usable, dtype=a.dtype)
+        return where(mean > 0, mean / 2, 1)
+
+    nearby = jax.vmap(model.arguments)(jnp.stack([x, box.perturb(x, _ASIDE)]))
+    return list(map(scale, model.form.sites, nearby))
+
+
 def certify(
-    model: Model, z: Array, slopes: list[Array], kinks: list[Kinks], side: Array
+    model: Model, z: Array, slopes: list[Array], scales: list[Array], side: Array
 ) -> Certified:
     """`side` numbers the direction from which z is taken to approach its concave kinks."""
     at, sites, no = model.linearise(z, slopes), model.form.sites, jnp.asarray(False)
@@ -83,8 +99,8 @@ def certify(
 
     def with_concave() -> tuple[list[Array], list[Array], Array]:
         found = [
-            _against_true_slope(*part, own.scale, side, model.form.eps, at.fun)
-            for part, own in zip(parts, kinks, strict=True)
+            _against_true_slope(*part, scale, side, model.form.eps, at.fun)
+            for part, scale in zip(parts, scales, strict=True)
         ]
         penalties, true_slopes, on_kink = zip(*found, strict=True)
         return list(map(jnp.add, gaps, penalties)), list(true_slopes), _any(on_kink)

@@ -36,9 +36,29 @@ class Choice:
     optimiser: Any = None
     sharded: bool = False
     batched: bool = False
+    cold: bool = False  # The prox is to be the minimiser itself, and no multipliers are known.
+
+    def crosses_over(self, form: Form) -> bool:
+        """Whether interior steps and their crossover are all that the model needs."""
+        import os
+
+        plain = self.cold and self.optimiser is None and not form.subgradients_only
+        suited = (
+            plain
+            and form.is_conic
+            and suits_interior_steps(
+                form, self.batched or form.rows > 0 or bool(os.environ.get("ALL"))
+            )
+        )
+        return (
+            suited
+            and Solver.first_route(form, self.sharded, True, self.batched)[1:] == (0, 0)
+            and bool(Solver.first_route(form, self.sharded, True, self.batched)[0].factorisation)
+        )
 
     def takes_interior_steps(self, form: Form) -> bool:
-        return self.optimiser is None and suits_interior_steps(form, self.batched)
+        suited = self.optimiser is None and suits_interior_steps(form, self.batched)
+        return suited or self.crosses_over(form)
 
     def linear(self, model: Model) -> Solver:
         """What solves its Newton equations."""

@@ -68,8 +68,15 @@ class Solver:
         model: Model, sharded: bool = False, interior: bool = False, batched: bool = False
     ) -> Solver:
         """Conjugate gradients go first where they may be the quicker, for as long as they are."""
-        route = routes.choose(model.form, sharded, batched)
-        if interior and model.form.rows:  # Nothing else bounds the condition of stiff rows.
+        route, allowance, credit = Solver.first_route(model.form, sharded, interior, batched)
+        return Solver(
+            model, route, allowance, credit, None if allowance else constants(model, route)
+        )
+
+    @staticmethod
+    def first_route(form: Any, sharded: bool, interior: bool, batched: bool) -> Any:
+        route = routes.choose(form, sharded, batched)
+        if interior and form.rows:  # Nothing else bounds the condition of stiff rows.
             allowance, credit = 0, 0
         elif interior:
             allowance, credit = int(_BEFORE_INTERIOR * route.price), 0
@@ -78,9 +85,7 @@ class Solver:
         allowance *= allowance >= (
             _SHORTEST_SOLVE if interior else _BEFORE_SEMISMOOTH * _SHORTEST_STEP
         )
-        return Solver(
-            model, route, allowance, credit, None if allowance else constants(model, route)
-        )
+        return route, allowance, credit
 
     @property
     def products(self) -> int:

@@ -56,7 +56,10 @@ class Newton:
         """The state after one pass, and the `Event` that may end its phase."""
         model, box, z = self.model, self.box, state.point.x
         problem = Subproblem(model, box, semismooth.smoothings(model.form, state), prox)
-        start: Any = None if state.path is None else interior.start(model, box, state, prox)
+        start: Any = state.path and interior.PassStart(
+            state.phase, state.point, state.path, state.scales
+        )
+        start = start and interior.start(model, box, start, prox)
         is_interior = start is not None and start.is_interior
 
         if self.optimiser is None:
@@ -73,7 +76,7 @@ class Newton:
             d = _Solution(step.z, memory, jnp.int32(0), None)
 
         step = semismooth.off_singularity(problem, step, state.nfev)
-        found = certify(model, step.z, step.slopes, state.kinks, state.sides.number)
+        found = certify(model, step.z, step.slopes, state.scales, state.sides.number)
         nfev = state.nfev + d.products + step.nfev + 1
         state = state._replace(memory=d.memory, nfev=nfev, distance=step.distance)
         return branch(

@@ -70,6 +70,10 @@ class State(NamedTuple):
     path: Any  # Of interior steps.
     bundle: Any
 
+    @property
+    def scales(self) -> list[Array]:
+        return [kinks.scale for kinks in self.kinks]
+
     def after(self, event: Array) -> State:
         """In the phase that follows."""
         phase = transition(TRANSITIONS, self.phase, event)

@@ -193,7 +193,7 @@ def _if_vanishing(
 
     def better() -> tuple[Point, Array]:
         centres = [site.rule.centre(site.shape, site.dtype) for site in model.form.sites]
-        central = certify(model, point.x, centres, state.kinks, state.sides.number).point
+        central = certify(model, point.x, centres, state.scales, state.sides.number).point
         other = prox_gap(central, prox, problem.box)
         as_good = other <= jnp.maximum(gap, _VANISHING * prox.floor(point.x))
         return select((central.bound < point.bound) & as_good, (central, other), (point, gap))

@@ -5,22 +5,18 @@ from __future__ import annotations
 import dataclasses
 from typing import Any, cast
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns._arrays import branch, clip, scalar, select, where
-from jaxns._hardware import float_range
 from jaxns.inner import bundle, interior, semismooth
 from jaxns.inner.base import Box, Budget, Dual, Point, ProxProblem, Warm, unknown_duals
-from jaxns.inner.certificate import Kinks, Sides, certify
+from jaxns.inner.certificate import Kinks, Sides, certify, first_scales
 from jaxns.inner.newton import Newton
 from jaxns.inner.phases import Phase, State, takes_interior_step
 from jaxns.inner.progress import Progress
 from jaxns.kinks import SMALL, Model, Site
 
-# A point this share of its size away gives a scale to the kinks that x sits on.
-_NEARBY = 0.3
 # A warm start's μ lies between these shares of its scale: with good multipliers, narrow is quick.
 _WARM = 1e-5, 1e-4
 # After interior steps, a μ on the kinks' scale tells best which are active. A small model has few
@@ -45,12 +41,8 @@ class _Either:
         return where(self.condition, getattr(self.yes, name), getattr(self.no, name))
 
 
-def _first_kinks(site: Site, a: Array) -> Kinks:
-    """With a μ at which a good part of them are active: half their mean width."""
-    widths = site.rule.width(a)
-    usable = widths < float(float_range(a.dtype).max) ** 0.5
-    scale = jnp.sum(where(usable, widths, 0)) / (2 * jnp.sum(usable, dtype=a.dtype))
-    scale, centre = where(scale > 0, scale, 1), site.rule.centre(site.shape, site.dtype)
+def _first_kinks(site: Site, scale: Array) -> Kinks:
+    centre = site.rule.centre(site.shape, site.dtype)
     return Kinks(centre, centre, scale, scale, jnp.zeros(site.count_shape, bool))
 
 
@@ -100,8 +92,7 @@ class Inner:
                 return state._replace(point=start._replace(fun=fun), phase=jnp.int32(Phase.BUNDLE))
         assert newton is not None
         if kinks is None:
-            nearby = jax.vmap(model.arguments)(jnp.stack([x, self.box.perturb(x, _NEARBY)]))
-            kinks = list(map(_first_kinks, model.form.sites, nearby))
+            kinks = list(map(_first_kinks, model.form.sites, first_scales(model, self.box, x)))
         if self.has_interior:
             first = Phase.MATRIX_FREE if newton.solver.allowance else Phase.FIT
             state = state._replace(phase=jnp.int32(first))
@@ -149,7 +140,7 @@ class Inner:
         point = state.point
         if self.newton is not None:
             slopes = [kinks.slope for kinks in state.kinks]
-            found = certify(self.model, x, slopes, state.kinks, state.sides.number)
+            found = certify(self.model, x, slopes, state.scales, state.sides.number)
             point, path = found.point, state.path and interior.with_arguments(state.path, found)
             state = state._replace(path=path)
         if self.has_bundle:

@@ -108,6 +108,13 @@ class Form:
         )
 
     @functools.cached_property
+    def is_conic(self) -> bool:
+        """Whether f is quadratic but for kinks of affine values, which rows may add up."""
+        sites = (added or self.in_limits.get(i) for i, added in enumerate(self.added))
+        is_plain = self.looks_convex and not self.has_unmodelled_kink and all(sites)
+        return is_plain and linearity.is_quadratic_but_for_kinks(self.main)
+
+    @functools.cached_property
     def has_power(self) -> bool:
         """Whether f has a fractional one, whose curvature may be infinite."""
         return any(node.live and node.name == "pow" for node in self.main.walk())

@@ -2,42 +2,34 @@
 
 from __future__ import annotations
 
-import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns._arrays import first_that_holds, where
-from jaxns._status import Status
+from jaxns._status import Cause, Status
 from jaxns._tolerances import CANCELLATION, EXCUSED_DIGITS, EXCUSED_ERRORS, SIGNIFICANT_ERRORS
 from jaxns.driver import polishing, proofs, rays
-from jaxns.driver.constrained.machine import Feasibility, Machine, Verdict
-from jaxns.driver.run import Run
+from jaxns.driver.run import Rank, Run
 from jaxns.driver.task import Outcome, Task
 from jaxns.inner.base import last_digit_changed, measure_rounding
 from jaxns.kinks import Model, Weights, at_cap, cap
 
 
-class Rank(enum.IntEnum):
-    """How good a run's point is. Each rank implies those between it and the first."""
+class Known(NamedTuple):
+    """What the runs so far have shown."""
 
-    INFEASIBLE = 0
-    FEASIBLE = 1
-    NEAR = 2  # The penalty is negligible, and the bound has half its digits.
-    SOLVED = 3  # Success, if perhaps only because rounding was excused.
+    witness: Array  # A feasible point...
+    is_feasible: Array  # ...if one has been found.
+    earlier: Array  # f under the prices that were last raised.
 
 
 class Judgement(NamedTuple):
-    verdict: Array
-    status: Array  # Of the solve, were it to end here.
-    rank: Array
-    score: Array  # Among runs of one rank, the lower is better.
-    fun: Array
+    is_underpriced: Array  # The penalty is what let the point be infeasible.
     violated: Array  # For each row.
     near: Array  # The bound has half its digits, so that the multipliers mean something.
-    saw_feasible: Array
-    witness: Array  # A feasible point, from this run or an earlier one.
+    known: Known
 
 
 def _within_tolerance(task: Task, found: Outcome, in_doubt: Array) -> Array:
@@ -71,25 +63,16 @@ def _if_infeasible(
     return found._replace(slopes=slopes, gradient=gradient), proved
 
 
-def judge(
-    task: Task, run: Run, machine: Machine, earlier: Array, witness: Array
-) -> tuple[Outcome, Judgement]:
-    """The run's outcome as it should be reported. `earlier` is f under lower caps."""
-    found, weights, finding = run.outcome, run.outcome.weights, machine.is_finding
-    assert weights is not None
-    model, converged = task.model.weighted(weights), found.status == Status.CONVERGED
-    ran_off = ~finding & run.ran_off
-    at_start = task.model.parts(run.x0).violations
-    began_feasible = jnp.all(at_start <= model.form.eps**CANCELLATION * weights.scales)
-    witness = where(began_feasible, run.x0, witness)
-    on_ray = ran_off & (began_feasible | (machine.feasibility == Feasibility.FOUND))
+def _on_rows(
+    task: Task, found: Outcome, witness: Array, on_ray: Array
+) -> tuple[Outcome, Array, Array]:
+    """At a point that satisfies the rows if it can; the rows that it misses; and whether it ends a ray.
 
-    conflicting = (found.point.fun > 2 * found.bound) & (found.status != Status.TIME_LIMIT)
-    found = polishing.polished(task, found, is_answer=~finding, is_proof=finding & conflicting)
-    # The end of a ray from a feasible point must be feasible to rounding, and an answer to `tol`.
+    The end of a ray from a feasible point must be feasible to rounding, and an answer to `tol`.
+    """
+    assert (weights := found.weights) is not None
     base, share = where(on_ray, witness, 0), where(on_ray, 0, task.tol)
     cleaned = proofs.cleaned(task.model, task.box, found.point.x, found.units, base, share)
-    unbounded = on_ray & ~jnp.any(cleaned.violated)
 
     def is_ray() -> Array:
         falls = proofs.keeps_falling(
@@ -97,55 +80,79 @@ def judge(
         )
         return falls & ~rays.is_blocked(task.model, witness, cleaned.x)
 
-    unbounded = lax.cond(unbounded, is_ray, lambda: unbounded)
+    unbounded = lax.cond(on_ray & ~jnp.any(cleaned.violated), is_ray, lambda: jnp.asarray(False))
     found = found._replace(point=found.point._replace(x=where(unbounded, cleaned.x, found.point.x)))
-    found, violated = polishing.moved_to(model, found, cleaned)
-    x, bound, tolerance = found.point.x, found.bound, found.tolerance
-    fun, _, violations = task.model.parts(x)
-    penalty, size = cap(x.dtype) * jnp.vdot(weights.prices, violations), 1 + jnp.abs(fun)
+    return *polishing.moved_to(task.model.weighted(weights), found, cleaned), unbounded
 
-    # Limits that conflict within the tolerance leave a penalty, but higher caps change nothing.
-    within = _within_tolerance(task, found, finding | (penalty > tolerance))
-    feasible = ~jnp.any(violated) & ~ran_off
+
+def _is_penalty_exact(
+    task: Task, found: Outcome, fun: Array, penalty: Array, miss: Array, earlier: Array
+) -> tuple[Array, Array]:
+    """Whether the penalty is negligible, and whether higher prices have left f as it was."""
     # A small penalty shows nothing if a cap is all that its row is charged, or if a large miss is
     # all that there is of the penalty function.
-    is_large = jnp.max(violations) > task.tol**0.5
-    is_capped = jnp.any(at_cap(found.slopes)) & (
-        penalty > SIGNIFICANT_ERRORS * found.rounding_error
-    )
-    is_capped |= (penalty > jnp.abs(fun) + EXCUSED_ERRORS * found.rounding_error) & is_large
+    rounding, tolerance = found.rounding_error, found.tolerance
+    is_capped = jnp.any(at_cap(found.slopes)) & (penalty > SIGNIFICANT_ERRORS * rounding)
+    is_capped |= (penalty > jnp.abs(fun) + EXCUSED_ERRORS * rounding) & (miss > task.tol**0.5)
+    # Limits that conflict within the tolerance leave a penalty, but higher prices change nothing.
     is_steady = jnp.abs(fun - earlier) <= jnp.minimum(tolerance, jnp.abs(fun) / 2)
     is_steady &= jnp.maximum(penalty, jnp.abs(fun)) > tolerance
-    exact = feasible & (((penalty <= tolerance) & ~is_capped) | (within & is_steady))
+    return (penalty <= tolerance) & ~is_capped, is_steady
+
+
+def judge(task: Task, run: Run, restores: Array, known: Known) -> tuple[Run, Judgement]:
+    """The run as it should be reported, were the solve to end here."""
+    found, weights, form = run.outcome, run.outcome.weights, task.model.form
+    assert weights is not None
+    converged, ran_off = found.status == Status.CONVERGED, ~restores & run.ran_off
+    at_start = task.model.parts(run.x0).violations
+    began_feasible = jnp.all(at_start <= form.eps**CANCELLATION * weights.scales)
+    witness, is_feasible = (
+        where(began_feasible, run.x0, known.witness),
+        known.is_feasible | began_feasible,
+    )
+
+    conflicting = (found.point.fun > 2 * found.bound) & (found.status != Status.TIME_LIMIT)
+    found = polishing.polished(task, found, is_answer=~restores, is_proof=restores & conflicting)
+    found, violated, unbounded = _on_rows(task, found, witness, ran_off & is_feasible)
+    x, bound, feasible = found.point.x, found.bound, ~jnp.any(violated) & ~ran_off
+    fun, _, violations = task.model.parts(x)
+    size, penalty = 1 + jnp.abs(fun), cap(x.dtype) * jnp.vdot(weights.prices, violations)
+
+    is_penalised = not task.solver.crosses_over(form)
+    within = _within_tolerance(task, found, restores | (is_penalised and penalty > found.tolerance))
+    exact, is_underpriced, earlier = feasible, jnp.asarray(False), known.earlier
+    if is_penalised:
+        is_free, is_steady = _is_penalty_exact(
+            task, found, fun, penalty, jnp.max(violations), earlier
+        )
+        exact &= is_free | (within & is_steady)
+        is_underpriced = ran_off | (~exact & ~restores & (converged | (penalty > 2 * bound)))
+        earlier = where(is_underpriced & (found.status == Status.CONVERGED), fun, earlier)
     near = converged | (bound <= task.tol**0.5 * size)
-    close = exact & near & ~finding
+    close = exact & near & ~restores
     solved = close & converged & (bound <= _excused_bound(task, weights, x, fun))
+    found, infeasible = _if_infeasible(
+        task, task.model.weighted(weights), found, restores & ~within
+    )
 
-    ended_feasible = close | (finding & feasible)
-    found, infeasible = _if_infeasible(task, model, found, finding & ~within)
-
-    broken = found.status == Status.NONFINITE
+    broken, ended_feasible = found.status == Status.NONFINITE, close | (restores & feasible)
     statuses = {
         Status.CONVERGED: solved,
         Status.INFEASIBLE: infeasible,
         Status.UNBOUNDED: unbounded,
         Status.NONFINITE: broken,
     }
-    verdicts = {
-        Verdict.PROVED: (solved & (bound <= task.tol * size)) | infeasible | unbounded | broken,
-        Verdict.RAN_OFF: ran_off,
-        Verdict.CAPS_TOO_LOW: ~exact & ~finding & (converged | (penalty > 2 * bound)),
-        Verdict.UNFINISHED: run.unfinished & ~(finding & feasible),
-    }
-    ranks = {Rank.SOLVED: solved, Rank.NEAR: close, Rank.FEASIBLE: feasible}
-    return found, Judgement(
-        verdict=first_that_holds(verdicts, Verdict.ENDED),
-        status=first_that_holds(statuses, Status.STALLED),
+    status = first_that_holds(statuses, Status.STALLED)
+    cause = where((status == Status.STALLED) & jnp.any(violated), int(Cause.VIOLATED), found.cause)
+    is_proved = (solved & (bound <= task.tol * size)) | infeasible | unbounded | broken
+    ranks = {Rank.PROVED: is_proved, Rank.SOLVED: solved, Rank.NEAR: close, Rank.FEASIBLE: feasible}
+    run = run._replace(
+        outcome=found._replace(status=status, cause=cause),
+        unfinished=run.unfinished & ~(restores & feasible),
+        ran_off=ran_off,
         rank=first_that_holds(ranks, Rank.INFEASIBLE),
         score=where(close, bound, where(feasible, fun, 0)),
-        fun=fun,
-        violated=violated,
-        near=near,
-        saw_feasible=began_feasible | ended_feasible,
-        witness=where(ended_feasible, x, witness),
     )
+    known = Known(where(ended_feasible, x, witness), is_feasible | ended_feasible, earlier)
+    return run, Judgement(is_underpriced, violated, near, known)

@@ -40,19 +40,19 @@ class RowScales(NamedTuple):
 
 
 def equilibrate(
-    model: Model, box: Box, x: Array, guess: Array, thorough: Array, known: RowScales
+    model: Model, box: Box, x: Array, guess: Array, thorough: Array, known: RowScales, prices: Array
 ) -> Scales:
     """Units from f alone give the rows their scales. Then both are found again, from f and rows.
 
+    A row counts for as much as f, or for more at the `prices` that earlier runs have shown.
     The `known` scales serve wherever they apply. A batch that shares its rows shares those too.
     """
 
     def refine(i: Array, old: tuple[Scales, Array]) -> tuple[Scales, Array]:
         last, slopes = old
-        alone, ones = i == 0, jnp.ones_like(last.rows)
-        both = model.weighted(
-            Weights(scalar(1, ones), last.slope * ones, where(alone, 1, last.rows))
-        )
+        alone = i == 0
+        weights = where(alone, last.slope, jnp.maximum(last.slope, prices * last.rows))
+        both = model.weighted(Weights(scalar(1, x), weights, where(alone, 1, last.rows)))
         fun, gradient = both.sensitivities(x, model.row_signs())
         start = Point(x, fun, scalar(jnp.inf, fun), gradient)
         scaling = find_scaling(both, box, start, guess, thorough)

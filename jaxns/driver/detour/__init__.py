@@ -25,7 +25,8 @@ def may_exist(form: Form) -> bool:
 
 def find(task: Task, found: Outcome, wanted: Array) -> Detour:
     """From a success or a stall."""
-    way = subgradients if task.model.form.subgradients_only else curvature
-    search = jax.jit(lambda: way.search(task, found))
     wanted &= (found.status == Status.CONVERGED) | (found.status == Status.STALLED)
+    if not task.model.form.subgradients_only:
+        return curvature.search(task, found, wanted)
+    search = jax.jit(lambda: subgradients.search(task, found))
     return lax.cond(wanted, search, lambda: blank(search))

@@ -24,6 +24,11 @@ class Detour(NamedTuple):
     hidden: Array  # The entries of x that move along a narrow valley.
     nfev: Array
 
+    @staticmethod
+    def none(x: Array) -> Detour:
+        no = jnp.asarray(False)
+        return Detour(x, no, no, no, jnp.zeros(x.shape, bool), jnp.int32(0))
+
 
 def least_fall(task: Task, found: Outcome) -> Array:
     """The least that counts."""

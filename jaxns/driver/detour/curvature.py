@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxns._arrays import blank, finite_sizes, scalar, select, where
+from jaxns._arrays import finite_sizes, scalar, select, where
 from jaxns._tolerances import SIGNIFICANT_ERRORS
 from jaxns.driver.detour.base import ASIDE, Detour, in_units, least_fall
 from jaxns.driver.task import Outcome, Task
@@ -43,16 +42,13 @@ def _is_valley(curvature: Curvature, eps: float) -> Array:
     return curvature.is_exact & (curvature.value < _NARROW * eps * curvature.typical)
 
 
-class _Found(NamedTuple):
-    detour: Detour
-    direction: Array
-
-
 class _Tries(NamedTuple):
-    valley: _Found  # The latest that was sought with no regard to the bounds.
-    held: Array  # The entries that close the valleys before it.
     best: Detour
+    valley: Array  # The latest that was sought with no regard to the bounds, or zeros.
+    held: Array  # The entries that close the valleys before it.
     number: Array
+    is_wide: Array
+    again: Array
 
 
 class _Search:
@@ -92,37 +88,48 @@ class _Search:
         push = where(jnp.abs(push) * room * self.spring <= 1, finite_sizes(push), 0)
         return self.spring / 2 * jnp.sum((push * (z - x)) ** 2)
 
-    def run(self, is_wide: Any) -> Detour:
+    def run(self, wanted: Array) -> Detour:
         """A valley with no way down may hide another, which is sought with its largest entry held.
 
         Before that, each sense of it is sought again with the entries held that bounds block.
+        A saddle is sought last.
         """
-        z, (lower, upper) = self.point.x, self.box
-        attempt = jax.jit(lambda held: self._with_held(is_wide, held))
-        turns = 1 if lower is None else 3
+        z, (lower, upper), kinds = self.point.x, self.box, searches(self.model.form)
+        turns, has_both = 1 if lower is None else 3, len(kinds) > 1
 
-        def again(old: _Tries) -> _Tries:
-            turn, d = old.number % turns, old.valley.direction
+        def attempt(old: _Tries) -> _Tries:
+            turn, d, is_wide = old.number % turns, old.valley, old.is_wide if has_both else kinds[0]
             largest = jnp.arange(z.size) == jnp.argmax(jnp.abs(d))
             held = old.held | (largest & (old.number > 0) & (turn == 0))
             blocked: Any = False
             if lower is not None:
                 room = where((d > 0) == (turn == 1), upper - z, z - lower)
                 blocked = (turn > 0) & (room < jnp.abs(d) * self.point.radius)
-            new = attempt(held | blocked)
-            best = select((old.number == 0) | new.detour.is_lower, new.detour, old.best)
-            best = best._replace(nfev=old.best.nfev + new.detour.nfev)
-            return _Tries(select(turn == 0, new, old.valley), held, best, old.number + 1)
-
-        def running(tries: _Tries) -> Array:
-            promising = jnp.any(tries.valley.detour.hidden) & ~tries.best.is_lower
-            return (tries.number == 0) | (promising & (tries.number < _VALLEYS * turns))
+            is_last = has_both and ~old.is_wide
+            new, direction = self._with_held(is_wide, where(is_last, fixed, held | blocked))
+            if has_both:  # Wide kinks let f curve down where true ones would not.
+                new = new._replace(
+                    is_lower=new.is_lower & (is_last | jnp.any(new.hidden)),
+                    is_refuted=new.is_refuted & is_last,
+                    hidden=where(is_last, old.best.hidden, new.hidden),
+                )
+            best = select((old.number == 0) | new.is_lower, new, old.best)
+            d = where(turn == 0, where(jnp.any(new.hidden), direction, 0), d)
+            goes_on = where(is_last, False, jnp.any(d != 0) & (old.number + 1 < _VALLEYS * turns))
+            return _Tries(
+                best=best._replace(nfev=old.best.nfev + new.nfev),
+                valley=d,
+                held=held,
+                number=old.number + 1,
+                is_wide=goes_on,
+                again=~best.is_lower & (goes_on | (has_both and old.is_wide)),
+            )
 
         fixed = jnp.zeros(z.shape, bool) if lower is None else lower == upper
-        none = blank(attempt, fixed)
-        return lax.while_loop(running, again, _Tries(none, fixed, none.detour, jnp.int32(0))).best
+        first = _Tries(Detour.none(z), z, fixed, jnp.int32(0), jnp.asarray(True), wanted)
+        return lax.while_loop(lambda tries: tries.again, attempt, first).best
 
-    def _with_held(self, is_wide: Any, held: Array) -> _Found:
+    def _with_held(self, is_wide: Any, held: Array) -> tuple[Detour, Array]:
         z, form = self.point.x, self.model.form
         problem = self._problem(is_wide, self.spring)
         bounded = problem if self.box.lower is None else problem._replace(barrier=self._on_bounds)
@@ -134,11 +141,8 @@ class _Search:
         least = form.eps * self.scale / self.point.radius**2
         inverse = self.solver.regularised_inverse(hessian, least)
         d, is_small, _, more, _ = least_curved(hessian.times, inverse, start)
-        along = jax.jit(lambda d: self._along(problem, is_wide, d))
-        found = lax.cond(is_small, along, lambda d: blank(along, d), d)
-        return found._replace(
-            detour=found.detour._replace(nfev=found.detour.nfev + products + more)
-        )
+        found = lax.cond(is_small, lambda: self._along(problem, is_wide, d), lambda: Detour.none(z))
+        return found._replace(nfev=found.nfev + products + more), d
 
     def _valley_of_data(self, d: Array) -> tuple[Array, Array]:
         """Whether d is one for the affine values in f, and how far they change by their own size.
@@ -155,7 +159,7 @@ class _Search:
         reach = self.point.radius * jnp.sqrt(found.typical / found.value)
         return _is_valley(found, model.form.eps), reach
 
-    def _along(self, problem: Subproblem, is_wide: Any, d: Array) -> _Found:
+    def _along(self, problem: Subproblem, is_wide: Any, d: Array) -> Detour:
         z, radius, form = self.point.x, self.point.radius, self.model.form
         curvature = Curvature.along(self.model, lambda z: problem.value(z)[0], z, d)
         is_valley, eps = _is_valley(curvature, form.eps), form.eps
@@ -188,7 +192,7 @@ class _Search:
         # Where a limit blocks it, another direction may be open. A start aside finds most.
         is_limited = self.box.lower is not None or bool(self.model.form.rows)
         point = where(is_lower, points[best], self.box.perturb(z, ASIDE))
-        detour = Detour(
+        return Detour(
             x=self.task.box.clip(point * self.found.units),
             is_lower=is_lower | (is_clear & is_limited),
             is_refuted=is_clear & is_borne_out & is_sure,
@@ -196,16 +200,7 @@ class _Search:
             hidden=is_valley & moving(d, eps),
             nfev=jnp.int32(CURVATURE_PASSES + steps.size),
         )
-        return _Found(detour, d)
 
 
-def search(task: Task, found: Outcome) -> Detour:
-    place, kinds = _Search(task, found), searches(task.model.form)
-    if len(kinds) == 1:
-        return place.run(kinds[0])
-    both = lax.map(place.run, np.array(kinds))
-    wide, stiff = (jax.tree.map(lambda a, i=i: a[i], both) for i in range(2))
-    # Wide kinks let f curve down where true ones would not.
-    wide = wide._replace(is_lower=wide.is_lower & jnp.any(wide.hidden), is_refuted=False)
-    better = select(stiff.is_lower, stiff, wide)
-    return better._replace(is_flat=wide.is_flat, hidden=wide.hidden, nfev=wide.nfev + stiff.nfev)
+def search(task: Task, found: Outcome, wanted: Array) -> Detour:
+    return _Search(task, found).run(wanted)

@@ -69,8 +69,11 @@ class Equations:
     def _stationarity(self, slopes: list[Array], held: Held = FREE) -> Array:
         return self._model.stationarity(self.start.point.x, slopes, held)[0]
 
-    def linearise(self) -> System:
-        """With the cones' slopes and curvatures in place of the smoothings, if they are in use."""
+    def linearise(self, otherwise: tuple[Array, Array] | None = None) -> System:
+        """With the cones' slopes and curvatures in place of the smoothings, if they are in use.
+
+        If not, a term in x has the slope and curvature `otherwise`.
+        """
         problem, start, used = self._problem, self.start, self.start.is_interior
         local = list(map(Quadratic, self._slopes, self._eliminated.curvatures))
         sites = len(problem.smoothings)
@@ -79,6 +82,7 @@ class Equations:
             for i, tilt in self._eliminated.tilts.items()
         }
         in_x = [(where(used, s, 0), where(used, w.diagonal, 0)) for s, w in local[sites:]]
+        in_x += [select(used, (0, 0), otherwise)] if otherwise else []
         foreseen = start.path.trail.offsets if start.path.trail else {}
         if offsets := {i: where(used, offset, 0) for i, offset in foreseen.items()}:
             # They are to change the Hessian, and not the gradient.
@@ -137,11 +141,17 @@ class Equations:
         return select(better, new, old._replace(products=new.products, again=jnp.asarray(False)))
 
     def solve(
-        self, system: System, hessian: Hessian, solver: linear.Solver, factors: linear.Factors
+        self,
+        system: System,
+        hessian: Hessian,
+        solver: linear.Solver,
+        factors: linear.Factors,
+        otherwise: Array | None = None,
     ) -> tuple[tuple[Array, Direction], Array, Array]:
         """The directions of z and of the cones, the products that they took, and their accuracy.
 
         One solve predicts, and a second corrects. Until kinks are stiff, rounding harms neither.
+        If the cones are not in use, one solve leaves the residual `otherwise`.
         """
         start, cones, eliminated, z = self.start, self._cones, self._eliminated, system.z
         blocks, gap, gradient = start.path.blocks, start.path.gap, hessian.free(system.gradient)
@@ -150,28 +160,31 @@ class Equations:
         # Where minimisers reach to infinity, x grows as the gap over the residual. With constraints
         # that is common, so the residual is cut no faster than the gap.
         in_step = self._model.form.rows > 0 and convex and ~prox.far
+        used = otherwise is None or start.is_interior
         extra = solver.route.correctors
         least_margin = min(self._model.form.eps**_LEAST_MARGIN, _MARGIN)
 
         def product(p: Array) -> tuple[Array, list[Array]]:
             image, changes = system.tangents(p)
-            image = image if convex else image + factors.shift * p
+            image = image if convex and otherwise is None else image + factors.shift * p
             return hessian.free(image), changes + [p] * (cones.bounds is not None)
 
         def solve(i: Array, old: _Solve) -> _Solve:
             guess, tau = old.direction, old.direction.target / degree
             terms = old.terms or guess.cones
             turns = cones.slopes(eliminated.steps([0.0] * len(blocks), tau, terms))
-            b = -(
-                where(in_step, 1 - guess.centring, 1) * gradient + hessian.free(self._pull(turns))
-            )
+            pull = where(used, hessian.free(self._pull(turns)), 0)
+            b = -(where(in_step, 1 - guess.centring, 1) * gradient + pull)
             margin = clip(jnp.sqrt(guess.centring), least_margin, _MARGIN)
             # A gap that outruns the residual makes the kinks too stiff for it to catch up.
             residual = where(i == 0, norm(b), margin / _MARGIN * norm(gradient))
             allowed = _FORCING * jnp.maximum(residual, guess.target / (1 + norm(z)))
+            if otherwise is not None:
+                least = jnp.maximum(otherwise, self._model.form.eps**0.5 * norm(b))
+                allowed = where(used, allowed, least)
             exactly = self._model.form.eps**_EXACT * jnp.maximum(norm(b), gap / (1 + norm(z)))
             wanted = where(fitting, jnp.minimum(exactly, allowed), allowed)
-            rough = ~fitting & ((i == 0) | ~start.is_stiff)
+            rough = ~fitting & used & ((i == 0) | ~start.is_stiff)
             found = solver.refine(product, factors, b, wanted / norm(b), rough)
             steps, growth = eliminated.recover(found.aux, tau, terms)
             length = cones.length(blocks, steps, 1 - where(fitting, _MARGIN, margin))
@@ -189,7 +202,7 @@ class Equations:
             return self._to_correct(i, old, solved, tau) if extra else solved
 
         def if_needed(i: Array, old: _Solve) -> _Solve:
-            needed = factors.positive & ((i == 0) | ~fitting)
+            needed = factors.positive & ((i == 0) | (~fitting & used))
             needed &= where(factors.is_old, old.accurate, True)
             needed = needed & old.again if extra else needed
             return lax.cond(needed, lambda: solve(i, old), lambda: old)

@@ -8,9 +8,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns._arrays import rms
+from jaxns._arrays import rms, select, where
 from jaxns.inner.base import Point
-from jaxns.inner.interior.cone import Iterate
+from jaxns.inner.interior.cone import Block, Iterate
 from jaxns.inner.interior.polyhedral import IntervalCone
 from jaxns.kinks import Site, cap
 
@@ -41,6 +41,15 @@ class LimitCone(IntervalCone):
 
     def slope(self, point: Iterate) -> Array:
         return super().slope(point) if self.equation else point.duals[0]
+
+    def reweighted(self, block: Block, growth: Array) -> Block:
+        """The same multipliers and products, in rows whose weights have grown by these factors."""
+        (slacks, duals), high = block.point, cap(growth.dtype)
+        slope = self.slope(block.point) / growth
+        new = select(growth > 1, (high + slope if self.equation else slope, high - slope), duals)
+        parts = zip(slacks, duals, new, strict=True)
+        slacks = tuple(where(growth > 1, s * (old / (growth * z)), s) for s, old, z in parts)
+        return Block(Iterate(slacks, new), block.argument, block.weights * growth)
 
 
 def first_product(point: Point, weights: Array) -> Array:

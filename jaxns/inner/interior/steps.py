@@ -18,6 +18,7 @@ from jaxns.inner.interior.limits import first_product
 from jaxns.inner.interior.nonconvex import Trail
 from jaxns.inner.interior.path import Cones, Direction, PassStart, Path
 from jaxns.inner.phases import Event, Phase, State
+from jaxns.inner.progress import Progress
 from jaxns.inner.rounds import linearised
 from jaxns.inner.subproblem import Search, Step, Subproblem
 from jaxns.kinks import Form, Limit, Linearisation, Model, Site, joined
@@ -97,10 +98,9 @@ def _join(model: Model, box: Box, old: PassStart, least: Array) -> PassStart:
     return PassStart(old.phase, point, path, scales)
 
 
-def start(model: Model, box: Box, state: State, prox: ProxProblem) -> PassStart:
-    old = PassStart(state.phase, state.point, state.path, [kinks.scale for kinks in state.kinks])
+def start(model: Model, box: Box, old: PassStart, prox: ProxProblem) -> PassStart:
     return lax.cond(
-        state.phase < Phase.INTERIOR, lambda: _join(model, box, old, prox.least), lambda: old
+        old.phase < Phase.INTERIOR, lambda: _join(model, box, old, prox.least), lambda: old
     )
 
 
@@ -138,6 +138,10 @@ def step(problem: Subproblem, start: PassStart, d: Array, direction: Direction) 
         pull = prox.change(z, x)
         return _Backtracking(x, slopes, share, old.tries + 1, ~(value - relief + pull <= allowed))
 
+    distance = where(start.phase < Phase.INTERIOR, jnp.inf, norm(d))
+    if form.is_conic:  # Newton's model is exact.
+        x, slopes = moved(scalar(1, fun))
+        return Step(x, slopes, direction.length, distance, jnp.int32(1), Search.none(z))
     unknown = [jnp.zeros(site.shape, site.dtype) for site in form.sites]
     first = _Backtracking(z, unknown, scalar(1 / _BACKTRACK, fun), jnp.int32(0), jnp.asarray(True))
     done = lax.while_loop(lambda b: b.too_high & (b.tries < _MAX_BACKTRACKS), backtrack, first)
@@ -146,7 +150,6 @@ def step(problem: Subproblem, start: PassStart, d: Array, direction: Direction) 
         negligible = (start.phase == Phase.INTERIOR) & (norm(d) <= form.eps**0.5 * norm(z))
         lost = (z - lax.optimization_barrier(done.x)) + length * d
         search = search._replace(negligible=negligible, remainder=lost)
-    distance = where(start.phase < Phase.INTERIOR, jnp.inf, norm(d))
     return Step(done.x, done.slopes, length, distance, done.tries + 1, search)
 
 
@@ -170,44 +173,66 @@ def _kinks(
     return kinks
 
 
-def review(
-    problem: Subproblem, state: State, start: PassStart, d: Direction, step: Step, found: Certified
-) -> tuple[State, Array]:
-    """Takes the step, unless it is not finite, or shows a weight or curvature of the wrong sign."""
+class Followed(NamedTuple):
+    path: Path
+    progress: Progress
+    is_sound: Array  # The step is finite, and shows no weight or curvature of the wrong sign.
+    is_idle: Array  # Further steps would gain nothing.
+
+
+def followed(
+    problem: Subproblem,
+    progress: Progress,
+    start: PassStart,
+    d: Direction,
+    step: Step,
+    found: Certified,
+) -> Followed:
     (model, box, _, prox, *_), old, point = problem, start.path, found.point
     cones, form = Cones(model, box), model.form
     blocks = _blocks_at(cones.moved(old.blocks, d, step.length), point.x, found.at)
-    if not form.looks_convex:  # A simulation can magnify rounding until no float has a small v.
-        how = model, box, point, step.slopes, point.x - start.point.x, step.search.remainder
-        point = lax.cond(step.search.negligible, lambda: refine(*how), lambda: found.point)
     # With so large a λ, the prox's gap would say nothing. This bound holds within 1 + ‖z‖ of z.
     bound = point.gap + residual(point, prox, box)[0] * point.radius
     trail = old.trail and old.trail.after(
         model, start.point.x, step.z, step.length, point.fun, old.gap
     )
     path = Path(blocks, cones.gap(blocks), old.first_gap, d.regularisation, trail)
-    kinks = _kinks(cones, form, state, start, step, found, left := path.left(point))
-    sides = state.sides._replace(on_kink=found.on_concave_kink) if cones.smoothed else state.sides
 
     # An infinity that masks an entry leaves a huge gap, which no slack can follow.
     sound = ~step.search.blocked & jnp.isfinite((bound + path.gap) ** 2)
     sound &= d.positive | start.is_stiff
-    for i, block in enumerate(blocks[: len(kinks)]):
+    for i, block in enumerate(blocks[: len(form.sites)]):
         if form.may_be_concave and i not in cones.smoothed:
             sound &= ~jnp.any(block.weights < 0)
-    point, kinks = select(sound, (point, kinks), (state.point, state.kinks))
     headway = (step.length > _SHORT_STEP) & (path.gap < (1 - _SHORT_STEP / 2) * old.gap)
     headway &= path.gap > prox.rounding_error
     if old.trail:
         headway |= old.trail.is_passed(point.fun, old.gap)
-    progress = state.progress.after(bound, headway | (point.fun < start.point.fun - old.gap))
+    progress = progress.after(bound, headway | (point.fun < start.point.fun - old.gap))
     # On a nonconvex f, x may travel far at any gap. But if the kinks' true gap exceeds the cones',
     # the steps miss their marks, and may be circling.
     travels = not form.looks_convex and (path.gap > jnp.maximum(point.gap, prox.floor(point.x)))
-    finished = (left < _NEAR) & (progress.idle >= where(travels, _LONG_PATIENCE, _PATIENCE))
-    patience = where(bool(form.rows) or travels, _LONG_PATIENCE, _PATIENCE)
-    failed = ~finished & (progress.idle >= patience)
-    events = {Event.FAILED: ~sound | failed, Event.FINISHED: finished}
+    is_slow = travels | (bool(form.rows) & ~(path.left(point) < _NEAR))
+    return Followed(
+        path, progress, sound, progress.idle >= where(is_slow, _LONG_PATIENCE, _PATIENCE)
+    )
+
+
+def review(
+    problem: Subproblem, state: State, start: PassStart, d: Direction, step: Step, found: Certified
+) -> tuple[State, Array]:
+    """Takes the step if it is sound, and says what that means for the phase."""
+    model, box, point = problem.model, problem.box, found.point
+    cones, form = Cones(model, box), model.form
+    if not form.looks_convex:  # A simulation can magnify rounding until no float has a small v.
+        how = model, box, point, step.slopes, point.x - start.point.x, step.search.remainder
+        point = lax.cond(step.search.negligible, lambda: refine(*how), lambda: found.point)
+    found = found._replace(point=point)
+    path, progress, sound, is_idle = followed(problem, state.progress, start, d, step, found)
+    kinks = _kinks(cones, form, state, start, step, found, left := path.left(point))
+    sides = state.sides._replace(on_kink=found.on_concave_kink) if cones.smoothed else state.sides
+    point, kinks = select(sound, (point, kinks), (state.point, state.kinks))
+    events = {Event.FAILED: ~sound | (is_idle & ~(left < _NEAR)), Event.FINISHED: is_idle}
     distance = where(sound, step.distance, jnp.inf)
     state = state._replace(
         point=point, progress=progress, distance=distance, kinks=kinks, sides=sides, path=path

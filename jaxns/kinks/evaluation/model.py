@@ -131,7 +131,10 @@ class Model:
     def _evaluate(
         self, program: Program, x: Array, kink: KinkFn = true_value, *how: Any
     ) -> tuple[Array, list[Any]]:
-        kink = kink if self.weights is None else penalty.weighted(kink, self.weights)
+        if (weights := self.weights) is not None:
+            if kink is true_value and weights.charges is not None:
+                weights = weights._replace(rows=weights.rows * weights.charges)
+            kink = penalty.weighted(kink, weights)
         (value, *_), records = run(program, [self.placed(x), *self.data], kink, *how)
         return jnp.asarray(value).astype(x.dtype), records
 

@@ -18,6 +18,7 @@ class Weights(NamedTuple):
     objective: Array
     rows: Array
     scales: Array
+    charges: Array | None = None  # The share of each row's penalty that a plain value has.
 
     @property
     def prices(self) -> Array:

@@ -160,6 +160,12 @@ def quadratic(program: Program) -> list[Node]:
     ]
 
 
+def is_quadratic_but_for_kinks(program: Program) -> bool:
+    terms, bending = set(quadratic(program)), filter(curved, shaping_hessian(program))
+    is_seen = all(node in terms or node.name == "kink" for node in bending if node.inputs)
+    return is_seen and not any(map(_chooses, program.nodes))
+
+
 def residuals(program: Program) -> list[Node]:
     """Values that are not affine, and whose squares the outputs depend on linearly."""
     straight, feeding = affine(program), reaching_curvature(program)
