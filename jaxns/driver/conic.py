@@ -22,6 +22,7 @@ from jaxns.driver.task import Counts, Outcome, Task
 from jaxns.driver.termination import RUNNING, first_status
 from jaxns.inner import primal_dual
 from jaxns.inner.base import ROUNDING_PROBES, Point, ProxProblem
+from jaxns.inner.phases import Phase
 from jaxns.inner.primal_dual import MAX_ITERATIONS, PrimalDual
 from jaxns.kinks import cap
 from jaxns.methods._base import EnvelopeMethod, Sample
@@ -30,8 +31,10 @@ from jaxns.methods._base import EnvelopeMethod, Sample
 _LAM = 1e38
 # An outer step is due when the bound has fallen by this factor.
 _FALL = 1e-4
-# The duality gap aims at this share of the target. Differences in f below the second do not matter.
-_SHARE, _NEGLIGIBLE = 1 / 4, 1 / 100
+# The duality gap aims at this share of the target.
+_SHARE = 1 / 2
+# While the active set is in doubt it goes on down, to this power of the rounding unit times that.
+_DEEPEST = 0.25
 # A solve that needs no derivative spends up to so many iterations on its active set.
 FEW_ITERATIONS = 24
 
@@ -57,7 +60,6 @@ class ConicIteration:
     criterion: Criterion
     task: Task
     is_feasible: Any  # A feasible point is known.
-    descends: Any  # The run must not begin by leaving its start.
 
     @property
     def _lam(self) -> Array:
@@ -66,7 +68,7 @@ class ConicIteration:
 
     def start(self, counts: Counts) -> State:
         first, no = self.criterion.first, jnp.asarray(False)
-        inner, zero = self.inner.init(first, self.descends), jnp.zeros_like(first.fun)
+        inner, zero = self.inner.init(first, counts.nit < 0), jnp.zeros_like(first.fun)
         method = blank(self.method.start, Sample(first.x, first.x, zero, zero, zero))
         return State(
             inner=inner._replace(nfev=inner.nfev + counts.nfev + 1),
@@ -97,8 +99,9 @@ class ConicIteration:
         prox = ProxProblem(
             centre=state.method.trial.x,
             lam=self._lam,
-            least=_SHARE * target,
-            rounding_error=_NEGLIGIBLE * target,
+            least=form.eps**_DEEPEST * target,
+            most=_SHARE * target,
+            rounding_error=form.eps**_DEEPEST * target,
             far=not form.rows and (state.inner.path.gap * _FALL <= target),
         )
         new = inner.advance(state.inner, prox)
@@ -106,7 +109,7 @@ class ConicIteration:
 
         is_good = found.on_target & found.within_tolerance & new.is_covered
         is_over = inner.is_over(new, where(is_good, self._iterations, MAX_ITERATIONS))
-        is_over |= (is_good & (self._iterations == 0)) | self._is_far(new.point)
+        is_over |= (is_good & (self._iterations == 0)) | self._is_far(new)
         lowest = self._lower(state.lowest, new.point)
         if (weights := inner.model.weights) is not None:
             # Restoration ends at a feasible point. Without one, huge multipliers suggest a conflict.
@@ -127,9 +130,11 @@ class ConicIteration:
         few = FEW_ITERATIONS if form.pinning or form.rows or self.task.box.lower is not None else 0
         return few if exact is None else where(exact, MAX_ITERATIONS, few)
 
-    def _is_far(self, point: Point) -> Array:
-        first, horizon = self.criterion.first, self.criterion.horizon
-        return (point.fun < first.fun) & is_unbounded(point, first.x, self.inner.box, horizon)
+    def _is_far(self, state: primal_dual.State) -> Array:
+        """The first fit may land anywhere."""
+        point, first, horizon = state.point, self.criterion.first, self.criterion.horizon
+        has_fallen = (state.phase != Phase.CENTRE) & (point.fun < first.fun)
+        return has_fallen & is_unbounded(point, first.x, self.inner.box, horizon)
 
     def is_decided(self, state: State) -> Array:
         return state.is_decided
@@ -185,7 +190,7 @@ class ConicIteration:
         )
         model, duals = self.inner.duals(inner)
         own = criterion.with_rounding(model, box, self._incumbent(inner))
-        is_far, is_good = self._is_far(point), own.within_tolerance & inner.is_covered
+        is_far, is_good = self._is_far(inner), own.within_tolerance & inner.is_covered
         is_good &= own.on_target | criterion.is_settled(own)
 
         lowest = point._replace(x=state.lowest.x, fun=model.value(state.lowest.x))

@@ -73,7 +73,7 @@ def polished(task: Task, found: Outcome, is_answer: Any = True, is_proof: Any = 
     if form.subgradients_only or (task.exact is None and not shows):
         return found
     moves, must_be_exact = (is_answer & (status == Status.CONVERGED)) | is_proof, is_proof
-    if task.solver.crosses_over(form) and working_set.choose(task) is None:
+    if task.solver.is_primal_dual(form) and working_set.choose(task) is None:
         if not form.pinning:
             return found
         scaled = model.in_units(units, task.box.divided(units))

@@ -23,7 +23,9 @@ ROW_PROBES = 8
 # Probes overstate a row's change by up to this factor.
 _OVERSTATED = 2
 # An entry that may be noise is followed through so many rows.
-_MAX_SWEEPS = 12
+_MAX_SWEEPS = 24
+# Each sweep takes the least such entries, up to this many times the very least.
+_ALIKE = 100
 # A term of a row counts if it is this power of the rounding unit beside the largest.
 _SEEN = 0.55
 # The terms of the gradient in a proof of infeasibility are measured this share of x away.
@@ -79,7 +81,7 @@ def cleaned(model: Model, box: Box, x: Array, units: Array, base: Any, share: An
     once it is back there, since units that were found far along it can be of any size.
     """
     eps, away = model.form.eps, jnp.abs(x - base) / units
-    noise = away < eps**NEARBY * (1 + jnp.max(away))
+    most = eps**NEARBY * (1 + jnp.max(away))
     at_base = LEAST_ENTRY * eps**RESIDUAL * rms(base / units) * units
     least = jnp.minimum(least_step(model, x, units), where(share > 0, jnp.inf, at_base))
 
@@ -88,8 +90,11 @@ def cleaned(model: Model, box: Box, x: Array, units: Array, base: Any, share: An
         new = Cleaned(old.x, violated(model, box, old.x, share * jnp.abs(old.x) + allowed))
         chosen = new.violated.astype(x.dtype)
         rows = model.weighted(Weights(scalar(0, x), chosen, jnp.ones_like(chosen)))
-        moved = where(noise & (rows.sensitivities(old.x, model.row_signs())[1] != 0), base, old.x)
-        return _Sweep(select(old.sweeps == 0, new, old.first), new, box.clip(moved), old.sweeps + 1)
+        has_part = rows.sensitivities(old.x, model.row_signs())[1] != 0
+        sizes = where(has_part & (old.x != base), away, jnp.inf)
+        level = jnp.minimum(jnp.maximum(_ALIKE * jnp.min(sizes), eps * jnp.max(away)), most)
+        moved = box.clip(where(sizes <= level, base, old.x))
+        return _Sweep(select(old.sweeps == 0, new, old.first), new, moved, old.sweeps + 1)
 
     def running(state: _Sweep) -> Array:
         moves = jnp.any(state.x != state.last.x) | (state.sweeps == 1)

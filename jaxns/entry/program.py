@@ -109,12 +109,12 @@ def _task(spec: Spec, inputs: Inputs, batch: Batch) -> Task:
         tol = scalar(TOL if spec.form.eps < TOL else COARSE_TOL, x0)
     valid = (tol > 0) & (inputs.lam is None or (inputs.lam > 0) & jnp.isfinite(inputs.lam))
     history = None if spec.history is None else blank_history(x0, spec.history, spec.iterates)
-    cold = inputs.lam is None and inputs.warm is None and isinstance(spec.method, EnvelopeMethod)
+    automatic = inputs.lam is None and isinstance(spec.method, EnvelopeMethod)
     return Task(
         method=spec.method,
         model=Model.of(spec.form, inputs.numbers),
         box=box,
-        solver=inner.Choice(spec.optimiser, spec.sharded, batch.many, cold),
+        solver=inner.Choice(spec.optimiser, spec.sharded, batch.many, automatic),
         x0=box.clip_finite(x0),
         tol=where(valid, tol, jnp.nan) if isinstance(valid, Array) else tol,
         lenient=inputs.tol is None,

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxns._arrays import clip, hashed_uniform, norm, where
 from jaxns._hardware import float_range
-from jaxns.kinks import Form, Limit, Model, rows_of
+from jaxns.kinks import Form, Limit, Model, Site, rows_of
 
 # The median of three probes ignores one that crosses a jump or leaves the domain of f.
 ROUNDING_PROBES = 3
@@ -154,6 +154,16 @@ class Warm(NamedTuple):
     slopes: list[Array]
     widths: list[Array]
     prices: Array | None  # Of the constraints' rows, which their slopes multiply.
+
+    def usable_slopes(self, form: Form) -> list[Array]:
+        """Each in its C."""
+
+        def usable(site: Site, u: Array) -> Array:
+            centre = site.rule.centre(site.shape, site.dtype)
+            u = where(jnp.isfinite(u), u, centre).astype(site.dtype)
+            return site.rule.project(centre, u - centre, jnp.ones((), site.dtype)).slope
+
+        return list(map(usable, form.sites, self.slopes))
 
     def repriced(self, model: Model) -> Warm:
         """With the slopes that give the same multipliers in this penalty function."""

@@ -6,7 +6,7 @@ import dataclasses
 import math
 from typing import Any
 
-from jaxns.inner import interior
+from jaxns.inner import interior, linear, routes
 from jaxns.inner.base import Box
 from jaxns.inner.gradient import Gradient
 from jaxns.inner.linear import Solver
@@ -36,29 +36,23 @@ class Choice:
     optimiser: Any = None
     sharded: bool = False
     batched: bool = False
-    cold: bool = False  # The prox is to be the minimiser itself, and no multipliers are known.
+    automatic: bool = False  # λ may be so large that the prox is the minimiser itself.
 
-    def crosses_over(self, form: Form) -> bool:
+    def is_primal_dual(self, form: Form) -> bool:
         """Whether interior steps and their crossover are all that the model needs."""
         import os
 
-        plain = self.cold and self.optimiser is None and not form.subgradients_only
-        suited = (
-            plain
-            and form.is_conic
-            and suits_interior_steps(
-                form, self.batched or form.rows > 0 or bool(os.environ.get("ALL"))
-            )
-        )
-        return (
-            suited
-            and Solver.first_route(form, self.sharded, True, self.batched)[1:] == (0, 0)
-            and bool(Solver.first_route(form, self.sharded, True, self.batched)[0].factorisation)
+        if not (self.automatic and self.optimiser is None and form.is_conic):
+            return False
+        route = routes.choose(form, self.sharded, self.batched)
+        at_once = bool(route.factorisation) and not linear.allowance(form, route, interior=True)
+        return at_once and suits_interior_steps(
+            form, self.batched or form.rows > 0 or bool(os.environ.get("ALL"))
         )
 
     def takes_interior_steps(self, form: Form) -> bool:
         suited = self.optimiser is None and suits_interior_steps(form, self.batched)
-        return suited or self.crosses_over(form)
+        return suited or self.is_primal_dual(form)
 
     def linear(self, model: Model) -> Solver:
         """What solves its Newton equations."""

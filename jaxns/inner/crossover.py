@@ -13,21 +13,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns._arrays import blank, clip, norm, rms, scalar, where
-from jaxns._tolerances import EXACT_ULPS, LEAST_ENTRY
+from jaxns._tolerances import CANCELLATION, EXACT_ULPS, LEAST_ENTRY, RESIDUAL
 from jaxns.inner import active
 from jaxns.inner.base import Point
 from jaxns.inner.certificate import total, weighted
+from jaxns.inner.rounds import next_damping
 from jaxns.inner.subproblem import Subproblem, System
 from jaxns.inner.terms import Terms
 from jaxns.kinks import Smoothing
+from jaxns.kinks.rules.basic import activity
 
 # μ is at most this share of a kink's span.
 _WIDEST = 0.1
-# It changes by this factor after a whole step that left more than this share of the error.
-_CHANGE, _SLOW = 30.0, 1e-3
-# It widens by this factor after a step as short as the second, to take in more kinks at once.
-_WIDER, _SHORT = 4.0, 0.1
-# The proximal term on x is this many times what the springs' rounding adds to Newton's matrix.
+# After a whole step it narrows by the first factor, or by the second if steps have fallen short.
+_EASY, _HARD = 30.0, 3.0
+# The proximal term on x stays this many times above what the springs' rounding adds to the matrix.
 _RIDGE = 16
 # A search ends once the slope has flattened to this share, between these lengths.
 _FLAT, _SHORTEST, _LONGEST = 0.1, 1e-30, 8.0
@@ -39,6 +39,18 @@ class Iterate(NamedTuple):
     push: Array  # The multipliers of the bounds.
 
 
+class Pace(NamedTuple):
+    """The two proximal terms, beside the terms that they add to."""
+
+    width: Array  # μ. Zero asks for one that suits the duality gap.
+    ridge: Array
+    damping: Array  # How much a step heeds the kinks that it may run into.
+
+    @staticmethod
+    def first(width: Array, eps: float) -> Pace:
+        return Pace(width, scalar(eps**0.5, width), scalar(0, width))
+
+
 class _Bracket(NamedTuple):
     short: Array
     long: Array
@@ -46,13 +58,10 @@ class _Bracket(NamedTuple):
 
 
 class Springs:
-    """Those of one step. Nothing of them counts unless they are `wanted`.
-
-    μ is `share` times each kink's span. A `share` of zero asks for one that suits this duality gap.
-    """
+    """Those of one step. Nothing of them counts unless they are `wanted`."""
 
     def __init__(
-        self, problem: Subproblem, here: Iterate, share: Array, gap: Array, wanted: Array
+        self, problem: Subproblem, here: Iterate, pace: Pace, gap: Array, wanted: Array
     ) -> None:
         model, (z, slopes, push), eps = problem.model, here, problem.model.form.eps
 
@@ -62,44 +71,46 @@ class Springs:
         terms = lax.cond(wanted, measure, lambda: blank(measure))
         weights = model.linearise(z, slopes).adjoints
         size = total(z, list(map(weighted, map(jnp.abs, weights), terms.spans)))
-        share = where(share > 0, share, jnp.fmin(jnp.sqrt(gap / size), 1))
-        share = clip(share, EXACT_ULPS * eps, _WIDEST)
+        width = where(pace.width > 0, pace.width, jnp.fmin(jnp.sqrt(gap / size), 1))
+        width = clip(width, eps**RESIDUAL, _WIDEST)
 
-        def smoothing(slope: Array, span: Array, weights: Array) -> Smoothing:
-            width, is_linear = (
-                share.astype(span.dtype) * span,
-                model.form.may_be_concave and weights < 0,
-            )
-            return Smoothing(
-                slope, *(where(is_linear, 0, a) for a in (width, 1 / width)), 0 * width
-            )
+        def widths(own: Array, span: Array) -> Array:
+            """A narrow μ follows a kink's own terms, so that rounding settles in the large ones."""
+            return (width * (own + width**0.25 * span)).astype(own.dtype)
 
-        self.problem = problem._replace(
-            smoothings=list(map(smoothing, slopes, terms.spans, weights))
-        )
+        def smoothing(slope: Array, mu: Array, weights: Array) -> Smoothing:
+            is_linear = model.form.may_be_concave and weights < 0
+            mu, stiffness = (where(is_linear, 0, a) for a in (mu, 1 / mu))
+            return Smoothing(slope, mu, stiffness, pace.damping.astype(mu.dtype))
+
+        smoothings = map(smoothing, slopes, map(widths, terms.arguments, terms.spans), weights)
+        self.problem = problem._replace(smoothings=list(smoothings))
         self.tolerance = eps * norm(terms.gradient)  # For the residual of Newton's equations.
         forces = terms.gradient + LEAST_ENTRY * jnp.abs(push)
-        self._ridge = terms._replace(gradient=forces).ridge(
-            jnp.minimum(_RIDGE * eps / share, eps**0.5)
-        )
-        self._stiffness = (forces + jnp.abs(push) + LEAST_ENTRY * rms(forces)) / (
-            share * (terms.x + rms(terms.x))
-        )
-        self._here, self._terms, self._share = here, terms, share
+        self._ridge = terms._replace(gradient=forces).ridge(pace.ridge)
+        self._forces = forces + jnp.abs(push) + LEAST_ENTRY * rms(forces)
+        self._stiffness = self._forces / widths(terms.x, rms(terms.x))
+        self._here, self._terms, self._pace = here, terms, pace._replace(width=width)
+
+    def _pulls(self, move: Any) -> list[Array]:
+        """The force of each bound, were it active, after a move that may be too small to add."""
+        z, _, push = self._here
+        return [push + self._stiffness * (z - bound + move) for bound in self.problem.box]
 
     def _push(self, move: Any) -> Array:
-        """The force of the bounds, after a move that may be too small to add."""
-        (z, _, push), box = self._here, self.problem.box
-        if box.lower is None:
-            return jnp.zeros_like(z)
-        lower, upper = (push + self._stiffness * (z - bound + move) for bound in box)
+        if self.problem.box.lower is None:
+            return jnp.zeros_like(self._here.z)
+        lower, upper = self._pulls(move)
         return jnp.minimum(lower, 0) + jnp.maximum(upper, 0)
 
     @property
     def in_x(self) -> tuple[Array, Array]:
         """The gradient and the curvature that the bounds and the proximal term add."""
-        push = self._push(0)
-        return push, self._ridge + where(push == 0, 0, self._stiffness)
+        push, curvature = self._push(0), self._ridge
+        if self.problem.box.lower is not None:
+            distance = jnp.minimum(*map(jnp.abs, self._pulls(0))) / self._forces
+            curvature += self._stiffness * activity(push != 0, distance, self._pace.damping)
+        return push, curvature
 
     def step(self, system: System, d: Array, shift: Array) -> tuple[Iterate, Array]:
         """The lowest point along d, which solves the shifted equations, and the step's length."""
@@ -107,7 +118,7 @@ class Springs:
         changes, (push, curvature) = system.tangents(d)[1], self.in_x
         rules, arguments = [site.rule for site in problem.model.form.sites], system.arguments
         here = [
-            rule.project(own.multiplier, a, rule.spread(own.stiffness))
+            rule.project(own.multiplier, a, rule.spread(own.stiffness), damping=own.damping)
             for rule, own, a in zip(rules, problem.smoothings, arguments, strict=True)
         ]
         weights = problem.model.linearise(z, [own.slope for own in here]).adjoints
@@ -154,12 +165,16 @@ class Springs:
         is_near = norm(point.x - self._here.z) <= norm(terms.x) / 2
         return where(is_near, unsolved, jnp.fmax(unsolved, 1)), unsettled
 
-    def next_share(self, unsolved: Array, unsettled: Array, before: Array, length: Array) -> Array:
-        """A narrow μ settles the kinks, and a wide one lets x follow a gentle slope."""
-        eps, share = self.problem.model.form.eps, self._share
-        is_whole = length == 1
-        is_slow = jnp.maximum(unsolved, unsettled) > _SLOW * before
-        narrows = is_whole & (unsettled > unsolved) & (is_slow | (share > eps**0.5))
-        widens = is_whole & (unsettled <= unsolved) & is_slow
-        share *= where(length < _SHORT, _WIDER, 1)
-        return where(narrows, share / _CHANGE, where(widens, share * _CHANGE, share))
+    def next_pace(self, unsolved: Array, unsettled: Array, length: Array) -> Pace:
+        """A narrow μ settles the kinks. Then a smaller ridge lets x follow any gentle slope."""
+        eps, (width, ridge, damping) = self.problem.model.form.eps, self._pace
+        is_settled = (unsettled <= eps**CANCELLATION) | (width <= eps**RESIDUAL)
+        is_settled &= (length == 1) & (damping == 0)
+        loosens = is_settled & (unsolved > jnp.maximum(unsettled, EXACT_ULPS * eps))
+        narrower = width / where(length == 1, where(damping > 0, _HARD, _EASY), 1)
+        ridge = where(loosens, jnp.maximum(ridge / _EASY, eps), ridge)
+        return Pace(
+            width=where(loosens, clip(_RIDGE * eps / ridge, width, _EASY * width), narrower),
+            ridge=ridge,
+            damping=next_damping(damping, length),
+        )

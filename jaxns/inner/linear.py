@@ -15,7 +15,7 @@ from jaxns._hardware import float_range
 from jaxns.inner import reuse, routes
 from jaxns.inner.hessian import Constants, constants, matrix, scaling
 from jaxns.inner.subproblem import Hessian
-from jaxns.kinks import Model
+from jaxns.kinks import Form, Model
 from jaxns.linalg.krylov import PROBES, Solved, conjugate_gradients
 from jaxns.linalg.matrix import MARGIN, Factors, Matrix, invert
 
@@ -55,6 +55,16 @@ class Memory(NamedTuple):
         return self._replace(untested=untested, kept=kept)
 
 
+def allowance(form: Form, route: routes.Route, interior: bool) -> int:
+    """The products that conjugate gradients may spend before anything is factorised."""
+    if interior and form.rows:  # Nothing else bounds the condition of stiff rows.
+        return 0
+    products = int((_BEFORE_INTERIOR if interior else _BEFORE_SEMISMOOTH) * route.price)
+    return products * (
+        products >= (_SHORTEST_SOLVE if interior else _BEFORE_SEMISMOOTH * _SHORTEST_STEP)
+    )
+
+
 @dataclasses.dataclass(frozen=True)
 class Solver:
     model: Model
@@ -68,24 +78,9 @@ class Solver:
         model: Model, sharded: bool = False, interior: bool = False, batched: bool = False
     ) -> Solver:
         """Conjugate gradients go first where they may be the quicker, for as long as they are."""
-        route, allowance, credit = Solver.first_route(model.form, sharded, interior, batched)
-        return Solver(
-            model, route, allowance, credit, None if allowance else constants(model, route)
-        )
-
-    @staticmethod
-    def first_route(form: Any, sharded: bool, interior: bool, batched: bool) -> Any:
-        route = routes.choose(form, sharded, batched)
-        if interior and form.rows:  # Nothing else bounds the condition of stiff rows.
-            allowance, credit = 0, 0
-        elif interior:
-            allowance, credit = int(_BEFORE_INTERIOR * route.price), 0
-        else:
-            allowance, credit = _BEFORE_SEMISMOOTH * route.price, route.price
-        allowance *= allowance >= (
-            _SHORTEST_SOLVE if interior else _BEFORE_SEMISMOOTH * _SHORTEST_STEP
-        )
-        return route, allowance, credit
+        route = routes.choose(model.form, sharded, batched)
+        first, credit = allowance(model.form, route, interior), 0 if interior else route.price
+        return Solver(model, route, first, credit, None if first else constants(model, route))
 
     @property
     def products(self) -> int:

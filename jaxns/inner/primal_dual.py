@@ -9,41 +9,50 @@ in the weights W of the matrix H + JᵀWJ, and in how far they go.
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxns._arrays import branch, norm, scalar, select, where
 from jaxns._tolerances import CANCELLATION, EXACT_ULPS
-from jaxns.inner import crossover, interior, linear
-from jaxns.inner.base import Box, Dual, Point, ProxProblem
-from jaxns.inner.certificate import Certified, Sides, certify, first_scales, surcharge, total
-from jaxns.inner.interior.limits import LimitCone
+from jaxns.inner import crossover, interior, linear, row_weights
+from jaxns.inner.base import Box, Dual, Point, ProxProblem, Warm
+from jaxns.inner.certificate import Certified, Sides, certify, first_scales
 from jaxns.inner.interior.path import Direction, PassStart, Path
 from jaxns.inner.phases import Phase
 from jaxns.inner.progress import Progress
 from jaxns.inner.subproblem import Step, Subproblem
-from jaxns.kinks import Limit, Model, Weights, cap, joined, rows_of, surplus
+from jaxns.kinks import Model
 
 # No phase takes more iterations than this.
 MAX_ITERATIONS = 300
 # The crossover gives up after so many in a row that do not halve its error, or fewer once exact.
 _PATIENCE, _PATIENCE_IF_EXACT = 40, 4
+# From a warm start it has so many, before interior steps begin afresh.
+_WARM_ITERATIONS = 30
+# With good multipliers, μ is this power of the rounding unit times the kinks' scale.
+_NARROW = 0.25
+# A step is spoilt if it raises the bound by this factor.
+_SPOILT = 3.0
+# It is superlinear if it leaves this share of the gap.
+_SUPERLINEAR = 0.01
 
 
 class State(NamedTuple):
     point: Point  # The latest of the interior steps, or the best of the crossover.
-    slopes: list[Array]  # In its certificate. Those of rows go with the first weights.
-    error: Array  # Of its optimality conditions, beside their terms. Infinite before the crossover.
+    slopes: list[Array]  # In its certificate. Those of rows go with their first weights.
+    error: (
+        Array  # Of its optimality conditions, beside their terms. Only the crossover measures it.
+    )
     is_covered: Array  # No slope leads out of its ball.
     phase: Array
     progress: Progress  # In this phase.
+    iterate: crossover.Iterate
     path: Path
     scales: list[Array]  # Of each site's first slacks.
-    iterate: crossover.Iterate
-    share: Array  # The crossover's μ.
-    growth: Array | None  # Of each row's weight, which follows its multiplier.
+    pace: crossover.Pace
+    growth: Array | None  # Of each row's weight.
     sides: Sides | None  # If a kink may be concave.
     memory: linear.Memory
     nfev: Array
@@ -51,72 +60,49 @@ class State(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class PrimalDual:
+    """Of each prox, `most` is the duality gap that will do, and `least` the least worth having."""
+
     model: Model
     box: Box
     solver: linear.Solver
+    descends: Any = False  # The crossover takes every step, so that f falls from the start.
+    warm: Warm | None = None
 
-    def init(self, start: Point, descends: Any) -> State:
-        """If it `descends`, the crossover takes every step."""
-        model, x, zero = self.model, start.x, scalar(0, start.x)
+    def init(self, start: Point, is_warm: Any) -> State:
+        model, x, eps = self.model, start.x, self.model.form.eps
         slopes = [site.rule.centre(site.shape, site.dtype) for site in model.form.sites]
+        width, push = where(self.descends, 1, scalar(0, x)), -start.subgradient
+        if self.warm is not None:
+            slopes = select(is_warm, self.warm.usable_slopes(model.form), slopes)
+            width, push = where(is_warm, eps**_NARROW, width), -model.linearise(x, slopes).gradient
         return State(
             point=start,
             slopes=slopes,
             error=scalar(jnp.inf, x),
             is_covered=jnp.asarray(False),
-            phase=where(descends, jnp.int32(Phase.CROSSOVER), jnp.int32(Phase.FIT)),
+            phase=where(width > 0, jnp.int32(Phase.CROSSOVER), jnp.int32(Phase.FIT)),
             progress=Progress.none(x),
+            iterate=crossover.Iterate(x, slopes, push),
             path=interior.blank_path(model, self.box),
             scales=first_scales(model, self.box, x),
-            iterate=crossover.Iterate(x, slopes, -start.subgradient),
-            share=where(descends, 1, zero),
+            pace=crossover.Pace.first(width, eps),
             growth=model.weights and jnp.ones_like(model.weights.rows),
             sides=Sides.first(start.fun) if model.form.may_be_concave else None,
             memory=self.solver.init(x),
             nfev=jnp.int32(2),
         )
 
-    def _grown(self, growth: Array | None) -> Model:
-        if (weights := self.model.weights) is None or growth is None:
-            return self.model
-        return dataclasses.replace(self.model, weights=weights._replace(rows=weights.rows * growth))
-
-    def _times(self, slopes: list[Array], factors: Any) -> list[Array]:
-        """With a factor on the slope of each row."""
-        parts = zip(self.model.form.sites, slopes, strict=True)
-        return [
-            s * rows_of(site, factors) if isinstance(site.rule, Limit) else s for site, s in parts
-        ]
-
-    def _certified(
-        self, state: State, x: Array, slopes: list[Array], scales: list[Array]
-    ) -> Certified:
-        """A row's miss is charged at about twice its multiplier, but in full if f has no weight."""
-        model, side = self._grown(state.growth), state.sides.number if state.sides else jnp.int32(0)
-        found = certify(model, x, slopes, scales, side)
-        if model.weights is None:
-            return found
-        _, _, arguments, weights = found.at
-        relief = total(x, list(map(surcharge, model.form.sites, arguments, slopes, weights)))
-        relief, (_, fun, gap, v) = model.weights.objective * relief, found.point
-        return found._replace(point=Point(x, fun - relief, jnp.maximum(gap - relief, 0), v))
-
     def advance(self, state: State, prox: ProxProblem) -> State:
-        model, box = self._grown(state.growth), self.box
-        solver, problem = (
-            dataclasses.replace(self.solver, model=model),
-            Subproblem(model, box, [], prox),
-        )
+        """One iteration."""
+        model, box, here = row_weights.grown(self.model, state.growth), self.box, state.iterate
+        solver = dataclasses.replace(self.solver, model=model)
+        problem = Subproblem(model, box, [], prox)
 
         # The phase sets the weights and the residuals.
-        start = PassStart(
-            state.phase, state.point._replace(x=state.iterate.z), state.path, state.scales
-        )
+        start = PassStart(state.phase, state.point._replace(x=here.z), state.path, state.scales)
         start = interior.start(model, box, start, prox)
         is_interior, z = start.is_interior, start.point.x
-        springs = crossover.Springs(
-            problem, state.iterate, state.share, state.path.gap, ~is_interior
-        )
+        springs = crossover.Springs(problem, here, state.pace, state.path.gap, ~is_interior)
         equations = interior.Equations(springs.problem, start)
         system = equations.linearise(springs.in_x)
         hessian = system.hessian.pin(None if box.lower is None else box.lower == box.upper, 1)
@@ -131,21 +117,24 @@ class PrimalDual:
             (z, equations.standstill()),
         )
 
+        # An interior step stays inside the cones. One of the crossover stops at a change of face.
         step = interior.step(problem, start, d, direction)
         there, length = branch(
             is_interior,
             lambda: (crossover.Iterate(step.z, step.slopes, jnp.zeros_like(z)), step.length),
             lambda: springs.step(system, d, memory.shift),
         )
-        found = self._certified(state, springs.placed(there), there.slopes, start.scales)
+        side = state.sides.number if state.sides else jnp.int32(0)
+        found = certify(model, springs.placed(there), there.slopes, start.scales, side)
+        found = row_weights.relieved(model, found, there.slopes)
 
         state = state._replace(memory=memory, scales=start.scales, nfev=state.nfev + products + 2)
         state = select(
             is_interior,
             self._after_interior(problem, state, start, direction, step, found),
-            self._after_crossover(prox, state, springs, there, length, found),
+            self._after_crossover(prox, state, springs, there, length, found.point),
         )
-        return self._repriced(self._with_true_slopes(state, found, prox))
+        return self._reweighted(self._with_true_slopes(state, found, prox))
 
     def _after_interior(
         self,
@@ -157,25 +146,30 @@ class PrimalDual:
         found: Certified,
     ) -> State:
         """The crossover follows once the gap is small, or when these steps no longer cut it."""
-        prox = problem.prox
-        path, progress, is_sound, is_over = interior.followed(
-            problem, old.progress, start, direction, step, found
-        )
-        point, slopes = select(
-            is_sound, (found.point, step.slopes), (old.point, old.iterate.slopes)
-        )
-        is_over |= ~is_sound | (path.gap <= prox.least) | (progress.steps >= MAX_ITERATIONS)
-        phase = where(
-            is_over, int(Phase.CROSSOVER), jnp.minimum(old.phase + 1, int(Phase.INTERIOR))
-        )
+        how, prox = (problem, old.progress, start, direction, step, found), problem.prox
+        path, progress, is_sound, is_idle = interior.followed(*how)
+
+        # A step that rounding has spoilt is taken again, with less stiff weights.
+        bound, before = (self.box.absorb(point).bound for point in (found.point, old.point))
+        is_inaccurate = start.is_stiff & (path.regularisation > old.path.regularisation)
+        is_taken = is_sound & ~(is_inaccurate & (bound > _SPOILT * before))
+        path = select(is_taken, path, start.path._replace(regularisation=path.regularisation))
+        point = select(is_taken, found.point, old.point)
+        slopes = select(is_taken, step.slopes, old.iterate.slopes)
+
+        # The gap falls superlinearly once the active set is plain.
+        is_plain = path.gap <= jnp.maximum(_SUPERLINEAR * start.path.gap, prox.least)
+        is_near = (path.gap <= prox.most) & (is_plain | ~is_taken)
+        ends = is_near | is_idle | ~is_sound | (progress.steps >= MAX_ITERATIONS)
+        following = jnp.minimum(old.phase + 1, int(Phase.INTERIOR))
         return old._replace(
             point=point,
-            slopes=select(is_sound, self._times(slopes, old.growth), old.slopes),
-            is_covered=is_sound & (step.distance <= point.radius),
-            phase=phase,
-            progress=select(is_over, Progress.none(point.x), progress),
-            path=path,
+            slopes=row_weights.scaled(self.model.form, slopes, old.growth),
+            is_covered=where(is_taken, step.distance <= point.radius, old.is_covered),
+            phase=where(ends, int(Phase.CROSSOVER), following),
+            progress=select(ends, Progress.none(point.x), progress),
             iterate=crossover.Iterate(point.x, slopes, -point.subgradient),
+            path=path,
         )
 
     def _after_crossover(
@@ -185,65 +179,80 @@ class PrimalDual:
         springs: crossover.Springs,
         there: crossover.Iterate,
         length: Array,
-        found: Certified,
+        point: Point,
     ) -> State:
-        point, box, exact = found.point, self.box, self.model.form.eps**CANCELLATION
+        """Its point is kept if it is exact, if it is lower, or if its bound is smaller."""
+        form, exact = self.model.form, self.model.form.eps**CANCELLATION
         unsolved, unsettled = springs.errors(point, there.slopes)
-        error, is_covered = jnp.maximum(unsolved, unsettled), unsolved <= exact
+        error = jnp.maximum(unsolved, unsettled)
         is_sound = jnp.isfinite(point.fun + norm(point.subgradient))
-        is_lower = point.fun < old.point.fun - prox.rounding_error - 4 * prox.least
-        is_tighter = box.absorb(point).bound <= box.absorb(old.point).bound
-        is_tighter &= (old.error > exact) & (is_covered | ~old.is_covered)
-        is_better = is_sound & ((error <= jnp.minimum(exact, old.error)) | is_lower | is_tighter)
-        slopes = self._times(there.slopes, old.growth)
-        new = old._replace(point=point, slopes=slopes, error=error, is_covered=is_covered)
+        is_lower = point.fun < old.point.fun - prox.rounding_error - prox.most
+        bound, before = (self.box.absorb(p).bound for p in (point, old.point))
+        # Where both bounds will do, the crossover's point is on its bounds, but may miss its rows.
+        if form.rows:
+            is_tighter = (bound <= before) & (before > prox.most)
+        else:
+            is_tighter = bound <= jnp.maximum(before, prox.most)
+        is_better = where(old.error > exact, is_tighter | (error <= exact), error <= old.error)
+        new = old._replace(
+            point=point,
+            slopes=row_weights.scaled(form, there.slopes, old.growth),
+            error=error,
+            is_covered=(unsolved <= exact) | (old.is_covered & ~is_lower),
+        )
         iterate = select(length == 1, there, old.iterate._replace(z=there.z))
-        return select(is_better, new, old)._replace(
+        new = select(is_sound & (is_better | is_lower), new, old)._replace(
             progress=old.progress.after(error, is_lower, fall=0.5),
             iterate=select(is_sound, iterate, old.iterate),
-            share=springs.next_share(unsolved, unsettled, old.progress.error, length),
+            pace=springs.next_pace(unsolved, unsettled, length),
         )
+        return (
+            new
+            if self.warm is None
+            else self._unless_cold(new, jnp.minimum(bound, before) > prox.most)
+        )
+
+    def _unless_cold(self, state: State, is_far: Array) -> State:
+        """Interior steps take over from a warm start that has not paid."""
+        is_warm = (state.path.first_gap == 0) & ~jnp.asarray(self.descends)
+        cold = state._replace(
+            error=scalar(jnp.inf, state.error),
+            phase=jnp.int32(Phase.FIT),
+            progress=Progress.none(state.error),
+            iterate=state.iterate._replace(z=state.point.x),
+            pace=crossover.Pace.first(scalar(0, state.error), self.model.form.eps),
+        )
+        return select(is_warm & is_far & (state.progress.steps >= _WARM_ITERATIONS), cold, state)
 
     def _with_true_slopes(self, state: State, found: Certified, prox: ProxProblem) -> State:
         """A concave kink keeps its true slope. If the answer lies on one, other sides are tried."""
         if state.sides is None:
             return state
-        slopes, turns = [], jnp.asarray(False)
-        parts = self.model.form.sites, state.iterate.slopes, found.true_slopes, found.at.adjoints
+        form, slopes, turns = self.model.form, [], jnp.asarray(False)
+        parts = form.sites, state.iterate.slopes, found.true_slopes, found.at.adjoints
         for site, slope, true, weights in zip(*parts, strict=True):
             is_concave = site.rule.spread(weights < 0) & jnp.isfinite(true)
             slopes += [where(is_concave, true, slope)]
-            turns |= jnp.any(
-                is_concave & (jnp.abs(true - slope) > self.model.form.eps**CANCELLATION)
-            )
+            turns |= jnp.any(jnp.abs(slopes[-1] - slope) > form.eps**CANCELLATION)
         sides = state.sides._replace(on_kink=found.on_concave_kink)
-        turned, again = sides.turned(state.point.fun, 4 * prox.least + prox.rounding_error)
+        turned, again = sides.turned(state.point.fun, prox.most + prox.rounding_error)
         again &= self.is_exact(state) & ~turns
         return state._replace(
             error=where(turns | again, jnp.inf, state.error),
+            is_covered=state.is_covered & ~again & (self.is_exact(state) | ~sides.on_kink),
             iterate=state.iterate._replace(slopes=slopes),
             sides=select(again, turned, sides),
         )
 
-    def _excess(self, slopes: list[Array]) -> Array:
-        """By what factor each row's weight must grow, if its slope is to stay well within C."""
-        assert self.model.weights is not None
-        sizes = self.model.weights.objective * jnp.abs(joined(self.model.form.sites, slopes))
-        return jnp.fmax(sizes / cap(sizes.dtype) ** 0.5, 1)
-
-    def _repriced(self, state: State) -> State:
-        """A row's weight grows with its multiplier, so that nothing limits that."""
+    def _reweighted(self, state: State) -> State:
+        """The slopes of the first fit are no multipliers yet."""
         if state.growth is None:
             return state
-        factors, blocks = self._excess(state.iterate.slopes), list(state.path.blocks)
-        for i, site in enumerate(self.model.form.sites):
-            if isinstance(site.rule, Limit):
-                blocks[i] = LimitCone(site.rule.equation).reweighted(
-                    blocks[i], rows_of(site, factors)
-                )
+        form, slopes = self.model.form, state.iterate.slopes
+        factors = where(state.phase == Phase.CENTRE, 1, row_weights.growth(self.model, slopes))
         return state._replace(
-            iterate=state.iterate._replace(slopes=self._times(state.iterate.slopes, 1 / factors)),
-            path=state.path._replace(blocks=blocks),
+            iterate=state.iterate._replace(slopes=row_weights.scaled(form, slopes, 1 / factors)),
+            path=row_weights.reweighted(form, state.path, factors),
             growth=state.growth * factors,
         )
 
@@ -259,18 +268,7 @@ class PrimalDual:
         return is_spent | (state.error <= EXACT_ULPS * self.model.form.eps)
 
     def duals(self, state: State) -> tuple[Model, list[Dual]]:
-        """Those of the point, and the model whose rows have the weights that they go with."""
-        model, slopes = self.model, state.slopes
-        if model.weights is not None:
-            model, slopes = (
-                self._grown(growth := self._excess(slopes)),
-                self._times(slopes, 1 / growth),
-            )
-            rows, weights = joined(model.form.sites, slopes), cast(Weights, model.weights)
-            charges = 1 - weights.objective * surplus(rows) / cap(rows.dtype)
-            model = dataclasses.replace(model, weights=weights._replace(charges=charges))
-        share = model.form.eps**0.25
-        return model, [
-            Dual(s, share * scale, scale, scale)
-            for s, scale in zip(slopes, state.scales, strict=True)
-        ]
+        """Those of the point, and the model whose rows have the weights that go with them."""
+        model, slopes = row_weights.charged(self.model, state.slopes)
+        parts, share = zip(slopes, state.scales, strict=True), model.form.eps**_NARROW
+        return model, [Dual(slope, share * scale, scale, scale) for slope, scale in parts]

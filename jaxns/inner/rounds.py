@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxns._arrays import where
+from jaxns._arrays import clip, where
 from jaxns._hardware import float_range
 from jaxns.inner.base import Point
 from jaxns.inner.certificate import Certified, Kinks, surcharge, total, weighted
@@ -30,6 +30,12 @@ _BLAME = 1 / 4
 _STRUGGLE, _WIDEN, _WIDEST = 10, 3.0, 100.0
 # The certificate's residual differs from the smoothed gradient once it is this many times that.
 _MISMATCH = 10
+# A step counts as full if its length is within this of 1.
+FULL = 0.1
+# A step shorter than this ran into inactive kinks, and the next starts to heed them this much.
+_BLOCKED_STEP, _FIRST_DAMPING = 0.25, 0.005
+# That grows by the first factor with each such step, and falls by the second with each full one.
+_MORE_DAMPING, _LESS_DAMPING = 4, 30
 
 
 class KinkErrors(NamedTuple):
@@ -153,6 +159,13 @@ def _next_site(review: Review, site: Site, old: Kinks, slope: Array, blamed: Any
         slope=slope,
         width=jnp.maximum(width, float_range(site.dtype).tiny ** 0.5),
     )
+
+
+def next_damping(damping: Array, length: Array) -> Array:
+    """Rises while steps fall short, and vanishes within a few full steps."""
+    relaxed = where(damping > _FIRST_DAMPING / 2, damping / _LESS_DAMPING, 0)
+    raised = clip(_MORE_DAMPING * damping, _FIRST_DAMPING, 1)
+    return where(length < _BLOCKED_STEP, raised, where(length < 1 - FULL, damping, relaxed))
 
 
 def linearised(site: Site, kinks: Kinks, true_slope: Array, adjoint: Array) -> Kinks:

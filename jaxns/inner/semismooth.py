@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxns._arrays import clip, first_that_holds, hashed_uniform, norm, scalar, select, where
+from jaxns._arrays import first_that_holds, hashed_uniform, norm, scalar, select, where
 from jaxns._tolerances import KINK_ULPS, LEAST_ENTRY, STEP_ULPS, VALUE_ULPS
 from jaxns.inner import rounds
 from jaxns.inner.base import Box, Point, ProxProblem, gap_with, prox_gap, residual
@@ -28,16 +28,10 @@ _FORCING = 0.05
 # They go further where the stiff rows of constraints would otherwise be all that is solved for, and
 # where the step is to show how far off the minimiser is.
 _THOROUGH = 0.003
-# A step counts as full if its length is within this of 1.
-_FULL = 0.1
 # A step that may not reach a bound stops this share of the way before it.
 _SHORT_OF_BOUND = 0.01
 # An entry has all but reached its bound if this share of its move would take it there.
 _AT_BEND = 0.05
-# A step shorter than this ran into inactive kinks, and the next starts to heed them this much.
-_BLOCKED_STEP, _FIRST_DAMPING = 0.25, 0.005
-# That grows by the first factor with each such step, and falls by the second with each full one.
-_MORE_DAMPING, _LESS_DAMPING = 4, 30
 # Rounding z + step matters once it changes the step by this fraction.
 _LOST = 1e-3
 # f counts as vanishing below this multiple of the least gap.
@@ -150,8 +144,8 @@ def step(problem: Subproblem, system: System, d: Array, exact: bool) -> Step:
         remainder=remainder,
         gradient_norm=where(is_finite, norm(gradient), jnp.nan),
         decrement=decrement,
-        full=(full := jnp.abs(length - 1) < _FULL),
-        short=length < 1 - _FULL,
+        full=(full := jnp.abs(length - 1) < rounds.FULL),
+        short=length < 1 - rounds.FULL,
         negligible=negligible & full,
         progressing=length * decrement > error,
         stationary=stationary,
@@ -201,13 +195,6 @@ def _if_vanishing(
     return lax.cond(jnp.abs(point.fun) <= _VANISHING * prox.least, better, lambda: (point, gap))
 
 
-def _next_damping(damping: Array, step: Step) -> Array:
-    """Rises while steps fall short, and vanishes within a few full steps."""
-    relaxed = where(damping > _FIRST_DAMPING / 2, damping / _LESS_DAMPING, 0)
-    raised = clip(_MORE_DAMPING * damping, _FIRST_DAMPING, 1)
-    return where(step.length < _BLOCKED_STEP, raised, where(step.search.short, damping, relaxed))
-
-
 def _event(problem: Subproblem, state: State, gap: Array, blocked: Any) -> Array | None:
     """None if the model has only one phase."""
     prox, point, (passes, idle, _) = problem.prox, state.point, state.progress
@@ -248,7 +235,7 @@ def review(problem: Subproblem, state: State, step: Step, found: Certified) -> t
         round=Round(
             steps=where(round_.solved, 0, steps),
             last_error=where(round_.solved, round_.error, old.last_error),
-            damping=_next_damping(old.damping, step),
+            damping=rounds.next_damping(old.damping, step.length),
         ),
     )
     return state, _event(problem, state, gap, blocked)

@@ -46,10 +46,8 @@ def _first_kinks(site: Site, scale: Array) -> Kinks:
     return Kinks(centre, centre, scale, scale, jnp.zeros(site.count_shape, bool))
 
 
-def _warmed(site: Site, cold: Kinks, u: Array, width: Array) -> Kinks:
-    u = where(jnp.isfinite(u), u, cold.slope).astype(site.dtype)
-    u = site.rule.project(cold.slope, u - cold.slope, jnp.ones((), site.dtype)).slope
-    width = clip(width.astype(site.dtype), *(share * cold.scale for share in _WARM))
+def _warmed(cold: Kinks, u: Array, width: Array) -> Kinks:
+    width = clip(width.astype(u.dtype), *(share * cold.scale for share in _WARM))
     return cold._replace(multiplier=u, slope=u, width=where(jnp.isnan(width), cold.width, width))
 
 
@@ -107,7 +105,7 @@ class Inner:
         """A first state, with what it can use of another solve's multipliers."""
         if self.newton is None:
             return state
-        kinks = map(_warmed, self.model.form.sites, state.kinks, warm.slopes, warm.widths)
+        kinks = map(_warmed, state.kinks, warm.usable_slopes(self.model.form), warm.widths)
         if self.has_interior:
             memory = state.memory._replace(allowance=jnp.int32(0))
             state = state._replace(phase=jnp.int32(Phase.CROSSOVER), memory=memory)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -119,9 +119,9 @@ def judge(task: Task, run: Run, restores: Array, known: Known) -> tuple[Run, Jud
     fun, _, violations = task.model.parts(x)
     size, penalty = 1 + jnp.abs(fun), cap(x.dtype) * jnp.vdot(weights.prices, violations)
 
-    is_penalised = not task.solver.crosses_over(form)
+    is_penalised = not task.solver.is_primal_dual(form)
     within = _within_tolerance(task, found, restores | (is_penalised and penalty > found.tolerance))
-    exact, is_underpriced, earlier = feasible, jnp.asarray(False), known.earlier
+    exact, is_underpriced, earlier = feasible, ran_off & is_feasible, known.earlier
     if is_penalised:
         is_free, is_steady = _is_penalty_exact(
             task, found, fun, penalty, jnp.max(violations), earlier

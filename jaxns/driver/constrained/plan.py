@@ -106,7 +106,7 @@ def next_plan(task: Task, old: Plan, start: Start, run: Run, judged: Judgement) 
     # Higher prices may not free a nonconvex problem from an infeasible point. A new start can.
     if form.looks_convex:
         is_better = where(
-            old.restores, form.may_curve_down or task.solver.crosses_over(form), judged.near
+            old.restores, form.may_curve_down or task.solver.is_primal_dual(form), judged.near
         )
     else:
         is_better = old.restores | (run.rank > Rank.INFEASIBLE) | is_doubted

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from jaxns.inner import linear
 from jaxns.inner.interior import correctors
 from jaxns.inner.interior.cone import Iterate, lined_up
 from jaxns.inner.interior.elimination import Elimination
+from jaxns.inner.interior.limits import LimitCone
 from jaxns.inner.interior.nonconvex import least_gap
 from jaxns.inner.interior.path import Cones, Direction, PassStart
 from jaxns.inner.phases import Phase
@@ -172,9 +174,14 @@ class Equations:
         def solve(i: Array, old: _Solve) -> _Solve:
             guess, tau = old.direction, old.direction.target / degree
             terms = old.terms or guess.cones
-            turns = cones.slopes(eliminated.steps([0.0] * len(blocks), tau, terms))
+            kept = where(in_step, guess.centring, 0)
+            misses = [
+                -kept * cone.miss(block) if isinstance(cone, LimitCone) else 0.0
+                for cone, block in zip(cones.all, blocks, strict=True)
+            ]
+            turns = cones.slopes(eliminated.steps(misses, tau, terms))
             pull = where(used, hessian.free(self._pull(turns)), 0)
-            b = -(where(in_step, 1 - guess.centring, 1) * gradient + pull)
+            b = -((1 - kept) * gradient + pull)
             margin = clip(jnp.sqrt(guess.centring), least_margin, _MARGIN)
             # A gap that outruns the residual makes the kinks too stiff for it to catch up.
             residual = where(i == 0, norm(b), margin / _MARGIN * norm(gradient))
@@ -186,7 +193,9 @@ class Equations:
             wanted = where(fitting, jnp.minimum(exactly, allowed), allowed)
             rough = ~fitting & used & ((i == 0) | ~start.is_stiff)
             found = solver.refine(product, factors, b, wanted / norm(b), rough)
-            steps, growth = eliminated.recover(found.aux, tau, terms)
+            steps, growth = eliminated.recover(
+                list(map(operator.add, found.aux, misses)), tau, terms
+            )
             length = cones.length(blocks, steps, 1 - where(fitting, _MARGIN, margin))
             new = guess._replace(cones=steps, growth=growth, length=length)
             share = cones.gap(cones.moved(blocks, new, new.length)) / gap

@@ -42,6 +42,11 @@ class LimitCone(IntervalCone):
     def slope(self, point: Iterate) -> Array:
         return super().slope(point) if self.equation else point.duals[0]
 
+    def miss(self, block: Block) -> Array:
+        """By how much the slacks fail to add up to the rows' arguments."""
+        (below, above), _ = block.point
+        return block.argument + below - above
+
     def reweighted(self, block: Block, growth: Array) -> Block:
         """The same multipliers and products, in rows whose weights have grown by these factors."""
         (slacks, duals), high = block.point, cap(growth.dtype)
