@@ -22,7 +22,6 @@ from jaxns.driver.task import Counts, Outcome, Task
 from jaxns.driver.termination import RUNNING, first_status
 from jaxns.inner import primal_dual
 from jaxns.inner.base import ROUNDING_PROBES, Point, ProxProblem
-from jaxns.inner.phases import Phase
 from jaxns.inner.primal_dual import MAX_ITERATIONS, PrimalDual
 from jaxns.kinks import cap
 from jaxns.methods._base import EnvelopeMethod, Sample
@@ -131,10 +130,8 @@ class ConicIteration:
         return few if exact is None else where(exact, MAX_ITERATIONS, few)
 
     def _is_far(self, state: primal_dual.State) -> Array:
-        """The first fit may land anywhere."""
         point, first, horizon = state.point, self.criterion.first, self.criterion.horizon
-        has_fallen = (state.phase != Phase.CENTRE) & (point.fun < first.fun)
-        return has_fallen & is_unbounded(point, first.x, self.inner.box, horizon)
+        return (point.fun < first.fun) & is_unbounded(point, first.x, self.inner.box, horizon)
 
     def is_decided(self, state: State) -> Array:
         return state.is_decided
@@ -205,7 +202,7 @@ class ConicIteration:
         statuses = {Status.CONVERGED: is_good & found.within_tolerance, Status.UNBOUNDED: is_far}
         status = first_that_holds(statuses, Status.STALLED)
         status = where(state.status == Status.CONVERGED, status, state.status)
-        nit, nfev = jnp.maximum(state.nit, 0), inner.nfev + ROUNDING_PROBES
+        nit, nfev = jnp.maximum(state.nit, 0), inner.nfev + ROUNDING_PROBES * (state.nit >= 0)
         counts = counts._replace(nit=nit, nfev=nfev, history=state.history)
         slopes = (
             model.row_slopes(point.x, [d.slope for d in duals]) if model.form.rows else point.x[:0]

@@ -120,7 +120,9 @@ def iteration_of(task: Task, start: Start, frame: Frame) -> Iteration:
     task = task._replace(model=model, box=box)
     if isinstance(method := task.method, EnvelopeMethod):
         if task.solver.is_primal_dual(model.form):
-            inner = PrimalDual(model, box, task.solver.linear(model), start.descends, task.warm)
+            inner = PrimalDual(
+                model, box, task.solver.linear(model), criterion.horizon, start.descends, task.warm
+            )
             return ConicIteration(method, inner, criterion, task, start.is_feasible)
         return EnvelopeIteration(method, task.solver(model, box), criterion, task)
     assert isinstance(method, LipschitzTr)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -112,7 +113,7 @@ class Springs:
             curvature += self._stiffness * activity(push != 0, distance, self._pace.damping)
         return push, curvature
 
-    def step(self, system: System, d: Array, shift: Array) -> tuple[Iterate, Array]:
+    def step(self, system: System, d: Array, shift: Array) -> tuple[Iterate, Array, Array]:
         """The lowest point along d, which solves the shifted equations, and the step's length."""
         problem, z, eps = self.problem, system.z, self.problem.model.form.eps
         changes, (push, curvature) = system.tangents(d)[1], self.in_x
@@ -149,7 +150,11 @@ class Springs:
 
         first = _Bracket(scalar(_SHORTEST, z), scalar(_LONGEST, z), scalar(1, z))
         length = lax.while_loop(lambda b: b.long > (1 + 8 * eps) * b.short, halved, first).long
-        return moved(length), length
+        there = moved(length)
+        gradient = jax.jvp(
+            lambda z: problem.model.stationarity(z, there.slopes)[0], (z,), (length * d,)
+        )
+        return there, length, jnp.add(*gradient)
 
     def placed(self, there: Iterate) -> Array:
         """In the box, and on the bounds that push it."""
@@ -165,13 +170,13 @@ class Springs:
         is_near = norm(point.x - self._here.z) <= norm(terms.x) / 2
         return where(is_near, unsolved, jnp.fmax(unsolved, 1)), unsettled
 
-    def next_pace(self, unsolved: Array, unsettled: Array, length: Array) -> Pace:
+    def next_pace(self, unsolved: Array, unsettled: Array, length: Array, is_whole: Array) -> Pace:
         """A narrow μ settles the kinks. Then a smaller ridge lets x follow any gentle slope."""
         eps, (width, ridge, damping) = self.problem.model.form.eps, self._pace
         is_settled = (unsettled <= eps**CANCELLATION) | (width <= eps**RESIDUAL)
-        is_settled &= (length == 1) & (damping == 0)
+        is_settled &= is_whole & (damping == 0)
         loosens = is_settled & (unsolved > jnp.maximum(unsettled, EXACT_ULPS * eps))
-        narrower = width / where(length == 1, where(damping > 0, _HARD, _EASY), 1)
+        narrower = width / where(is_whole, where(damping > 0, _HARD, _EASY), 1)
         ridge = where(loosens, jnp.maximum(ridge / _EASY, eps), ridge)
         return Pace(
             width=where(loosens, clip(_RIDGE * eps / ridge, width, _EASY * width), narrower),

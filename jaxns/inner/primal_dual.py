@@ -29,8 +29,8 @@ from jaxns.kinks import Model
 MAX_ITERATIONS = 300
 # The crossover gives up after so many in a row that do not halve its error, or fewer once exact.
 _PATIENCE, _PATIENCE_IF_EXACT = 40, 4
-# From a warm start it has so many, before interior steps begin afresh.
-_WARM_ITERATIONS = 30
+# From a warm start it has this μ, and so many iterations before interior steps begin afresh.
+_WARM_WIDTH, _WARM_ITERATIONS = 0.01, 30
 # With good multipliers, μ is this power of the rounding unit times the kinks' scale.
 _NARROW = 0.25
 # A step is spoilt if it raises the bound by this factor.
@@ -65,6 +65,7 @@ class PrimalDual:
     model: Model
     box: Box
     solver: linear.Solver
+    horizon: Array  # Beyond this size of x, only the crossover can tell a ray.
     descends: Any = False  # The crossover takes every step, so that f falls from the start.
     warm: Warm | None = None
 
@@ -74,7 +75,7 @@ class PrimalDual:
         width, push = where(self.descends, 1, scalar(0, x)), -start.subgradient
         if self.warm is not None:
             slopes = select(is_warm, self.warm.usable_slopes(model.form), slopes)
-            width, push = where(is_warm, eps**_NARROW, width), -model.linearise(x, slopes).gradient
+            width, push = where(is_warm, _WARM_WIDTH, width), -model.linearise(x, slopes).gradient
         return State(
             point=start,
             slopes=slopes,
@@ -119,9 +120,9 @@ class PrimalDual:
 
         # An interior step stays inside the cones. One of the crossover stops at a change of face.
         step = interior.step(problem, start, d, direction)
-        there, length = branch(
+        there, length, gradient = branch(
             is_interior,
-            lambda: (crossover.Iterate(step.z, step.slopes, jnp.zeros_like(z)), step.length),
+            lambda: (crossover.Iterate(step.z, step.slopes, jnp.zeros_like(z)), step.length, z),
             lambda: springs.step(system, d, memory.shift),
         )
         side = state.sides.number if state.sides else jnp.int32(0)
@@ -132,7 +133,9 @@ class PrimalDual:
         state = select(
             is_interior,
             self._after_interior(problem, state, start, direction, step, found),
-            self._after_crossover(prox, state, springs, there, length, found.point),
+            self._after_crossover(
+                prox, state, springs, there, length, gradient, length * d, found.point
+            ),
         )
         return self._reweighted(self._with_true_slopes(state, found, prox))
 
@@ -148,6 +151,7 @@ class PrimalDual:
         """The crossover follows once the gap is small, or when these steps no longer cut it."""
         how, prox = (problem, old.progress, start, direction, step, found), problem.prox
         path, progress, is_sound, is_idle = interior.followed(*how)
+        is_sound &= found.point.radius <= self.horizon
 
         # A step that rounding has spoilt is taken again, with less stiff weights.
         bound, before = (self.box.absorb(point).bound for point in (found.point, old.point))
@@ -179,12 +183,20 @@ class PrimalDual:
         springs: crossover.Springs,
         there: crossover.Iterate,
         length: Array,
+        gradient: Array,
+        move: Array,
         point: Point,
     ) -> State:
         """Its point is kept if it is exact, if it is lower, or if its bound is smaller."""
         form, exact = self.model.form, self.model.form.eps**CANCELLATION
         unsolved, unsettled = springs.errors(point, there.slopes)
         error = jnp.maximum(unsolved, unsettled)
+        # No float may have a gradient that is small enough, though the point between them has.
+        cost = jnp.abs(jnp.vdot(point.subgradient - gradient, point.x - old.iterate.z - move))
+        between = point._replace(gap=point.gap + cost, subgradient=gradient)
+        point = select(
+            self.box.absorb(between).bound < self.box.absorb(point).bound, between, point
+        )
         is_sound = jnp.isfinite(point.fun + norm(point.subgradient))
         is_lower = point.fun < old.point.fun - prox.rounding_error - prox.most
         bound, before = (self.box.absorb(p).bound for p in (point, old.point))
@@ -200,11 +212,12 @@ class PrimalDual:
             error=error,
             is_covered=(unsolved <= exact) | (old.is_covered & ~is_lower),
         )
-        iterate = select(length == 1, there, old.iterate._replace(z=there.z))
+        is_whole = (length == 1) & (unsolved <= jnp.maximum(unsettled, form.eps**_NARROW))
+        iterate = select(is_whole, there, old.iterate._replace(z=there.z))
         new = select(is_sound & (is_better | is_lower), new, old)._replace(
             progress=old.progress.after(error, is_lower, fall=0.5),
             iterate=select(is_sound, iterate, old.iterate),
-            pace=springs.next_pace(unsolved, unsettled, length),
+            pace=springs.next_pace(unsolved, unsettled, length, is_whole),
         )
         return (
             new
