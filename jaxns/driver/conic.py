@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns._arrays import blank, first_that_holds, norm, select, where
+from jaxns._arrays import blank, first_that_holds, norm, scalar, select, where
 from jaxns._history import History, write
 from jaxns._status import Status
-from jaxns._tolerances import CANCELLATION
+from jaxns._tolerances import CANCELLATION, EXACT_ULPS
 from jaxns.driver import stages
 from jaxns.driver.stopping import Criterion, Incumbent, is_unbounded
 from jaxns.driver.task import Counts, Outcome, Task
@@ -23,7 +23,7 @@ from jaxns.driver.termination import RUNNING, first_status
 from jaxns.inner import primal_dual
 from jaxns.inner.base import ROUNDING_PROBES, Point, ProxProblem
 from jaxns.inner.primal_dual import MAX_ITERATIONS, PrimalDual
-from jaxns.kinks import cap
+from jaxns.kinks import Model, cap
 from jaxns.methods._base import EnvelopeMethod, Sample
 
 # A gradient step with this λ would move x by this many times its size.
@@ -34,6 +34,8 @@ _FALL = 1e-4
 _SHARE = 1 / 2
 # While the active set is in doubt it goes on down, to this power of the rounding unit times that.
 _DEEPEST = 0.25
+# Beside an x that has grown by this power of one over the rounding unit, the start is lost.
+_LOST = 0.85
 # A solve that needs no derivative spends up to so many iterations on its active set.
 FEW_ITERATIONS = 24
 
@@ -67,11 +69,11 @@ class ConicIteration:
 
     def start(self, counts: Counts) -> State:
         first, no = self.criterion.first, jnp.asarray(False)
-        inner, zero = self.inner.init(first, counts.nit < 0), jnp.zeros_like(first.fun)
+        inner, zero = self.inner.init(counts.nit < 0), jnp.zeros_like(first.fun)
         method = blank(self.method.start, Sample(first.x, first.x, zero, zero, zero))
         return State(
             inner=inner._replace(nfev=inner.nfev + counts.nfev + 1),
-            lowest=self._lower(Point(first.x, first.gap, None, None), first),
+            lowest=self._lower(Point(first.x, first.gap, None, None), first, self._miss(first.x)),
             target=self.criterion.first_incumbent().target,
             is_over=no,
             is_decided=no,
@@ -83,11 +85,13 @@ class ConicIteration:
             history=counts.history,
         )
 
-    def _lower(self, lowest: Point, point: Point) -> Point:
-        is_lower, model = point.fun < lowest.fun, self.inner.model
-        if model.weights is not None:
-            misses = model.parts(point.x).violations
-            is_lower &= jnp.all(misses <= model.form.eps**CANCELLATION)
+    def _miss(self, x: Array) -> Any:
+        """The most by which a row misses its limit, on its own scale."""
+        model = self.inner.model
+        return jnp.max(model.parts(x).violations) if model.form.rows else scalar(0, x)
+
+    def _lower(self, lowest: Point, point: Point, miss: Array) -> Point:
+        is_lower = (point.fun < lowest.fun) & (miss <= self.criterion.eps**CANCELLATION)
         return select(is_lower, point._replace(gap=None, subgradient=None), lowest)
 
     def _incumbent(self, state: primal_dual.State) -> Incumbent:
@@ -108,8 +112,10 @@ class ConicIteration:
 
         is_good = found.on_target & found.within_tolerance & new.is_covered
         is_over = inner.is_over(new, where(is_good, self._iterations, MAX_ITERATIONS))
-        is_over |= (is_good & (self._iterations == 0)) | self._is_far(new)
-        lowest = self._lower(state.lowest, new.point)
+        is_over |= is_good & (self._iterations == 0)
+        miss = self._miss(new.point.x)
+        is_over |= self._is_on_ray(found, miss)
+        lowest = self._lower(state.lowest, new.point, miss)
         if (weights := inner.model.weights) is not None:
             # Restoration ends at a feasible point. Without one, huge multipliers suggest a conflict.
             is_feasible, is_huge = jnp.isfinite(lowest.fun), jnp.any(new.growth > cap(target.dtype))
@@ -129,9 +135,26 @@ class ConicIteration:
         few = FEW_ITERATIONS if form.pinning or form.rows or self.task.box.lower is not None else 0
         return few if exact is None else where(exact, MAX_ITERATIONS, few)
 
-    def _is_far(self, state: primal_dual.State) -> Array:
-        point, first, horizon = state.point, self.criterion.first, self.criterion.horizon
-        return (point.fun < first.fun) & is_unbounded(point, first.x, self.inner.box, horizon)
+    def _is_on_ray(self, found: Incumbent, miss: Array) -> Array:
+        """Whether f still falls as it has, so far off that the start and the misses are rounding."""
+        first, eps, fall = (
+            self.criterion.first,
+            self.criterion.eps,
+            self.criterion.first.fun - found.best.fun,
+        )
+        is_far = (found.radius > first.radius / eps**_LOST) & (
+            miss <= EXACT_ULPS * eps * found.radius
+        )
+        return is_far & (fall > 0) & (found.bound > fall / 4)
+
+    def _at_horizon(self, model: Model, point: Point) -> tuple[Point, Array]:
+        """A multiple of x that lies beyond it, and whether f falls all the way there."""
+        first, horizon, box = self.criterion.first, self.criterion.horizon, self.inner.box
+        factor = jnp.maximum(2 * horizon / point.radius, 1)
+        far = point._replace(x=(x := box.clip(factor * point.x)), fun=model.value(x))
+        falls = first.fun - far.fun >= factor * (first.fun - point.fun) / 2
+        far = far._replace(gap=jnp.maximum(point.gap_at(far), 0))
+        return far, falls & is_unbounded(far, first.x, box, horizon)
 
     def is_decided(self, state: State) -> Array:
         return state.is_decided
@@ -187,7 +210,7 @@ class ConicIteration:
         )
         model, duals = self.inner.duals(inner)
         own = criterion.with_rounding(model, box, self._incumbent(inner))
-        is_far, is_good = self._is_far(inner), own.within_tolerance & inner.is_covered
+        is_good = own.within_tolerance & inner.is_covered
         is_good &= own.on_target | criterion.is_settled(own)
 
         lowest = point._replace(x=state.lowest.x, fun=model.value(state.lowest.x))
@@ -196,8 +219,12 @@ class ConicIteration:
         is_lower &= jnp.isfinite(state.lowest.fun)
         gap = point.gap_at(lowest)  # If it is negative, f is not convex between the two.
         gap = where(gap + own.resolution + own.target < 0, jnp.inf, jnp.maximum(gap, 0))
-        other = criterion.incumbent_at(box.absorb(lowest._replace(gap=gap)), own)
-        found = select(is_lower & ~is_far, other, own)
+        far, is_far = self._at_horizon(model, point)
+        is_far &= self._is_on_ray(own, self._miss(point.x))
+        other = criterion.incumbent_at(
+            box.absorb(select(is_far, far, lowest._replace(gap=gap))), own
+        )
+        found = select(is_lower | is_far, other, own)
 
         statuses = {Status.CONVERGED: is_good & found.within_tolerance, Status.UNBOUNDED: is_far}
         status = first_that_holds(statuses, Status.STALLED)

@@ -115,6 +115,6 @@ def polished(task: Task, found: Outcome, is_answer: Any = True, is_proof: Any = 
 
 def moved_to(model: Model, found: Outcome, cleaned: proofs.Cleaned) -> tuple[Outcome, Array]:
     """At the cleaned point, if the certificate holds there; and the rows that then miss."""
-    x, violated = cleaned
+    x, violated, at_first = cleaned
     new = _moved(found, _carried(model, found, x), jnp.any(x != found.point.x))
-    return new, violated | jnp.any(new.point.x != x)
+    return new, where(jnp.any(new.point.x != x), at_first, violated)

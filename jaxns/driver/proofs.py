@@ -62,6 +62,7 @@ def violated(model: Model, box: Box, x: Array, steps: Array) -> Array:
 class Cleaned(NamedTuple):
     x: Array
     violated: Array
+    at_first: Any = None  # The rows that miss at the point that was given.
 
 
 class _Sweep(NamedTuple):
@@ -77,8 +78,8 @@ def cleaned(model: Model, box: Box, x: Array, units: Array, base: Any, share: An
     A row whose terms should all be zero has only noise for terms. So has one that a ray from `base`
     leaves alone. Entries of a violated row that differ from `base` by noise are put back there.
 
-    A ray has a `share` of zero. What it leaves alone is allowed the rounding of `base`, and only
-    once it is back there, since units that were found far along it can be of any size.
+    An entry is allowed the rounding of the others only once it is back there, or if no such point is
+    found. A ray has a `share` of zero, and only the first: units found far along it can be any size.
     """
     eps, away = model.form.eps, jnp.abs(x - base) / units
     most = eps**NEARBY * (1 + jnp.max(away))
@@ -86,7 +87,7 @@ def cleaned(model: Model, box: Box, x: Array, units: Array, base: Any, share: An
     least = jnp.minimum(least_step(model, x, units), where(share > 0, jnp.inf, at_base))
 
     def sweep(old: _Sweep) -> _Sweep:
-        allowed = where((share > 0) | ((old.x == base) & (old.sweeps > 0)), least, 0)
+        allowed = where(where(old.sweeps == 0, share > 0, old.x == base), least, 0)
         new = Cleaned(old.x, violated(model, box, old.x, share * jnp.abs(old.x) + allowed))
         chosen = new.violated.astype(x.dtype)
         rows = model.weighted(Weights(scalar(0, x), chosen, jnp.ones_like(chosen)))
@@ -97,13 +98,14 @@ def cleaned(model: Model, box: Box, x: Array, units: Array, base: Any, share: An
         return _Sweep(select(old.sweeps == 0, new, old.first), new, moved, old.sweeps + 1)
 
     def running(state: _Sweep) -> Array:
-        moves = jnp.any(state.x != state.last.x) | (state.sweeps == 1)
+        moves = jnp.any(state.x != state.last.x)
         moves &= jnp.any(state.last.violated)
-        return (state.sweeps == 0) | (moves & (state.sweeps < _MAX_SWEEPS))
+        return (state.sweeps < 2) | (moves & (state.sweeps < _MAX_SWEEPS))
 
     unknown = Cleaned(x, jnp.ones(model.form.rows, bool))
     done = lax.while_loop(running, sweep, _Sweep(unknown, unknown, x, jnp.int32(0)))
-    return select(jnp.any(done.last.violated), done.first, done.last)
+    best = select(jnp.any(done.last.violated), done.first, done.last)
+    return best._replace(at_first=done.first.violated)
 
 
 def keeps_falling(model: Model, scales: Array, base: Array, x: Array, fun: Array) -> Array:

@@ -39,7 +39,7 @@ def is_blocked(model: Model, base: Array, x: Array) -> Array:
     def blocks(start: Array, end: Array, change: Array, terms: Array) -> Array:
         side, room, rounding = jnp.sign(start), jnp.abs(start), PROOF_ULPS * eps * terms
         nears = (side * change < -rounding) & (side * end > -room)
-        return jnp.any((nears | (jnp.abs(end) <= rounding)) & (room > rounding))
+        return jnp.any((nears | (jnp.abs(end) < rounding)) & (room > rounding))
 
     terms = sizes_of_terms(along, jnp.abs(ray), ray, model.map)
     return jnp.any(jnp.array(list(map(blocks, starts, ends, along(ray), terms))))

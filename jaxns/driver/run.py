@@ -121,7 +121,13 @@ def iteration_of(task: Task, start: Start, frame: Frame) -> Iteration:
     if isinstance(method := task.method, EnvelopeMethod):
         if task.solver.is_primal_dual(model.form):
             inner = PrimalDual(
-                model, box, task.solver.linear(model), criterion.horizon, start.descends, task.warm
+                model,
+                box,
+                task.solver.linear(model),
+                criterion.first,
+                criterion.horizon,
+                start.descends,
+                task.warm,
             )
             return ConicIteration(method, inner, criterion, task, start.is_feasible)
         return EnvelopeIteration(method, task.solver(model, box), criterion, task)

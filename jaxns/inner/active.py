@@ -50,12 +50,17 @@ def _largest(arrays: list[Array]) -> Array:
     return jnp.max(jnp.array([jnp.max(a) for a in arrays], arrays[0].dtype))
 
 
+def gradient_error(box: Box, terms: Terms, z: Array, r: Array) -> Array:
+    """Beside its terms, how far the gradient r is from zero where no bound holds it back."""
+    return jnp.max(where(box.blocks(z, -r) | (r == 0), 0, abs(r) / terms.gradient / GRADIENT_ULPS))
+
+
 def errors(
     model: Model, box: Box, terms: Terms, z: Array, r: Array, slopes: list[Array]
 ) -> tuple[Array, Array]:
-    """Beside their terms, how far the gradient r is from zero, and the kinks from their slopes."""
-    free = where(box.blocks(z, -r) | (r == 0), 0, abs(r) / terms.gradient / GRADIENT_ULPS)
-    return jnp.max(free), _largest([0 * z[0], *_kink_errors(model, z, slopes, terms.arguments)])
+    """That of the gradient, and how far the kinks are from their slopes."""
+    of_kinks = _largest([0 * z[0], *_kink_errors(model, z, slopes, terms.arguments)])
+    return gradient_error(box, terms, z, r), of_kinks
 
 
 class Guess(NamedTuple):

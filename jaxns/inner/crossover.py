@@ -26,7 +26,10 @@ from jaxns.kinks.rules.basic import activity
 
 # μ is at most this share of a kink's span.
 _WIDEST = 0.1
-# After a whole step it narrows by the first factor, or by the second if steps have fallen short.
+# A step is whole if it leaves less of the gradient than of the kinks' error, or than this power
+# of the rounding unit.
+_SOLVED = 0.25
+# After a whole step μ narrows by the first factor, or by the second if steps have fallen short.
 _EASY, _HARD = 30.0, 3.0
 # The proximal term on x stays this many times above what the springs' rounding adds to the matrix.
 _RIDGE = 16
@@ -50,6 +53,14 @@ class Pace(NamedTuple):
     @staticmethod
     def first(width: Array, eps: float) -> Pace:
         return Pace(width, scalar(eps**0.5, width), scalar(0, width))
+
+
+class Errors(NamedTuple):
+    """Of the optimality conditions after a step, beside their terms."""
+
+    unsolved: Array  # In the gradient.
+    unsettled: Array  # Between the kinks' arguments and their slopes.
+    is_whole: Array  # The step did all that it could with these multipliers.
 
 
 class _Bracket(NamedTuple):
@@ -163,19 +174,24 @@ class Springs:
             return z
         return where(push == 0, box.clip(z), where(push > 0, box.upper, box.lower))
 
-    def errors(self, point: Point, slopes: list[Array]) -> tuple[Array, Array]:
-        """Those of `active.errors`. After a long step, the terms are too stale to tell."""
+    def errors(self, point: Point, there: Iterate) -> Errors:
+        """After a long step, the terms are too stale to show that x is exact."""
         model, box, terms = self.problem.model, self.problem.box, self._terms
-        unsolved, unsettled = active.errors(model, box, terms, point.x, point.subgradient, slopes)
+        pull = self._ridge * (there.z - self._here.z)
+        r = point.subgradient + pull
+        left, unsettled = active.errors(model, box, terms, point.x, r, there.slopes)
+        unsolved = active.gradient_error(box, terms, point.x, point.subgradient)
         is_near = norm(point.x - self._here.z) <= norm(terms.x) / 2
-        return where(is_near, unsolved, jnp.fmax(unsolved, 1)), unsettled
+        is_whole = left <= jnp.maximum(unsettled, model.form.eps**_SOLVED)
+        return Errors(where(is_near, unsolved, jnp.fmax(unsolved, 1)), unsettled, is_whole)
 
-    def next_pace(self, unsolved: Array, unsettled: Array, length: Array, is_whole: Array) -> Pace:
+    def next_pace(self, errors: Errors, length: Array) -> Pace:
         """A narrow μ settles the kinks. Then a smaller ridge lets x follow any gentle slope."""
         eps, (width, ridge, damping) = self.problem.model.form.eps, self._pace
+        unsolved, unsettled, is_whole = errors
         is_settled = (unsettled <= eps**CANCELLATION) | (width <= eps**RESIDUAL)
-        is_settled &= is_whole & (damping == 0)
-        loosens = is_settled & (unsolved > jnp.maximum(unsettled, EXACT_ULPS * eps))
+        is_gentle = (unsolved > jnp.maximum(unsettled, EXACT_ULPS * eps)) & (unsolved < 1)
+        loosens = is_whole & (damping == 0) & is_settled & is_gentle
         narrower = width / where(is_whole, where(damping > 0, _HARD, _EASY), 1)
         ridge = where(loosens, jnp.maximum(ridge / _EASY, eps), ridge)
         return Pace(

@@ -33,6 +33,8 @@ _PATIENCE, _PATIENCE_IF_EXACT = 40, 4
 _WARM_WIDTH, _WARM_ITERATIONS = 0.01, 30
 # With good multipliers, μ is this power of the rounding unit times the kinks' scale.
 _NARROW = 0.25
+# At the horizon, this ridge all but stops x, so that it can settle on its rows.
+_BRAKE = 100.0
 # A step is spoilt if it raises the bound by this factor.
 _SPOILT = 3.0
 # It is superlinear if it leaves this share of the gap.
@@ -65,12 +67,13 @@ class PrimalDual:
     model: Model
     box: Box
     solver: linear.Solver
-    horizon: Array  # Beyond this size of x, only the crossover can tell a ray.
+    first: Point
+    horizon: Array  # The size of x at which a ray has been followed far enough.
     descends: Any = False  # The crossover takes every step, so that f falls from the start.
     warm: Warm | None = None
 
-    def init(self, start: Point, is_warm: Any) -> State:
-        model, x, eps = self.model, start.x, self.model.form.eps
+    def init(self, is_warm: Any) -> State:
+        model, start, x, eps = self.model, self.first, self.first.x, self.model.form.eps
         slopes = [site.rule.centre(site.shape, site.dtype) for site in model.form.sites]
         width, push = where(self.descends, 1, scalar(0, x)), -start.subgradient
         if self.warm is not None:
@@ -151,7 +154,7 @@ class PrimalDual:
         """The crossover follows once the gap is small, or when these steps no longer cut it."""
         how, prox = (problem, old.progress, start, direction, step, found), problem.prox
         path, progress, is_sound, is_idle = interior.followed(*how)
-        is_sound &= found.point.radius <= self.horizon
+        is_sound &= jnp.isfinite(found.point.radius)
 
         # A step that rounding has spoilt is taken again, with less stiff weights.
         bound, before = (self.box.absorb(point).bound for point in (found.point, old.point))
@@ -189,7 +192,7 @@ class PrimalDual:
     ) -> State:
         """Its point is kept if it is exact, if it is lower, or if its bound is smaller."""
         form, exact = self.model.form, self.model.form.eps**CANCELLATION
-        unsolved, unsettled = springs.errors(point, there.slopes)
+        unsolved, unsettled, is_whole = errors = springs.errors(point, there)
         error = jnp.maximum(unsolved, unsettled)
         # No float may have a gradient that is small enough, though the point between them has.
         cost = jnp.abs(jnp.vdot(point.subgradient - gradient, point.x - old.iterate.z - move))
@@ -197,7 +200,7 @@ class PrimalDual:
         point = select(
             self.box.absorb(between).bound < self.box.absorb(point).bound, between, point
         )
-        is_sound = jnp.isfinite(point.fun + norm(point.subgradient))
+        is_sound = jnp.isfinite(point.fun + norm(point.subgradient) + point.radius)
         is_lower = point.fun < old.point.fun - prox.rounding_error - prox.most
         bound, before = (self.box.absorb(p).bound for p in (point, old.point))
         # Where both bounds will do, the crossover's point is on its bounds, but may miss its rows.
@@ -212,12 +215,12 @@ class PrimalDual:
             error=error,
             is_covered=(unsolved <= exact) | (old.is_covered & ~is_lower),
         )
-        is_whole = (length == 1) & (unsolved <= jnp.maximum(unsettled, form.eps**_NARROW))
+        pace = springs.next_pace(errors, length)
         iterate = select(is_whole, there, old.iterate._replace(z=there.z))
         new = select(is_sound & (is_better | is_lower), new, old)._replace(
             progress=old.progress.after(error, is_lower, fall=0.5),
             iterate=select(is_sound, iterate, old.iterate),
-            pace=springs.next_pace(unsolved, unsettled, length, is_whole),
+            pace=pace._replace(ridge=where(point.radius > self.horizon, _BRAKE, pace.ridge)),
         )
         return (
             new

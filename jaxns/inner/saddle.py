@@ -111,4 +111,5 @@ def _solve(
     # A singular matrix must not have divided a part of b by its own rounding.
     forces = norm(b[:size]) + norm(product(done.y.at[:size].set(0))[:size])
     is_sound = done.is_settled & (known.noise * norm(done.y[:size]) <= tolerance(eps) * forces)
+    is_sound &= jnp.isfinite(norm(done.scales) + forces)  # An overflow would excuse any residual.
     return where((done.error <= eps**RESIDUAL) & is_sound, done.y, jnp.nan)

@@ -25,7 +25,11 @@ def solved(name, dtype, count, monkeypatch):
     lengths, step = [], interior.step
 
     def noted(problem, start, d, direction):
-        jax.debug.callback(lambda length: lengths.append(float(length)), direction.length)
+        jax.debug.callback(
+            lambda length, used: lengths.extend([float(length)] * int(used)),
+            direction.length,
+            start.is_interior,
+        )
         return step(problem, start, d, direction)
 
     routes.choose.cache_clear()

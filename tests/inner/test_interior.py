@@ -30,13 +30,15 @@ def minimum(objective, *limits):
 @pytest.fixture
 def steps(monkeypatch):
     """Collects one entry for each interior step of the programs that a test compiles."""
-    taken, review = [], interior.review
+    taken, step = [], interior.step
 
-    def counted(*arguments):
-        jax.debug.callback(lambda: taken.append(1))
-        return review(*arguments)
+    def counted(problem, start, *rest):
+        jax.debug.callback(
+            lambda is_interior: taken.extend([1] * int(is_interior)), start.is_interior
+        )
+        return step(problem, start, *rest)
 
-    monkeypatch.setattr(interior, "review", counted)
+    monkeypatch.setattr(interior, "step", counted)
     return taken
 
 

@@ -111,7 +111,9 @@ def next_plan(task: Task, old: Plan, start: Start, run: Run, judged: Judgement) 
     else:
         is_better = old.restores | (run.rank > Rank.INFEASIBLE) | is_doubted
     anchor = where(is_better & ~run.ran_off, found.point.x, old.anchor)
-    least, most = select(old.restores, (old.least, old.most), _prices(run, judged))
+    least, most = select(
+        old.restores | (run.ran_off & ~raises), (old.least, old.most), _prices(run, judged)
+    )
     return old._replace(
         x=where(begins, _off_start(task, found), where(goes_on, found.point.x, anchor)),
         units=found.units,
