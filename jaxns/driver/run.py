@@ -32,6 +32,7 @@ class Start(NamedTuple):
 
     point: Point  # Its subgradient gives only a scale.
     scaling: Scaling
+    box: Box
     weights: Weights | None  # Of the penalty function, if there are constraints.
     tol: Array
     initial: Array  # The value from which the fall of the whole solve is measured.
@@ -88,7 +89,7 @@ def _keeps_units(task: Task) -> bool:
 def frame_of(task: Task, start: Start) -> Frame:
     point, units = start.point, where(_keeps_units(task) and start.first, 1, start.scaling.units)
     box, v, slopes = (
-        task.box.divided(units),
+        start.box.divided(units),
         point.subgradient * units,
         start.scaling.slopes * units,
     )

@@ -36,6 +36,7 @@ def prepare(task: Task, plan: Plan, counts: Counts) -> Start:
     return Start(
         point=point,
         scaling=find_scaling(task.model, task.box, point, plan.units, thorough=~first),
+        box=task.box,
         weights=None,
         tol=task.tol,
         initial=where(counts.are_blank, point.fun, plan.initial),

@@ -107,7 +107,7 @@ class _Rounds:
             warm=None,
             exact=None,
         )
-        start = self.start._replace(point=first_point(part, y), scaling=scaling)
+        start = self.start._replace(point=first_point(part, y), scaling=scaling, box=box)
         iteration = iteration_of(task, start, frame_of(task, start))
         state = iteration.start(counts._replace(nit=jnp.int32(-1)))
         state = iterate(iteration, task, counts.began, Loop(state, None)).state

@@ -113,7 +113,8 @@ def _steps(form: Form, sharded: bool) -> str:
     if form.subgradients_only:
         return "Steps: the bundle method alone, which suits up to about 50 variables."
     route = inner.choose_route(form, sharded)
-    interior = inner.suits_interior_steps(form) and route.factorisation
+    choice = inner.Choice(sharded=sharded, automatic=True)
+    interior = choice.takes_interior_steps(form) and route.factorisation
     steps = "interior Newton steps" if interior else "semismooth Newton steps"
     steps += (
         ", then the bundle method if they keep meeting an unseen kink" * form.has_unmodelled_kink

@@ -1,7 +1,7 @@
 """The certified prox. Knows of no jaxpr and no outer method."""
 
 from jaxns.inner.base import Box, Dual, Point, ProxProblem, Warm
-from jaxns.inner.choice import Choice, suits_interior_steps
+from jaxns.inner.choice import Choice
 from jaxns.inner.polish import MAX_PASSES, find_active_set
 from jaxns.inner.prox import solve_prox
 from jaxns.inner.routes import choose as choose_route
@@ -21,6 +21,5 @@ __all__ = [
     "choose_route",
     "find_active_set",
     "solve_prox",
-    "suits_interior_steps",
     "tangents_of_minimum",
 ]

@@ -20,7 +20,7 @@ _LARGE = 1200
 _LARGE_WITH_CONSTRAINTS = 40
 
 
-def suits_interior_steps(form: Form, batched: bool = False) -> bool:
+def _suits_interior_steps(form: Form, batched: bool = False) -> bool:
     """They are the quicker for a batch of any size: their number hardly varies between problems."""
     kinks = sum(math.prod(site.shape) for site in form.sites)
     few = _LARGE_WITH_CONSTRAINTS if form.rows else _LARGE
@@ -40,18 +40,14 @@ class Choice:
 
     def is_primal_dual(self, form: Form) -> bool:
         """Whether interior steps and their crossover are all that the model needs."""
-        import os
-
         if not (self.automatic and self.optimiser is None and form.is_conic):
             return False
         route = routes.choose(form, self.sharded, self.batched)
         at_once = bool(route.factorisation) and not linear.allowance(form, route, interior=True)
-        return at_once and suits_interior_steps(
-            form, self.batched or form.rows > 0 or bool(os.environ.get("ALL"))
-        )
+        return at_once and _suits_interior_steps(form, self.batched or form.rows > 0)
 
     def takes_interior_steps(self, form: Form) -> bool:
-        suited = self.optimiser is None and suits_interior_steps(form, self.batched)
+        suited = self.optimiser is None and _suits_interior_steps(form, self.batched)
         return suited or self.is_primal_dual(form)
 
     def linear(self, model: Model) -> Solver:

@@ -5,8 +5,9 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns._arrays import where
+from jaxns._arrays import select, where
 from jaxns._status import Cause, Status
+from jaxns._tolerances import STEP_ULPS
 from jaxns.driver.constrained.judgement import judge
 from jaxns.driver.constrained.plan import Plan, next_plan
 from jaxns.driver.constrained.scaling import equilibrate
@@ -14,11 +15,18 @@ from jaxns.driver.proofs import ROW_PROBES
 from jaxns.driver.run import Rank, Run, Start
 from jaxns.driver.task import Counts, Outcome, Task
 from jaxns.driver.verification import verify
-from jaxns.inner.base import ROUNDING_PROBES
+from jaxns.inner.base import ROUNDING_PROBES, Box
 from jaxns.kinks import Weights, cap
 
 # The passes through f that it takes to weigh and judge a run.
 _OVERHEAD = 2 * ROW_PROBES + ROUNDING_PROBES + 3
+
+
+def _box(task: Task, restores: Array) -> Box:
+    """Restoration keeps off the bounds if f may not be finite there. A weight of 0 would not help."""
+    if task.box.lower is None or not task.model.form.has_domain:
+        return task.box
+    return select(restores, task.box.short_of(task.x0, STEP_ULPS * task.model.form.eps), task.box)
 
 
 def prepare(task: Task, plan: Plan, counts: Counts) -> Start:
@@ -40,6 +48,7 @@ def prepare(task: Task, plan: Plan, counts: Counts) -> Start:
     return Start(
         point=point._replace(fun=fun),
         scaling=scaling._replace(nfev=scaling.nfev + _OVERHEAD),
+        box=_box(task, restores),
         weights=weights,
         tol=where(restores, task.model.form.eps**0.5, task.tol),
         initial=where(restores, fun, where(counts.nit < 0, point.fun, plan.initial)),
@@ -49,7 +58,7 @@ def prepare(task: Task, plan: Plan, counts: Counts) -> Start:
 
 
 def review(task: Task, plan: Plan, start: Start, run: Run) -> tuple[Plan, Run, Array]:
-    run, judged = judge(task, run, plan.restores, plan.known)
+    run, judged = judge(task._replace(box=start.box), run, plan.restores, plan.known)
     plan = next_plan(task, plan, start, run, judged)
     return plan, run, (run.rank != Rank.PROVED) & ~plan.is_spent
 
