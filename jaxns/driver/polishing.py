@@ -14,12 +14,10 @@ from jaxns.driver import proofs, working_set
 from jaxns.driver.task import Outcome, Task
 from jaxns.inner import active
 from jaxns.inner.base import Point, ProxProblem
-from jaxns.inner.polish import MAX_PASSES, find_active_set
+from jaxns.inner.polish import FEW_PASSES, MAX_PASSES, find_active_set
 from jaxns.inner.terms import PROBES, Terms
 from jaxns.kinks import Model
 
-# A solve that needs no derivative spends up to so many passes on its active set.
-FEW_PASSES = 24
 # Without slopes to tell, a kink is active within this power of the rounding unit of its span.
 _NEAR = 0.45
 

@@ -78,8 +78,8 @@ def cleaned(model: Model, box: Box, x: Array, units: Array, base: Any, share: An
     A row whose terms should all be zero has only noise for terms. So has one that a ray from `base`
     leaves alone. Entries of a violated row that differ from `base` by noise are put back there.
 
-    An entry is allowed the rounding of the others only once it is back there, or if no such point is
-    found. A ray has a `share` of zero, and only the first: units found far along it can be any size.
+    Only there is an entry allowed the rounding of the others, unless no such point is found. A ray
+    has a `share` of zero and no such excuse, since units found far along it can be of any size.
     """
     eps, away = model.form.eps, jnp.abs(x - base) / units
     most = eps**NEARBY * (1 + jnp.max(away))

@@ -162,7 +162,7 @@ def finished(task: Task, start: Start, units: Array, found: Outcome) -> Run:
         status=first_that_holds(statuses, status),
         cause=where(blind, int(Cause.NAN_GRADIENT), found.cause),
         gradient=found.gradient / units,
-        exact=None if task.exact is None else found.exact * units,
+        exact=None if task.exact is None or found.exact is None else found.exact * units,
         weights=found.weights or start.weights,
     )
     rank, score = jnp.int32(Rank.FEASIBLE), jnp.zeros_like(found.bound)

@@ -27,6 +27,8 @@ from jaxns.kinks import Form
 _ENOUGH, _ENOUGH_IF_BRIEF = 1e-15, 1e-12
 # It gives up after so many passes in all, or in a row that do not halve the error.
 MAX_PASSES, _PATIENCE = 300, 60
+# A solve that needs no derivative spends up to so many on its active set.
+FEW_PASSES = 24
 # It waits less once the error counts as exact, though in float32 a kink too many may still be
 # active. No kink lies as near as the second figure by chance, so there it hardly waits.
 _PATIENCE_IF_EXACT, _CLOSE, _PATIENCE_IF_CLOSE = 16, 5e-14, 4

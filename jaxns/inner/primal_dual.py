@@ -21,12 +21,11 @@ from jaxns.inner.base import Box, Dual, Point, ProxProblem, Warm
 from jaxns.inner.certificate import Certified, Sides, certify, first_scales
 from jaxns.inner.interior.path import Direction, PassStart, Path
 from jaxns.inner.phases import Phase
+from jaxns.inner.polish import MAX_PASSES
 from jaxns.inner.progress import Progress
 from jaxns.inner.subproblem import Step, Subproblem
 from jaxns.kinks import Model
 
-# No phase takes more iterations than this.
-MAX_ITERATIONS = 300
 # The crossover gives up after so many in a row that do not halve its error, or fewer once exact.
 _PATIENCE, _PATIENCE_IF_EXACT = 40, 4
 # From a warm start it has this μ, and so many iterations before interior steps begin afresh.
@@ -167,7 +166,7 @@ class PrimalDual:
         # The gap falls superlinearly once the active set is plain.
         is_plain = path.gap <= jnp.maximum(_SUPERLINEAR * start.path.gap, prox.least)
         is_near = (path.gap <= prox.most) & (is_plain | ~is_taken)
-        ends = is_near | is_idle | ~is_sound | (progress.steps >= MAX_ITERATIONS)
+        ends = is_near | is_idle | ~is_sound | (progress.steps >= MAX_PASSES)
         following = jnp.minimum(old.phase + 1, int(Phase.INTERIOR))
         return old._replace(
             point=point,

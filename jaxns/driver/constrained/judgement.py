@@ -27,6 +27,7 @@ class Known(NamedTuple):
 
 class Judgement(NamedTuple):
     is_underpriced: Array  # The penalty is what let the point be infeasible.
+    is_unproved: Array  # The rows seem to conflict, but rounding has spoilt the proof.
     violated: Array  # For each row.
     near: Array  # The bound has half its digits, so that the multipliers mean something.
     known: Known
@@ -66,7 +67,7 @@ def _if_infeasible(
 def _on_rows(
     task: Task, found: Outcome, witness: Array, on_ray: Array
 ) -> tuple[Outcome, Array, Array]:
-    """At a point that satisfies the rows if it can; the rows that it misses; and whether it ends a ray.
+    """On the rows if it can be, with those that it misses, and whether it is the end of a ray.
 
     The end of a ray from a feasible point must be feasible to rounding, and an answer to `tol`.
     """
@@ -154,5 +155,6 @@ def judge(task: Task, run: Run, restores: Array, known: Known) -> tuple[Run, Jud
         rank=first_that_holds(ranks, Rank.INFEASIBLE),
         score=where(close, bound, where(feasible, fun, 0)),
     )
+    is_unproved = restores & converged & conflicting & ~within & (not is_penalised)
     known = Known(where(ended_feasible, x, witness), is_feasible | ended_feasible, earlier)
-    return run, Judgement(is_underpriced, violated, near, known)
+    return run, Judgement(is_underpriced, is_unproved, violated, near, known)

@@ -99,9 +99,11 @@ def next_plan(task: Task, old: Plan, start: Start, run: Run, judged: Judgement) 
     form, found, raises = task.model.form, run.outcome, judged.is_underpriced
     is_doubted = ~judged.known.is_feasible & ~old.has_restored
     begins = is_doubted & (~raises | (old.raises > 0))
-    goes_on = where(old.restores, run.unfinished, ~(raises | run.ran_off | begins))
+    goes_on = where(
+        old.restores, run.unfinished | judged.is_unproved, ~(raises | run.ran_off | begins)
+    )
     # A resumed run is unfinished only if it gained, and a restoration that ends has done its work.
-    stalled = ~raises & where(run.unfinished, ~old.resumes, ~old.restores)
+    stalled = ~raises & where(run.unfinished, ~old.resumes, ~old.restores | judged.is_unproved)
 
     # Higher prices may not free a nonconvex problem from an infeasible point. A new start can.
     if form.looks_convex:

@@ -23,7 +23,7 @@ _OVERHEAD = 2 * ROW_PROBES + ROUNDING_PROBES + 3
 
 
 def _box(task: Task, restores: Array) -> Box:
-    """Restoration keeps off the bounds if f may not be finite there. A weight of 0 would not help."""
+    """Restoration keeps off the bounds if f may be NaN there, as no weight would hide that."""
     if task.box.lower is None or not task.model.form.has_domain:
         return task.box
     return select(restores, task.box.short_of(task.x0, STEP_ULPS * task.model.form.eps), task.box)

@@ -84,7 +84,8 @@ class Equations:
             for i, tilt in self._eliminated.tilts.items()
         }
         in_x = [(where(used, s, 0), where(used, w.diagonal, 0)) for s, w in local[sites:]]
-        in_x += [select(used, (0, 0), otherwise)] if otherwise else []
+        if otherwise is not None:
+            in_x.append((where(used, 0, otherwise[0]), where(used, 0, otherwise[1])))
         foreseen = start.path.trail.offsets if start.path.trail else {}
         if offsets := {i: where(used, offset, 0) for i, offset in foreseen.items()}:
             # They are to change the Hessian, and not the gradient.
