@@ -1,5 +1,6 @@
 """What a GPU or a TPU would be given: its text, and its answers when a CPU runs it."""
 
+import functools
 import math
 import re
 import subprocess
@@ -13,6 +14,7 @@ import pytest
 import jaxns
 from jaxns import Constraint
 from jaxns import _hardware as hardware
+from jaxns._cpu import to_compile
 from jaxns.entry.transforms import memory
 from jaxns.entry.transforms.chunks import Chunks
 from tests.helpers import lad, lad_data, lad_reference
@@ -247,3 +249,15 @@ def test_a_short_array_is_padded_without_reading_beyond_it(monkeypatch):
     """With AVX-512, each of these crashes plain `jax.jit`."""
     monkeypatch.delenv("XLA_FLAGS", raising=False)
     subprocess.run([sys.executable, "-c", WIDE_PAD], check=True, timeout=100)
+
+
+def test_a_cpu_works_out_a_long_test_once_for_all_that_it_selects():
+    def choose(a, arrays):
+        chosen = functools.reduce(lambda a, i: a * a - i / 9, range(12), a) < 1e9
+        return [jnp.where(chosen[:, None], b, -b) for b in arrays]
+
+    inputs = jnp.array([0.0, np.nan]), [jnp.ones((2, n)) for n in (3, 4, 5)]
+    stored = jax.jit(to_compile(jax.jit(choose).trace(*inputs)))
+    texts = (f.lower(*inputs).compile().as_text() for f in (stored, jax.jit(choose)))
+    assert [text.count("direction=LT") for text in texts] == [1, 3]
+    jax.tree.map(np.testing.assert_array_equal, stored(*inputs), choose(*inputs))

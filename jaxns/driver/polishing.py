@@ -59,11 +59,18 @@ def _searched(
     )
 
 
+def _with_zeros(task: Task, model: Model, found: Outcome, allowed: Array) -> Outcome:
+    units, spans = found.units, [dual.separation for dual in found.duals]
+    scaled = model.in_units(units, task.box.divided(units))
+    z = active.with_zeros(scaled, found.point.x / units, found.known_slopes(model.form), spans)
+    return _moved(found, _carried(model, found, task.box.clip(z * units)), allowed)
+
+
 def polished(task: Task, found: Outcome, is_answer: Any = True, is_proof: Any = False) -> Outcome:
     """An answer that succeeded moves onto its active set, and so does a proof of infeasibility.
 
     The set is guessed. It is then searched for if it is in doubt, or to rounding for a proof or a
-    derivative. A model that could need no search does not trace one.
+    derivative. A model that could need no search does not trace one, nor does a crossover's.
     """
     model, status, units = task.minimised(found.weights), found.status, found.units
     form, interior = model.form, task.solver.takes_interior_steps(model.form)
@@ -72,12 +79,7 @@ def polished(task: Task, found: Outcome, is_answer: Any = True, is_proof: Any = 
         return found
     moves, must_be_exact = (is_answer & (status == Status.CONVERGED)) | is_proof, is_proof
     if task.solver.is_primal_dual(form) and working_set.choose(task) is None:
-        if not form.pinning:
-            return found
-        scaled = model.in_units(units, task.box.divided(units))
-        spans = [dual.separation for dual in found.duals]
-        z = active.with_zeros(scaled, found.point.x / units, found.known_slopes(form), spans)
-        return _moved(found, _carried(model, found, task.box.clip(z * units)), moves)
+        return _with_zeros(task, model, found, moves) if form.pinning else found
     if task.exact is not None:
         hopeful = jnp.isin(status, jnp.array([Status.CONVERGED, Status.STALLED, Status.MAX_STEPS]))
         must_be_exact |= task.exact & is_answer & hopeful

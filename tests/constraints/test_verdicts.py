@@ -63,6 +63,15 @@ def test_a_function_that_is_not_finite_on_its_bounds(entropy):
 
 
 @slow
+def test_moments_that_no_distribution_has_although_f_is_nan_on_the_bounds():
+    t = np.linspace(0, 10, 41)
+    moments = Constraint(lambda p: t ** np.arange(3)[:, None] @ p, [1, 2, 3.9], [1, 2, 3.9])
+    f = lambda p: p @ jnp.log(p)
+    result = jaxns.solve(f, np.full(41, 1 / 41), bounds=(0, 1), constraints=moments)
+    assert result.status == Status.INFEASIBLE
+
+
+@slow
 def test_totals_that_differ_by_the_rounding_of_float32():
     cost, supply = np.random.default_rng(0).random((5, 4)), np.full(5, 0.2, "f4").astype(float)
     rules = {

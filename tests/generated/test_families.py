@@ -38,6 +38,9 @@ def test_no_claim_is_false_and_enough_are_made(name):
     [
         (Case, 6606, "right"),
         (Case, 17760, "right"),
+        (Case, 20418, "right"),
+        (ModelCase, 19815, "right"),
+        (ModelCase, 20102, "right"),
         (Case, 11395, "right"),
         (ModelCase, 14192, "right"),
         (ModelCase, 18142, "right"),
@@ -48,6 +51,9 @@ def test_no_claim_is_false_and_enough_are_made(name):
     ids=[
         "a ray from a far base",
         "a ray in huge units",
+        "a ray among many rows",
+        "a row of zeros",
+        "a row of zeros in float32",
         "stiff rows",
         "a norm on a budget",
         "many pivots",

@@ -79,4 +79,5 @@ def conclude(task: Task, plan: Plan, best: Run) -> Outcome:
         cause=where(blamed, int(Cause.NAN_CONSTRAINT), found.cause),
         slopes=where(blamed, where(broken, jnp.nan, 0), found.slopes),
         violations=violations,
+        is_exact=found.is_exact & (weights.objective > 0),
     )

@@ -1,0 +1,138 @@
+"""Conic models take interior steps and a crossover, and nothing else."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize
+
+import jaxns
+from jaxns import Constraint, Status
+from jaxns.driver import polishing
+from jaxns.driver.constrained import runs
+from jaxns.inner import semismooth
+from tests.constraints.references import onto_simplex
+
+slow = pytest.mark.slow
+Y = np.array([0.9, -0.3, 0.6, 0.05, -1.2])
+# It binds nowhere, but a model with a constraint takes this iteration at any size.
+SLACK = Constraint(jnp.sum, upper=1e9)
+
+
+@pytest.fixture
+def judged(monkeypatch):
+    """Collects one entry for each run of the programs that a test traces."""
+    seen, judge = [], runs.judge
+
+    def counted(*arguments):
+        jax.debug.callback(lambda: seen.append(1))
+        return judge(*arguments)
+
+    monkeypatch.setattr(runs, "judge", counted)
+    jax.clear_caches()
+    return seen
+
+
+def test_a_quadratic_program_is_exact_without_a_semismooth_step_or_a_polish(monkeypatch):
+    monkeypatch.delattr(semismooth, "step")
+    monkeypatch.delattr(polishing, "find_active_set")
+    jax.clear_caches()
+
+    def project(y):
+        f, total = lambda x: jnp.sum((x - y) ** 2), Constraint(jnp.sum, 1, 1)
+        return jaxns.solve(f, 0 * Y, bounds=(0, None), constraints=total).x
+
+    (x, change), exact = jax.jvp(project, (Y,), (Y,)), onto_simplex(Y, 1.0)[0]
+    np.testing.assert_array_equal(x > 0, exact > 0)
+    np.testing.assert_allclose(x, exact, atol=1e-15, rtol=0)
+    np.testing.assert_allclose(change, (exact > 0) * (Y - Y[exact > 0].mean()), atol=1e-12)
+
+
+def test_a_multiplier_grows_as_far_as_it_must_in_one_run(judged):
+    """The two rows meet at a narrow angle, at the origin."""
+    for tilt in (1e-2, 1e-5, 1e-7):
+        judged.clear()
+        wedge = Constraint(lambda x, tilt=tilt: tilt * x[0] + np.array([1, -1]) * x[1], lower=0)
+        result = jaxns.solve(lambda x: (x[0] + 1) ** 2, np.array([1.0, 0]), constraints=wedge)
+        assert result.success and len(judged) == 1
+        np.testing.assert_allclose(result.multipliers, -1 / tilt, rtol=1e-6)
+
+
+@slow
+@pytest.mark.parametrize(("steps", "growth"), [(40, 1.5), (20, 3.0), (60, 1.2)])
+def test_an_unstable_plant_is_feasible(steps, growth):
+    """No control can hold it, so the best is the most that is allowed."""
+    plant = Constraint(lambda p: p["s"] - growth * jnp.append(1, p["s"][:-1]) - p["u"], 0, 0)
+    bounds = {"s": -np.inf, "u": -0.1}, {"s": np.inf, "u": 0.1}
+    zeros, f = np.zeros(steps), lambda p: p["s"] @ p["s"] + p["u"] @ p["u"]
+    result = jaxns.solve(f, {"s": zeros, "u": zeros}, bounds=bounds, constraints=plant)
+    rest = 0.1 / (growth - 1)
+    states = rest + (1 - rest) * growth ** np.arange(1, steps + 1)
+    assert result.success
+    assert result.fun == pytest.approx(states @ states + steps / 100, rel=1e-8)
+
+
+@slow
+@pytest.mark.parametrize("seed", range(3))
+def test_rows_that_force_variables_to_zero_leave_the_multipliers_small(seed, judged):
+    """Nothing is strictly feasible, so that any larger multipliers would do as well."""
+    rng, n = np.random.default_rng(seed), 60
+    a = rng.normal(size=(30, n)) * (rng.random((30, n)) < 0.2)
+    a[:5] = np.abs(a[:5]) * (np.arange(n) < 20)
+    b, c = a @ (rng.random(n) * (np.arange(n) >= 20)), rng.random(n)
+    rows = Constraint(lambda x: a @ x, b, b)
+    result = jaxns.solve(lambda x: c @ x, np.zeros(n), bounds=(0, None), constraints=rows)
+    assert result.success and len(judged) == 1
+    assert result.fun == pytest.approx(optimize.linprog(c, A_eq=a, b_eq=b).fun, rel=1e-8)
+    assert np.abs(result.multipliers).max() < 500
+
+
+@pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=slow)])
+def test_data_that_turn_out_not_to_be_convex(dtype):
+    """The start is a saddle of the form, and lies on the concave kink."""
+    f = lambda x, p, w: x @ p @ x + w @ jnp.abs(x)
+    with jax.enable_x64(dtype == "float64"):
+        for diagonal, weights, least in ([1, -2], [0, 0], -2), ([1, 1], [0.5, -1], -0.25):
+            data = np.diag(diagonal).astype(dtype), np.array(weights, dtype)
+            result = jaxns.solve(
+                f, np.zeros(2, dtype), args=data, bounds=(-1, 1), constraints=SLACK
+            )
+            assert result.success
+            assert result.fun == pytest.approx(least, abs=1e-8 if dtype == "float64" else 1e-4)
+
+
+@slow
+def test_a_minimiser_that_lies_between_two_floats():
+    f = lambda x: jnp.sum((x - 1e6) ** 2) + jnp.abs(x - 2e6).sum() / 3 - 1e6
+    result = jaxns.solve(f, np.zeros(3), constraints=SLACK)
+    assert result.success and result.bound < 2e-8
+    np.testing.assert_allclose(result.x, 1e6 + 1 / 6, atol=1e-9, rtol=0)
+
+
+def test_a_solve_without_a_minimiser_has_no_derivative():
+    def solve(least):
+        rows = [Constraint(lambda x: x[1], least[0]), Constraint(lambda x: x[1], upper=1)]
+        return jaxns.solve(lambda x: x[1] ** 2 + least[1] * x[0], np.zeros(2), constraints=rows)
+
+    for data, status in ([2.0, 0], Status.INFEASIBLE), ([0.0, 1], Status.UNBOUNDED):
+        result, change = jax.jvp(solve, (np.array(data),), (np.ones(2),))
+        assert result.status == status
+        assert np.isnan(change.x).all() and np.isnan(change.fun)
+
+
+@slow
+def test_a_warm_start_saves_iterations_and_nonsense_costs_only_time():
+    rng = np.random.default_rng(0)
+    g, (q, change) = rng.normal(size=(20, 10)), 3 * rng.normal(size=(2, 10))
+
+    def solve(q, x0, **options):
+        rows = Constraint(lambda x: g @ x, upper=1)
+        return jaxns.solve(lambda x: x @ x / 2 + q @ x, x0, constraints=rows, **options)
+
+    first, other = solve(q, np.zeros(10)), solve(-1e3 * q, np.zeros(10))
+    cold = solve(q + change / 10, first.x)
+    warm, misled = (solve(q + change / 10, r.x, warm_start=r) for r in (first, other))
+    assert warm.nfev < 0.8 * cold.nfev
+    for result in warm, misled:
+        assert result.success
+        np.testing.assert_allclose(result.x, cold.x, atol=1e-12)
