@@ -68,7 +68,10 @@ class ConicIteration:
     @property
     def _lam(self) -> Array:
         radius, steepness = self.criterion.first.radius, self.criterion.steepness
-        return stages.scaled(stages.natural_lam(radius, steepness), _LAM)
+        reach, weights = scalar(_LAM, radius), self.inner.model.weights
+        if weights is not None:  # Restoration has no ray to find, and must not follow noise.
+            reach = where(weights.objective > 0, reach, 1 / self.criterion.eps)
+        return stages.scaled(stages.natural_lam(radius, steepness), reach)
 
     def start(self, counts: Counts) -> State:
         first, no = self.criterion.first, jnp.asarray(False)

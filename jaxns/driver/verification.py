@@ -94,7 +94,9 @@ def _least_noisy(model: Model, box: Box, found: Outcome) -> Outcome:
     )
 
 
-def verify(model: Model, box: Box, found: Outcome, x0: Array, initial: Array) -> Outcome:
+def verify(
+    model: Model, box: Box, found: Outcome, x0: Array, initial: Array, may_go_back: Any = True
+) -> Outcome:
     """The outcome with f's own value, and without a success that f contradicts.
 
     `initial` is the model's value at x0. Where f has a derivative that is not known to be right,
@@ -107,7 +109,7 @@ def verify(model: Model, box: Box, found: Outcome, x0: Array, initial: Array) ->
     places, count = [x0, point.x], where(jnp.any(jnp.abs(point.x - x0) > 0), 2, np.int32(1))
     if not form.has_unmodelled_kink:
         start, fun = _values(model, places, count)
-        return _against_source(found, x0, initial, start, fun, form.eps, count)
+        return _against_source(found, x0, initial, start, fun, form.eps, count, may_go_back)
 
     neighbours = _neighbours(box, point.x, found.units, form.eps)
     count = where(status == Status.CONVERGED, 4, where(jnp.isfinite(point.gap), 6, count))
@@ -116,7 +118,9 @@ def verify(model: Model, box: Box, found: Outcome, x0: Array, initial: Array) ->
         found, fun, jnp.stack(neighbours), jnp.stack(nearby), form.eps
     )
     found = found._replace(cause=where(falls, int(Cause.WRONG_DERIVATIVE), found.cause))
-    return _against_source(found, x0, initial, start, fun, form.eps, count, falls | doubted)
+    return _against_source(
+        found, x0, initial, start, fun, form.eps, count, may_go_back, falls | doubted
+    )
 
 
 def _against_source(
@@ -127,6 +131,7 @@ def _against_source(
     fun: Array,
     eps: float,
     count: Any,
+    may_go_back: Any,
     is_void: Any = False,
 ) -> Outcome:
     """`start` and `fun` are f's own values at x0 and at the answer, after `count` evaluations."""
@@ -142,7 +147,7 @@ def _against_source(
     is_valid = where(is_void, False, is_finite & ~wrong_model)
 
     # The model may prefer a point where f is higher than at the start, if only by rounding.
-    is_lower = (fun <= start) & is_finite
+    is_lower = (fun <= where(may_go_back, start, jnp.inf)) & is_finite
     x, fun = select(is_lower, (point.x, fun), (x0, start))
     extra = excess + where(is_lower, 0, jnp.abs(jnp.vdot(point.subgradient, point.x - x0)))
     extra = where(is_valid & (extra >= 0), extra, jnp.inf)

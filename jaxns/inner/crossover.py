@@ -27,7 +27,7 @@ from jaxns.kinks.rules.basic import activity
 # μ is at most this share of a kink's span.
 _WIDEST = 0.1
 # A step is whole if it leaves less of the gradient than of the kinks' error, or than this power
-# of the rounding unit.
+# of the rounding unit if nothing has cut it short.
 _SOLVED = 0.25
 # After a whole step μ narrows by the first factor, or by the second if steps have fallen short.
 _EASY, _HARD = 30.0, 3.0
@@ -174,15 +174,16 @@ class Springs:
             return z
         return where(push == 0, box.clip(z), where(push > 0, box.upper, box.lower))
 
-    def errors(self, point: Point, there: Iterate) -> Errors:
+    def errors(self, point: Point, there: Iterate, gradient: Array, length: Array) -> Errors:
         """After a long step, the terms are too stale to show that x is exact."""
         model, box, terms = self.problem.model, self.problem.box, self._terms
         pull = self._ridge * (there.z - self._here.z)
-        r = point.subgradient + pull
+        r = gradient + there.push + pull
         left, unsettled = active.errors(model, box, terms, point.x, r, there.slopes)
         unsolved = active.gradient_error(box, terms, point.x, point.subgradient)
         is_near = norm(point.x - self._here.z) <= norm(terms.x) / 2
-        is_whole = left <= jnp.maximum(unsettled, model.form.eps**_SOLVED)
+        solved = model.form.eps ** where(length > 1 - _FLAT, _SOLVED, CANCELLATION)
+        is_whole = left <= jnp.maximum(unsettled, solved)
         return Errors(where(is_near, unsolved, jnp.fmax(unsolved, 1)), unsettled, is_whole)
 
     def next_pace(self, errors: Errors, length: Array) -> Pace:

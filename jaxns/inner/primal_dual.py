@@ -191,7 +191,7 @@ class PrimalDual:
     ) -> State:
         """Its point is kept if it is exact, if it is lower, or if its bound is smaller."""
         form, exact = self.model.form, self.model.form.eps**CANCELLATION
-        unsolved, unsettled, is_whole = errors = springs.errors(point, there)
+        unsolved, unsettled, is_whole = errors = springs.errors(point, there, gradient, length)
         error = jnp.maximum(unsolved, unsettled)
         # No float may have a gradient that is small enough, though the point between them has.
         cost = jnp.abs(jnp.vdot(point.subgradient - gradient, point.x - old.iterate.z - move))

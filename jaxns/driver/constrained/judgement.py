@@ -33,6 +33,12 @@ class Judgement(NamedTuple):
     known: Known
 
 
+def holds_at(task: Task, weights: Weights, x: Array) -> Array:
+    """Whether every row does, to rounding on its own scale."""
+    misses = task.model.parts(x).violations
+    return jnp.all(misses <= task.model.form.eps**CANCELLATION * weights.scales)
+
+
 def _within_tolerance(task: Task, found: Outcome, in_doubt: Array) -> Array:
     """Whether no row misses by more than it changes when x moves by the tolerance."""
     x, units = found.point.x, found.units
@@ -106,8 +112,7 @@ def judge(task: Task, run: Run, restores: Array, known: Known) -> tuple[Run, Jud
     found, weights, form = run.outcome, run.outcome.weights, task.model.form
     assert weights is not None
     converged, ran_off = found.status == Status.CONVERGED, ~restores & run.ran_off
-    at_start = task.model.parts(run.x0).violations
-    began_feasible = jnp.all(at_start <= form.eps**CANCELLATION * weights.scales)
+    began_feasible = holds_at(task, weights, run.x0)
     witness, is_feasible = (
         where(began_feasible, run.x0, known.witness),
         known.is_feasible | began_feasible,
@@ -116,7 +121,7 @@ def judge(task: Task, run: Run, restores: Array, known: Known) -> tuple[Run, Jud
     conflicting = (found.point.fun > 2 * found.bound) & (found.status != Status.TIME_LIMIT)
     found = polishing.polished(task, found, is_answer=~restores, is_proof=restores & conflicting)
     found, violated, unbounded = _on_rows(task, found, witness, ran_off & is_feasible)
-    x, bound, feasible = found.point.x, found.bound, ~jnp.any(violated) & ~ran_off
+    x, bound, feasible = found.point.x, found.bound, ~jnp.any(violated) & ~run.ran_off
     fun, _, violations = task.model.parts(x)
     size, penalty = 1 + jnp.abs(fun), cap(x.dtype) * jnp.vdot(weights.prices, violations)
 

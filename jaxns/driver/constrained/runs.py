@@ -8,7 +8,7 @@ from jax import Array
 from jaxns._arrays import select, where
 from jaxns._status import Cause, Status
 from jaxns._tolerances import STEP_ULPS
-from jaxns.driver.constrained.judgement import judge
+from jaxns.driver.constrained.judgement import holds_at, judge
 from jaxns.driver.constrained.plan import Plan, next_plan
 from jaxns.driver.constrained.scaling import equilibrate
 from jaxns.driver.proofs import ROW_PROBES
@@ -68,7 +68,9 @@ def conclude(task: Task, plan: Plan, best: Run) -> Outcome:
     weights = best.outcome.weights
     assert weights is not None
     model = task.model.weighted(weights)
-    found = verify(model, task.box, best.outcome, best.x0, model.value(best.x0))
+    # An infeasible start can be lower than a local minimum, whatever its misses are charged.
+    may_go_back = ~best.is_feasible | holds_at(task, weights, best.x0)
+    found = verify(model, task.box, best.outcome, best.x0, model.value(best.x0), may_go_back)
     fun, _, violations = task.model.parts(found.point.x, source=True)
     broken = ~jnp.isfinite(violations)
     blamed = (found.status == Status.NONFINITE) & jnp.any(broken) & jnp.isfinite(fun)
