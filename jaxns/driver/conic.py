@@ -47,6 +47,7 @@ class State(NamedTuple):
     inner: primal_dual.State
     lowest: _Feasible
     target: Array  # The bound to work for.
+    tolerance: Array  # The bound that will do.
     is_over: Array
     is_decided: Array
     opening: Array  # The bound at the last outer step.
@@ -81,6 +82,7 @@ class ConicIteration:
             inner=inner._replace(nfev=inner.nfev + counts.nfev + 1),
             lowest=self._lower(_Feasible(first.x, zero + jnp.inf), first, self._miss(first.x)),
             target=self.criterion.first_incumbent().target,
+            tolerance=zero,
             is_over=no,
             is_decided=no,
             opening=first.gap,
@@ -102,12 +104,12 @@ class ConicIteration:
             rounding_error=form.eps**_DEEPEST * target,
             far=not form.rows and (state.inner.path.gap * _FALL <= target),
         )
-        new = inner.advance(state.inner, prox)
+        new = inner.advance(state.inner, prox, state.tolerance)
         found, miss = self._assessed(new.point), self._miss(new.point.x)
         lowest = self._lower(state.lowest, new.point, miss)
 
         is_good = found.on_target & found.within_tolerance & new.is_covered
-        is_over = inner.is_over(new, where(is_good, self._passes, MAX_PASSES))
+        is_over = inner.is_over(new, self._passes, is_good)
         is_over |= (is_good & (self._passes == 0)) | self._is_on_ray(found, miss)
         if inner.model.weights is not None and new.growth is not None:
             # Restoration ends at a feasible point. Without one, huge multipliers call for it.
@@ -117,6 +119,7 @@ class ConicIteration:
             inner=new,
             lowest=lowest,
             target=found.target,
+            tolerance=found.tolerance,
             is_over=is_over,
             is_decided=is_over | (found.bound < _FALL * state.opening),
         )

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -97,7 +96,9 @@ class Springs:
 
         smoothings = map(smoothing, slopes, map(widths, terms.arguments, terms.spans), weights)
         self.problem = problem._replace(smoothings=list(smoothings))
-        self.tolerance = eps * norm(terms.gradient)  # For the residual of Newton's equations.
+        # Newton's equations are solved to rounding, or beyond it if the certificate needs that.
+        rounding, needed = eps * norm(terms.gradient), _FLAT * problem.prox.most / (1 + norm(z))
+        self.tolerance = clip(needed, eps**0.5 * rounding, rounding)
         forces = terms.gradient + LEAST_ENTRY * jnp.abs(push)
         self._ridge = terms._replace(gradient=forces).ridge(pace.ridge)
         self._forces = forces + jnp.abs(push) + LEAST_ENTRY * rms(forces)
@@ -124,7 +125,7 @@ class Springs:
             curvature += self._stiffness * activity(push != 0, distance, self._pace.damping)
         return push, curvature
 
-    def step(self, system: System, d: Array, shift: Array) -> tuple[Iterate, Array, Array]:
+    def step(self, system: System, d: Array, shift: Array) -> tuple[Iterate, Array]:
         """The lowest point along d, which solves the shifted equations, and the step's length."""
         problem, z, eps = self.problem, system.z, self.problem.model.form.eps
         changes, (push, curvature) = system.tangents(d)[1], self.in_x
@@ -156,16 +157,13 @@ class Springs:
             turns = [s - own.slope for s, own in zip(slopes, here, strict=True)]
             slope = old.length * smooth + along(turns, force - push) - fall
             short = where(slope > flat, old.short, old.length)
-            long = where(slope < -flat, old.long, old.length)
+            # Rounding excuses no step that is short of Newton's.
+            long = where(slope < -where(old.length < 1, _FLAT * fall, flat), old.long, old.length)
             return _Bracket(short, long, jnp.sqrt(short) * jnp.sqrt(long))
 
         first = _Bracket(scalar(_SHORTEST, z), scalar(_LONGEST, z), scalar(1, z))
         length = lax.while_loop(lambda b: b.long > (1 + 8 * eps) * b.short, halved, first).long
-        there = moved(length)
-        gradient = jax.jvp(
-            lambda z: problem.model.stationarity(z, there.slopes)[0], (z,), (length * d,)
-        )
-        return there, length, jnp.add(*gradient)
+        return moved(length), length
 
     def placed(self, there: Iterate) -> Array:
         """In the box, and on the bounds that push it."""

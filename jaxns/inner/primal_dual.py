@@ -11,6 +11,7 @@ from __future__ import annotations
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -19,7 +20,7 @@ from jaxns._tolerances import CANCELLATION, EXACT_ULPS
 from jaxns.inner import crossover, interior, linear, row_weights
 from jaxns.inner.base import Box, Dual, Point, ProxProblem, Warm
 from jaxns.inner.certificate import Certified, Sides, certify, first_scales
-from jaxns.inner.interior.path import Direction, PassStart, Path
+from jaxns.inner.interior.path import PassStart, Path
 from jaxns.inner.phases import Phase
 from jaxns.inner.polish import MAX_PASSES
 from jaxns.inner.progress import Progress
@@ -43,9 +44,7 @@ _SUPERLINEAR = 0.01
 class State(NamedTuple):
     point: Point  # The latest of the interior steps, or the best of the crossover.
     slopes: list[Array]  # In its certificate. Those of rows go with their first weights.
-    error: (
-        Array  # Of its optimality conditions, beside their terms. Only the crossover measures it.
-    )
+    error: Array  # Of its optimality conditions, beside their terms. The crossover measures it.
     is_covered: Array  # No slope leads out of its ball.
     phase: Array
     progress: Progress  # In this phase.
@@ -57,6 +56,15 @@ class State(NamedTuple):
     sides: Sides | None  # If a kink may be concave.
     memory: linear.Memory
     nfev: Array
+
+
+def _between_floats(
+    model: Model, point: Point, z: Array, move: Array, slopes: list[Array]
+) -> Point:
+    """With the gradient at z + move. No float near that point may have one that is as small."""
+    gradient = jnp.add(*jax.jvp(lambda z: model.stationarity(z, slopes)[0], (z,), (move,)))
+    cost = jnp.abs(jnp.vdot(point.subgradient - gradient, point.x - z - move))
+    return point._replace(gap=point.gap + cost, subgradient=gradient)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,8 +103,8 @@ class PrimalDual:
             nfev=jnp.int32(2),
         )
 
-    def advance(self, state: State, prox: ProxProblem) -> State:
-        """One iteration."""
+    def advance(self, state: State, prox: ProxProblem, tolerance: Array) -> State:
+        """One iteration. It does not give up a bound that is within the tolerance."""
         model, box, here = row_weights.grown(self.model, state.growth), self.box, state.iterate
         solver = dataclasses.replace(self.solver, model=model)
         problem = Subproblem(model, box, [], prox)
@@ -122,50 +130,56 @@ class PrimalDual:
 
         # An interior step stays inside the cones. One of the crossover stops at a change of face.
         step = interior.step(problem, start, d, direction)
-        there, length, gradient = branch(
+        there, length = branch(
             is_interior,
-            lambda: (crossover.Iterate(step.z, step.slopes, jnp.zeros_like(z)), step.length, z),
+            lambda: (crossover.Iterate(step.z, step.slopes, jnp.zeros_like(z)), step.length),
             lambda: springs.step(system, d, memory.shift),
         )
         side = state.sides.number if state.sides else jnp.int32(0)
         found = certify(model, springs.placed(there), there.slopes, start.scales, side)
         found = row_weights.relieved(model, found, there.slopes)
 
+        between = _between_floats(model, found.point, z, length * d, there.slopes)
+        errors = springs.errors(found.point, there, between.subgradient, length)
+        bounds = [box.absorb(point).bound for point in (between, found.point)]
+        point = select(bounds[0] < bounds[1], between, found.point)
+
         state = state._replace(memory=memory, scales=start.scales, nfev=state.nfev + products + 2)
+        followed = interior.followed(problem, state.progress, start, direction, step, found)
         state = select(
             is_interior,
-            self._after_interior(problem, state, start, direction, step, found),
-            self._after_crossover(
-                prox, state, springs, there, length, gradient, length * d, found.point
-            ),
+            self._after_interior(prox, state, start, step, followed, point, tolerance),
+            self._after_crossover(prox, state, springs, there, length, errors, point, tolerance),
         )
         return self._reweighted(self._with_true_slopes(state, found, prox))
 
     def _after_interior(
         self,
-        problem: Subproblem,
+        prox: ProxProblem,
         old: State,
         start: PassStart,
-        direction: Direction,
         step: Step,
-        found: Certified,
+        followed: tuple[Path, Progress, Array, Array],
+        new: Point,
+        tolerance: Array,
     ) -> State:
         """The crossover follows once the gap is small, or when these steps no longer cut it."""
-        how, prox = (problem, old.progress, start, direction, step, found), problem.prox
-        path, progress, is_sound, is_idle = interior.followed(*how)
-        is_sound &= jnp.isfinite(found.point.radius)
+        path, progress, is_sound, is_idle = followed
+        is_sound &= jnp.isfinite(new.radius)
 
         # A step that rounding has spoilt is taken again, with less stiff weights.
-        bound, before = (self.box.absorb(point).bound for point in (found.point, old.point))
+        bound, before = (self.box.absorb(point).bound for point in (new, old.point))
         is_inaccurate = start.is_stiff & (path.regularisation > old.path.regularisation)
-        is_taken = is_sound & ~(is_inaccurate & (bound > _SPOILT * before))
+        is_spoilt = (is_inaccurate | (before <= tolerance)) & (bound > _SPOILT * before)
+        is_taken = is_sound & ~is_spoilt
         path = select(is_taken, path, start.path._replace(regularisation=path.regularisation))
-        point = select(is_taken, found.point, old.point)
+        point = select(is_taken, new, old.point)
         slopes = select(is_taken, step.slopes, old.iterate.slopes)
 
         # The gap falls superlinearly once the active set is plain.
         is_plain = path.gap <= jnp.maximum(_SUPERLINEAR * start.path.gap, prox.least)
-        is_near = (path.gap <= prox.most) & (is_plain | ~is_taken)
+        is_near = (path.gap <= prox.most) & (jnp.minimum(bound, before) <= tolerance)
+        is_near &= is_plain | ~is_taken
         ends = is_near | is_idle | ~is_sound | (progress.steps >= MAX_PASSES)
         following = jnp.minimum(old.phase + 1, int(Phase.INTERIOR))
         return old._replace(
@@ -185,20 +199,14 @@ class PrimalDual:
         springs: crossover.Springs,
         there: crossover.Iterate,
         length: Array,
-        gradient: Array,
-        move: Array,
+        errors: crossover.Errors,
         point: Point,
+        tolerance: Array,
     ) -> State:
         """Its point is kept if it is exact, if it is lower, or if its bound is smaller."""
         form, exact = self.model.form, self.model.form.eps**CANCELLATION
-        unsolved, unsettled, is_whole = errors = springs.errors(point, there, gradient, length)
+        unsolved, unsettled, is_whole = errors
         error = jnp.maximum(unsolved, unsettled)
-        # No float may have a gradient that is small enough, though the point between them has.
-        cost = jnp.abs(jnp.vdot(point.subgradient - gradient, point.x - old.iterate.z - move))
-        between = point._replace(gap=point.gap + cost, subgradient=gradient)
-        point = select(
-            self.box.absorb(between).bound < self.box.absorb(point).bound, between, point
-        )
         is_sound = jnp.isfinite(point.fun + norm(point.subgradient) + point.radius)
         is_lower = point.fun < old.point.fun - prox.rounding_error - prox.most
         bound, before = (self.box.absorb(p).bound for p in (point, old.point))
@@ -208,6 +216,10 @@ class PrimalDual:
         else:
             is_tighter = bound <= jnp.maximum(before, prox.most)
         is_better = where(old.error > exact, is_tighter | (error <= exact), error <= old.error)
+        # No point is worth giving up the tolerance for. Beyond it, exact ones go by their bounds.
+        is_at_stake = (before <= tolerance) | (jnp.maximum(error, old.error) <= exact)
+        is_at_stake &= jnp.maximum(bound, before) > tolerance
+        is_better = where(is_at_stake, bound < before, is_better)
         new = old._replace(
             point=point,
             slopes=row_weights.scaled(form, there.slopes, old.growth),
@@ -275,12 +287,14 @@ class PrimalDual:
         """Whether its slopes are those of the exact active set."""
         return state.error <= self.model.form.eps**CANCELLATION
 
-    def is_over(self, state: State, iterations: Any) -> Array:
-        """Whether the crossover has done what so many can."""
-        steps, idle, _ = state.progress
+    def is_over(self, state: State, iterations: Any, is_good: Array) -> Array:
+        """Whether the crossover has done what so many can. A poor bound is allowed the most."""
+        (steps, idle, _), eps = state.progress, self.model.form.eps
         is_idle = idle >= where(self.is_exact(state), _PATIENCE_IF_EXACT, _PATIENCE)
-        is_spent = (state.phase == Phase.CROSSOVER) & (is_idle | (steps >= iterations))
-        return is_spent | (state.error <= EXACT_ULPS * self.model.form.eps)
+        is_spent = is_idle | (steps >= where(is_good, iterations, MAX_PASSES))
+        # A derivative needs the last digit, where one kink too many may still be active.
+        enough = eps * where(iterations < MAX_PASSES, EXACT_ULPS, 1)
+        return ((state.phase == Phase.CROSSOVER) & is_spent) | (is_good & (state.error <= enough))
 
     def duals(self, state: State) -> tuple[Model, list[Dual]]:
         """Those of the point, and the model whose rows have the weights that go with them."""
