@@ -21,6 +21,7 @@ from jaxns._tolerances import (
     DERIVATIVE_TOL,
     FORM_ULPS,
     GRADIENT_ULPS,
+    RESIDUAL,
     TOL,
 )
 from jaxns.inner.active import is_active
@@ -63,6 +64,7 @@ class Conditioning(NamedTuple):
     is_lost: Array  # Nor can that of its value.
     response: Array  # The move that a force of 1 typically causes in a narrow sum of squares.
     noise: Array  # The curvature that rounding gives a singular matrix.
+    residual: Array  # The most that a solve may leave, beside its terms.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,6 +126,7 @@ class Minimiser:
             is_lost=is_lost | lost,
             response=where(is_squares, 1 / (root * curvature), 0),
             noise=where(is_singular, noise, 0),
+            residual=jnp.fmin(_SAFETY * tol * form.eps / (noise * compliance), form.eps**RESIDUAL),
         )
 
     def _stiffness(self, d: Array) -> Array:

@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxns._arrays import Operator, norm, rms, where
 from jaxns._hardware import float_range
-from jaxns._tolerances import CANCELLATION, RESIDUAL, SOLVE_ULPS
+from jaxns._tolerances import CANCELLATION, SOLVE_ULPS
 from jaxns.inner.conditioning import Conditioning, tolerance
 from jaxns.inner.terms import sizes_of_terms
 from jaxns.linalg.krylov import conjugate_residuals
@@ -112,4 +112,4 @@ def _solve(
     forces = norm(b[:size]) + norm(product(done.y.at[:size].set(0))[:size])
     is_sound = done.is_settled & (known.noise * norm(done.y[:size]) <= tolerance(eps) * forces)
     is_sound &= jnp.isfinite(norm(done.scales) + forces)  # An overflow would excuse any residual.
-    return where((done.error <= eps**RESIDUAL) & is_sound, done.y, jnp.nan)
+    return where((done.error <= known.residual) & is_sound, done.y, jnp.nan)

@@ -1,10 +1,12 @@
 """Conic models take interior steps and a crossover, and nothing else."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import linalg, optimize
 
 import jaxns
 from jaxns import Constraint, Status
@@ -136,3 +138,71 @@ def test_a_warm_start_saves_iterations_and_nonsense_costs_only_time():
     for result in warm, misled:
         assert result.success
         np.testing.assert_allclose(result.x, cold.x, atol=1e-12)
+
+
+def test_a_lower_start_that_is_infeasible_is_never_the_answer():
+    """The way down from the saddle at zero ends outside the constraint."""
+    p = np.array([[4.0, 0, -2], [0, -2, -4], [-2, -4, -4]])
+    ball = Constraint(jnp.linalg.norm, upper=1)
+    result = jaxns.solve(lambda x: x @ p @ x, np.zeros(3), constraints=ball)
+    assert result.success and result.violation < 1e-8
+    assert result.fun == pytest.approx(np.linalg.eigvalsh(p)[0], rel=1e-8)
+
+
+@pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=slow)])
+def test_restoration_does_not_run_off_to_where_a_conflict_is_rounding(dtype):
+    with jax.enable_x64(dtype == "float64"):
+        a = np.array([2, 3], dtype)
+        rows = [Constraint(lambda x: a @ x, upper=0), Constraint(lambda x: a @ x, lower=2)]
+        for c in np.array([[-1, 0], [-1, -1], [-1, -2], [1, 3]], dtype):
+            result = jaxns.solve(jnp.dot, np.zeros(2, dtype), args=(c,), constraints=rows)
+            assert result.status == Status.INFEASIBLE
+
+
+@slow
+def test_bounds_settle_where_no_kink_has_any_weight():
+    rng = np.random.default_rng(0)
+    root, q = rng.integers(-2, 3, (200, 3, 3)), rng.integers(-2, 3, (200, 3)).astype(float)
+    p, box = root @ root.mT + np.eye(3), (np.array([-1.0, 0, 0]), 2.0)
+
+    def solve(p, q, w):
+        return jaxns.solve(lambda x: x @ p @ x / 2 + q @ x + w @ jnp.abs(x), 0 * q, bounds=box)
+
+    result = jax.vmap(solve)(p, q, 0 * q)
+    assert result.success.all()
+    step = result.x - np.einsum("bij,bj->bi", p, result.x) - q
+    np.testing.assert_allclose(result.x, np.clip(step, *box), atol=1e-7)
+
+
+@slow
+@pytest.mark.parametrize(("size", "curvature"), [(1e5, 1.0), (1.0, 1e-7), (1.0, 3e-9)])
+def test_derivatives_beside_a_faint_kink_or_in_a_narrow_valley(size, curvature):
+    def solve(q, p, a, b):
+        f = lambda x: x @ p @ x / 2 + q @ x + jnp.abs(x).sum()
+        return jaxns.solve(f, np.zeros(5), constraints=Constraint(lambda x: a @ x, upper=b)).x
+
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        turn = np.linalg.qr(rng.normal(size=(5, 5)))[0]
+        p, a = turn * [1, *[curvature] * 4] @ turn.T, rng.normal(size=(2, 5))
+        x, dq = size * np.append(0, rng.normal(size=4)), rng.normal(size=5)
+        q = -p @ x - a.sum(0) - np.where(x == 0, 0.3, np.sign(x))
+        found = jax.jvp(functools.partial(solve, p=p, a=a, b=a @ x), (q,), (dq,))[1]
+        free = linalg.null_space(np.vstack([a, x == 0]))
+        exact = -free @ np.linalg.solve(free.T @ p @ free, free.T @ dq)
+        is_right = np.linalg.norm(found - exact) < 1e-6 * np.linalg.norm(exact)
+        assert is_right or (curvature < 1 and np.isnan(found).any())
+
+
+@slow
+def test_a_convex_fit_whose_multipliers_take_many_steps_to_rise():
+    t = np.linspace(0, 1, 2000)
+    y, convex = np.sin(t), Constraint(lambda x: jnp.diff(x, 2), lower=0)
+    lower, upper = np.where(t == 0, 0.08, -np.inf), np.full(2000, np.inf)
+    lower[-2:] = upper[-2:] = 0
+    f = lambda x: jnp.sum((x - y) ** 2)
+    result = jaxns.solve(f, 0 * t, bounds=(lower, upper), constraints=convex)
+    # It ends flat, so it is a sum of falling ramps, of which only the longest pays.
+    ramp = np.maximum(1 - t / t[-2], 0)
+    assert result.success
+    assert result.fun == pytest.approx(f(max(ramp @ y / (ramp @ ramp), 0.08) * ramp), rel=1e-7)

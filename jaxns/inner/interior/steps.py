@@ -206,6 +206,9 @@ def followed(
             sound &= ~jnp.any(block.weights < 0)
     headway = (step.length > _SHORT_STEP) & (path.gap < (1 - _SHORT_STEP / 2) * old.gap)
     headway &= path.gap > prox.rounding_error
+    if form.rows and form.is_conic:  # From outside the rows, f and its lower bound have to rise.
+        rise = point.fun - start.point.fun - jnp.maximum(point.gap - start.point.gap, 0)
+        headway |= rise > _SHORT_STEP * jnp.maximum(old.gap, prox.most)
     if old.trail:
         headway |= old.trail.is_passed(point.fun, old.gap)
     progress = progress.after(bound, headway | (point.fun < start.point.fun - old.gap))
