@@ -66,9 +66,10 @@ class Cleaned(NamedTuple):
 
 
 class _Sweep(NamedTuple):
-    first: Cleaned
-    last: Cleaned
+    best: Cleaned  # The last at which no row missed, or else the first.
     x: Array  # The next to try.
+    is_strict: Array
+    is_over: Array
     sweeps: Array
 
 
@@ -78,7 +79,7 @@ def cleaned(model: Model, box: Box, x: Array, units: Array, base: Any, share: An
     A row whose terms should all be zero has only noise for terms. So has one that a ray from `base`
     leaves alone. Entries of a violated row that differ from `base` by noise are put back there.
 
-    Only there is an entry allowed the rounding of the others, unless no such point is found. A ray
+    At first any entry is allowed the rounding of the others, and then only one that is there. A ray
     has a `share` of zero and no such excuse, since units found far along it can be of any size.
     """
     eps, away = model.form.eps, jnp.abs(x - base) / units
@@ -87,7 +88,7 @@ def cleaned(model: Model, box: Box, x: Array, units: Array, base: Any, share: An
     least = jnp.minimum(least_step(model, x, units), where(share > 0, jnp.inf, at_base))
 
     def sweep(old: _Sweep) -> _Sweep:
-        allowed = where(where(old.sweeps == 0, share > 0, old.x == base), least, 0)
+        allowed = where(where(old.is_strict, old.x == base, share > 0), least, 0)
         new = Cleaned(old.x, violated(model, box, old.x, share * jnp.abs(old.x) + allowed))
         chosen = new.violated.astype(x.dtype)
         rows = model.weighted(Weights(scalar(0, x), chosen, jnp.ones_like(chosen)))
@@ -95,17 +96,20 @@ def cleaned(model: Model, box: Box, x: Array, units: Array, base: Any, share: An
         sizes = where(has_part & (old.x != base), away, jnp.inf)
         level = jnp.minimum(jnp.maximum(_ALIKE * jnp.min(sizes), eps * jnp.max(away)), most)
         moved = box.clip(where(sizes <= level, base, old.x))
-        return _Sweep(select(old.sweeps == 0, new, old.first), new, moved, old.sweeps + 1)
+        is_first, holds = old.sweeps == 0, ~jnp.any(new.violated)
+        new = new._replace(at_first=where(is_first, new.violated, old.best.at_first))
+        tightens = ~old.is_strict & (holds | (share == 0))
+        return _Sweep(
+            best=select(is_first | holds, new, old.best),
+            x=moved,
+            is_strict=old.is_strict | tightens,
+            is_over=(jnp.all(moved == old.x) & ~tightens) | (old.sweeps >= _MAX_SWEEPS),
+            sweeps=old.sweeps + 1,
+        )
 
-    def running(state: _Sweep) -> Array:
-        moves = jnp.any(state.x != state.last.x)
-        moves &= jnp.any(state.last.violated)
-        return (state.sweeps < 2) | (moves & (state.sweeps < _MAX_SWEEPS))
-
-    unknown = Cleaned(x, jnp.ones(model.form.rows, bool))
-    done = lax.while_loop(running, sweep, _Sweep(unknown, unknown, x, jnp.int32(0)))
-    best = select(jnp.any(done.last.violated), done.first, done.last)
-    return best._replace(at_first=done.first.violated)
+    no, unknown = jnp.asarray(False), jnp.ones(model.form.rows, bool)
+    first = _Sweep(Cleaned(x, unknown, unknown), x, no, no, jnp.int32(0))
+    return lax.while_loop(lambda state: ~state.is_over, sweep, first).best
 
 
 def keeps_falling(model: Model, scales: Array, base: Array, x: Array, fun: Array) -> Array:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns._arrays import blank, clip, norm, rms, scalar, where
-from jaxns._tolerances import CANCELLATION, EXACT_ULPS, LEAST_ENTRY, RESIDUAL
+from jaxns._tolerances import CANCELLATION, EXACT_ULPS, LEAST_ENTRY
 from jaxns.inner import active
 from jaxns.inner.base import Point
 from jaxns.inner.certificate import total, weighted
@@ -23,8 +23,9 @@ from jaxns.inner.terms import Terms
 from jaxns.kinks import Smoothing
 from jaxns.kinks.rules.basic import activity
 
-# μ is at most this share of a kink's span.
-_WIDEST = 0.1
+# μ is between so many rounding units and this share of a kink's span. Where one kink too many is
+# active, the slopes drift to the edge of C at a rate of 1/μ.
+_NARROWEST, _WIDEST = 24, 0.1
 # A step is whole if it leaves less of the gradient than of the kinks' error, or than this power
 # of the rounding unit if nothing has cut it short.
 _SOLVED = 0.25
@@ -83,7 +84,7 @@ class Springs:
         weights = model.linearise(z, slopes).adjoints
         size = total(z, list(map(weighted, map(jnp.abs, weights), terms.spans)))
         width = where(pace.width > 0, pace.width, jnp.fmin(jnp.sqrt(gap / size), 1))
-        width = clip(width, eps**RESIDUAL, _WIDEST)
+        width = clip(width, _NARROWEST * eps, _WIDEST)
 
         def widths(own: Array, span: Array) -> Array:
             """A narrow μ follows a kink's own terms, so that rounding settles in the large ones."""
@@ -188,7 +189,7 @@ class Springs:
         """A narrow μ settles the kinks. Then a smaller ridge lets x follow any gentle slope."""
         eps, (width, ridge, damping) = self.problem.model.form.eps, self._pace
         unsolved, unsettled, is_whole = errors
-        is_settled = (unsettled <= eps**CANCELLATION) | (width <= eps**RESIDUAL)
+        is_settled = (unsettled <= eps**CANCELLATION) | (width <= _NARROWEST * eps)
         is_gentle = (unsolved > jnp.maximum(unsettled, EXACT_ULPS * eps)) & (unsolved < 1)
         loosens = is_whole & (damping == 0) & is_settled & is_gentle
         narrower = width / where(is_whole, where(damping > 0, _HARD, _EASY), 1)

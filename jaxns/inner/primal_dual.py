@@ -27,8 +27,9 @@ from jaxns.inner.progress import Progress
 from jaxns.inner.subproblem import Step, Subproblem
 from jaxns.kinks import Model
 
-# The crossover gives up after so many in a row that do not halve its error, or fewer once exact.
-_PATIENCE, _PATIENCE_IF_EXACT = 40, 4
+# The crossover gives up after so many in a row that do not halve its error, or after the second
+# figure once that error is the third, in rounding units.
+_PATIENCE, _PATIENCE_IF_CLOSE, _CLOSE = 60, 4, 50
 # From a warm start it has this μ, and so many iterations before interior steps begin afresh.
 _WARM_WIDTH, _WARM_ITERATIONS = 0.01, 30
 # With good multipliers, μ is this power of the rounding unit times the kinks' scale.
@@ -290,7 +291,7 @@ class PrimalDual:
     def is_over(self, state: State, iterations: Any, is_good: Array) -> Array:
         """Whether the crossover has done what so many can. A poor bound is allowed the most."""
         (steps, idle, _), eps = state.progress, self.model.form.eps
-        is_idle = idle >= where(self.is_exact(state), _PATIENCE_IF_EXACT, _PATIENCE)
+        is_idle = idle >= where(state.error <= _CLOSE * eps, _PATIENCE_IF_CLOSE, _PATIENCE)
         is_spent = is_idle | (steps >= where(is_good, iterations, MAX_PASSES))
         # A derivative needs the last digit, where one kink too many may still be active.
         enough = eps * where(iterations < MAX_PASSES, EXACT_ULPS, 1)

@@ -205,4 +205,4 @@ def test_a_convex_fit_whose_multipliers_take_many_steps_to_rise():
     # It ends flat, so it is a sum of falling ramps, of which only the longest pays.
     ramp = np.maximum(1 - t / t[-2], 0)
     assert result.success
-    assert result.fun == pytest.approx(f(max(ramp @ y / (ramp @ ramp), 0.08) * ramp), rel=1e-7)
+    assert result.fun == pytest.approx(y @ y - (ramp @ y) ** 2 / (ramp @ ramp), rel=1e-7)

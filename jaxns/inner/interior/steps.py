@@ -216,6 +216,8 @@ def followed(
     # the steps miss their marks, and may be circling.
     travels = not form.looks_convex and (path.gap > jnp.maximum(point.gap, prox.floor(point.x)))
     is_slow = travels | (bool(form.rows) & ~(path.left(point) < _NEAR))
+    if form.is_conic:
+        is_slow |= bool(form.rows) & (_NEAR * path.gap > prox.most)
     return Followed(
         path, progress, sound, progress.idle >= where(is_slow, _LONG_PATIENCE, _PATIENCE)
     )
