@@ -25,7 +25,7 @@ def _first_call(batch: Family, x: Callable[..., Any], gradient: bool) -> tuple[f
     start = time.perf_counter()
     compiled = function.lower(*data).compile()
     jax.block_until_ready(compiled(*data))
-    return time.perf_counter() - start, compiled.as_text().count(" fusion(")
+    return time.perf_counter() - start, str(compiled.as_text()).count(" fusion(")
 
 
 def _compare(name: str) -> None:

@@ -181,7 +181,8 @@ class ConicIteration:
     def _passes(self) -> Any:
         """For the active set. A derivative needs it, and it shows in zeros, bounds and rows."""
         form, exact = self.inner.model.form, self.task.exact
-        few = FEW_PASSES if form.pinning or form.rows or self.task.box.lower is not None else 0
+        shows = form.pinning or form.rows or self.task.box.lower is not None
+        few: Any = FEW_PASSES if shows else 0
         if form.rows:  # Where those have not sufficed, the rows may hold only on the exact set.
             few = where(self.is_feasible, MAX_PASSES, few)
         return few if exact is None else where(exact, MAX_PASSES, few)
