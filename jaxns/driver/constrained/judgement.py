@@ -92,15 +92,20 @@ def _on_rows(
     return *polishing.moved_to(task.model.weighted(weights), found, cleaned), unbounded
 
 
+def _is_all_miss(task: Task, found: Outcome, fun: Array, penalty: Array, miss: Array) -> Array:
+    """Whether a large miss is all that there is of the penalty function, however small that is."""
+    rounding = EXCUSED_ERRORS * found.rounding_error
+    return (penalty > jnp.abs(fun) + rounding) & (miss > task.tol**0.5)
+
+
 def _is_penalty_exact(
     task: Task, found: Outcome, fun: Array, penalty: Array, miss: Array, earlier: Array
 ) -> tuple[Array, Array]:
     """Whether the penalty is negligible, and whether higher prices have left f as it was."""
-    # A small penalty shows nothing if a cap is all that its row is charged, or if a large miss is
-    # all that there is of the penalty function.
+    # A small penalty shows nothing if a cap is all that its row is charged.
     rounding, tolerance = found.rounding_error, found.tolerance
     is_capped = jnp.any(at_cap(found.slopes)) & (penalty > SIGNIFICANT_ERRORS * rounding)
-    is_capped |= (penalty > jnp.abs(fun) + EXCUSED_ERRORS * rounding) & (miss > task.tol**0.5)
+    is_capped |= _is_all_miss(task, found, fun, penalty, miss)
     # Limits that conflict within the tolerance leave a penalty, but higher prices change nothing.
     is_steady = jnp.abs(fun - earlier) <= jnp.minimum(tolerance, jnp.abs(fun) / 2)
     is_steady &= jnp.maximum(penalty, jnp.abs(fun)) > tolerance
@@ -135,6 +140,8 @@ def judge(task: Task, run: Run, restores: Array, known: Known) -> tuple[Run, Jud
         exact &= is_free | (within & is_steady)
         is_underpriced = ran_off | (~exact & ~restores & (converged | (penalty > 2 * bound)))
         earlier = where(is_underpriced & (found.status == Status.CONVERGED), fun, earlier)
+    else:
+        exact &= ~_is_all_miss(task, found, fun, found.point.fun - fun, jnp.max(violations))
     near = converged | (bound <= task.tol**0.5 * size)
     close = exact & near & ~restores
     solved = close & converged & (bound <= _excused_bound(task, weights, x, fun))
