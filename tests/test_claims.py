@@ -208,6 +208,17 @@ def test_a_hidden_column_brings_no_success_between_bounds_or_in_a_constraint():
     assert split.fun < 1.1 * np.polyfit(t, y, 1, full=True)[1][0]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [3, 5, 6])
+def test_rows_that_hide_a_column_do_not_absorb_the_whole_misfit(seed):
+    t = 2.0 * np.arange(40)
+    y, dates = t / 10 + np.random.default_rng(seed).normal(size=40), np.float32(20260100 + t)
+    rows = Constraint(lambda p: p[0] + p[1] * dates + p[2:], y, y)
+    with jax.enable_x64(False):
+        result = jaxns.solve(lambda p: p[2:] @ p[2:], np.zeros(42), constraints=rows)
+    assert result.status == Status.STALLED
+
+
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
 @pytest.mark.parametrize(
     ("target", "data", "right"),

@@ -92,9 +92,8 @@ def _on_rows(
     return *polishing.moved_to(task.model.weighted(weights), found, cleaned), unbounded
 
 
-def _is_all_miss(task: Task, found: Outcome, fun: Array, penalty: Array, miss: Array) -> Array:
+def _is_all_miss(task: Task, fun: Array, penalty: Array, miss: Array, rounding: Array) -> Array:
     """Whether a large miss is all that there is of the penalty function, however small that is."""
-    rounding = EXCUSED_ERRORS * found.rounding_error
     return (penalty > jnp.abs(fun) + rounding) & (miss > task.tol**0.5)
 
 
@@ -105,7 +104,7 @@ def _is_penalty_exact(
     # A small penalty shows nothing if a cap is all that its row is charged.
     rounding, tolerance = found.rounding_error, found.tolerance
     is_capped = jnp.any(at_cap(found.slopes)) & (penalty > SIGNIFICANT_ERRORS * rounding)
-    is_capped |= _is_all_miss(task, found, fun, penalty, miss)
+    is_capped |= _is_all_miss(task, fun, penalty, miss, EXCUSED_ERRORS * rounding)
     # Limits that conflict within the tolerance leave a penalty, but higher prices change nothing.
     is_steady = jnp.abs(fun - earlier) <= jnp.minimum(tolerance, jnp.abs(fun) / 2)
     is_steady &= jnp.maximum(penalty, jnp.abs(fun)) > tolerance
@@ -141,7 +140,8 @@ def judge(task: Task, run: Run, restores: Array, known: Known) -> tuple[Run, Jud
         is_underpriced = ran_off | (~exact & ~restores & (converged | (penalty > 2 * bound)))
         earlier = where(is_underpriced & (found.status == Status.CONVERGED), fun, earlier)
     else:
-        exact &= ~_is_all_miss(task, found, fun, found.point.fun - fun, jnp.max(violations))
+        charged, rounding = found.point.fun - fun, SIGNIFICANT_ERRORS * found.rounding_error
+        exact &= ~_is_all_miss(task, fun, charged, jnp.max(violations), rounding)
     near = converged | (bound <= task.tol**0.5 * size)
     close = exact & near & ~restores
     solved = close & converged & (bound <= _excused_bound(task, weights, x, fun))
