@@ -14,6 +14,7 @@ FAR = 1e20  # Growth of x.
 LARGEST_X, LARGEST_F = 0.35, 0.75  # Powers of the largest float, beyond which products overflow.
 
 # In measured rounding errors of f. The measurement is a median, and not a bound.
+OUTLYING_ERRORS = 3  # The lowest of many values can be this far below the true one.
 SIGNIFICANT_ERRORS = 4  # A difference of two values means something beyond this.
 MODEL_ERRORS = 8  # The model and f as it was written may differ by this.
 EXCUSED_ERRORS = 16  # A bound within this counts as rounding.

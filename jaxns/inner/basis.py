@@ -49,12 +49,9 @@ def _sizes(spring: Spring, a: Array) -> Array:
 
 
 def _projected(spring: Spring, step: Array) -> tuple[Array, Array]:
-    """The slopes after a step, and by how much it goes beyond their set. A row has no cap here."""
-    rule, s = spring.rule, spring.slope
-    if isinstance(rule, Limit):
-        inside = s + step if rule.equation else jnp.maximum(s + step, 0)
-    else:
-        inside = rule.project(s, step, scalar(1, s)).slope
+    """The slopes after a step, and by how much it goes beyond their set."""
+    s = spring.slope
+    inside = spring.rule.project(s, step, scalar(1, s)).slope
     rounding = _EDGE_ULPS * jnp.finfo(s.dtype).eps * (_sizes(spring, s) + _sizes(spring, step))
     return inside, where(jnp.abs(s + step - inside) > rounding, s + step - inside, 0)
 

@@ -49,8 +49,6 @@ _ADDED = 12
 _ULPS, _POWER_ULPS = 0.7, 2.0
 # A gradient whose rounding is this share of it is zero, as that of an exact fit is.
 _ALL_ROUNDING = 0.25
-# A curvature that changes by this share between two such points is not known.
-_UNSTEADY = 0.008
 
 
 def tolerance(eps: float) -> float:
@@ -63,6 +61,8 @@ class Conditioning(NamedTuple):
     is_blurred: Array  # The minimiser's derivative cannot be had.
     is_lost: Array  # Nor can that of its value.
     response: Array  # The move that a force of 1 typically causes in a narrow sum of squares.
+    valley: Array  # The direction of such a sum's least curvature, over the root of that. Or zero.
+    step: Array  # Newton's, towards the minimiser of such a sum. Or zero.
     noise: Array  # The curvature that rounding gives a singular matrix.
     residual: Array  # The most that a solve may leave, beside its terms.
 
@@ -76,7 +76,8 @@ class Minimiser:
     at: Linearisation  # Its gradient has any proximal term, and is zero on the bounds.
     terms: Terms
     hessian: Hessian
-    inverse: Operator  # Of the Hessian plus the ridge.
+    inverse: Operator  # Of the Hessian plus the ridge...
+    inverse_at: Callable[[Array], Operator]  # ...and the same at another point.
     ridge: Array
     value: Callable[[Array, Any], Array]  # The Lagrangian, given z and the inputs.
     inputs: Any
@@ -106,25 +107,26 @@ class Minimiser:
         is_straight = (least.typical <= self.ridge) | form.looks_convex
         is_blurred |= least.is_flat & is_straight & self._rises(d)
 
-        # What is left of the gradient has moved the slopes of kinks, and the base of a power.
+        # What is left of the gradient has moved the slopes of kinks.
         left = jnp.max(finite_sizes(self.at.gradient / self.terms.gradient))
         is_lost |= is_squares & (left * root > _OVERSTATED * tol) & bool(form.sites)
-        is_blurred |= (left > _RIDGE_SHARE * tol) & (form.has_power and not form.has_noisy_source)
-        if form.has_power:  # The terms of an entry that is on the zero of one may be of any size.
-            is_lost |= jnp.max(jnp.abs(self.at.gradient)) > tol * jnp.median(self.terms.gradient)
 
         is_narrow = is_curved & (self.ridge > _RIDGE_SHARE * tol * curvature)
         compliance = where(is_curved, 1 / curvature, 0)
-        blurred, lost = lax.cond(
+        # Along a direction whose curvature may be all rounding, the minimiser may be anywhere.
+        drift = where(is_singular & ~least.is_flat, 1 / FORM_ULPS, noise * compliance)
+        blurred, lost, step = lax.cond(
             is_narrow | ~is_curved | form.has_power,
-            lambda: self._tried(d, compliance, stiffness, noise),
-            lambda: (jnp.asarray(False),) * 2,
+            lambda: self._tried(d, compliance, stiffness, drift * norm(self.terms.x)),
+            lambda: (jnp.asarray(False), jnp.asarray(False), jnp.zeros_like(z)),
         )
         return Conditioning(
             is_narrow=is_narrow,
             is_blurred=is_blurred | blurred,
             is_lost=is_lost | lost,
             response=where(is_squares, 1 / (root * curvature), 0),
+            valley=d * jnp.sqrt(where(is_squares & is_narrow, compliance, 0)),
+            step=where(is_squares & is_narrow, step, 0),
             noise=where(is_singular, noise, 0),
             residual=jnp.fmin(_SAFETY * tol * form.eps / (noise * compliance), form.eps**RESIDUAL),
         )
@@ -159,62 +161,53 @@ class Minimiser:
         return jnp.any(rises > rounding)
 
     def _tried(
-        self, d: Array, compliance: Array, stiffness: Array, noise: Array
-    ) -> tuple[Array, Array]:
-        """Whether the minimiser's derivative fails its trials, and whether the value's does."""
-        z, form, terms, free = self.hessian.z, self.model.form, self.terms, self.hessian.free
-        gradient, tol = self.at.gradient, tolerance(form.eps)
-        drift = (jnp.abs(jnp.vdot(gradient, d)) + noise * norm(terms.x)) * compliance * d
-        move, ulps = jnp.zeros_like(z), _POWER_ULPS if form.has_power else _ULPS
-        if form.has_power:  # Near the zero of its base, the last digits decide its curvature.
-            step, move = lax.map(self.inverse, jnp.stack([-gradient, free(anywhere(z))]))
-            drift += free(step)
+        self, d: Array, compliance: Array, stiffness: Array, distance: Array
+    ) -> tuple[Array, Array, Array]:
+        """Whether the derivatives of the minimiser and of the value fail, and Newton's step.
 
-        def at(z: Array, changes: Any, move: Array) -> tuple[Array, Array]:
+        Rounding in the Hessian may have put z at this `distance` from the minimiser, along d.
+        """
+        z, form, free = self.hessian.z, self.model.form, self.hessian.free
+        gradient, tol = self.at.gradient, tolerance(form.eps)
+        drift = (jnp.abs(jnp.vdot(gradient, d)) * compliance + distance) * d
+        step, ulps = free(self.inverse(-gradient)), _POWER_ULPS if form.has_power else _ULPS
+        if form.has_power:  # Near the zero of its base, the last digits decide its curvature.
+            drift += step
+
+        def elsewhere(number: Array) -> Array:
+            shares = hashed_uniform(z.shape, ~number, z.dtype, least=0.5)
+            return z + drift + free(ulps * form.eps * z * shares)
+
+        def tangents(places: Array, changes: Any, move: Array) -> tuple[Array, Array]:
             both = jax.value_and_grad(self.value)
-            return jax.jvp(both, (z, self.inputs), (move, changes))[1]
+            return lax.map(lambda z: jax.jvp(both, (z, self.inputs), (move, changes))[1], places)
 
         def trial(number: Array) -> Array:
-            shares = hashed_uniform(z.shape, ~number, z.dtype, least=0.5)
-            places = jnp.stack([z, z + drift + free(ulps * form.eps * z * shares)])
-            changes = random_like(self.inputs, number)
-            (here, there), (force, _) = lax.map(lambda z: at(z, changes, 0 * z), places)
+            places, changes = jnp.stack([z, elsewhere(number)]), random_like(self.inputs, number)
+            (here, there), (force, _) = tangents(places, changes, 0 * z)
+            force, change = free(force), jnp.abs(there - here)
             # What the rounding of a force moves, beside what the force does.
-            force, bent = free(force), 0 * here
             moved = jnp.maximum(jnp.abs(jnp.vdot(force, d)) * compliance, norm(force) / stiffness)
-            if form.has_power:
-                still = jax.tree.map(jnp.zeros_like, changes)
-                one, other = lax.map(lambda z: at(z, still, move)[1], places)
-                bent = _bending(free(one), free(other), move, terms.gradient / terms.x)
             error = form.eps * norm(force * d) * compliance
-            return jnp.stack([here, there - here, moved, error, bent]).astype(z.dtype)
+            if form.has_power:
+                change += jnp.abs(jnp.vdot(force, step))  # No float may be that near.
+                dz = free(self.inverse(where(jnp.any(force != 0), -force, free(anywhere(z)))))
+                unbalanced = free(jnp.subtract(*tangents(places, changes, dz)[1]))
+                # On the zero of a power, one of the two matrices is too stiff to show an error.
+                errors = jnp.stack([self.inverse(unbalanced), other(unbalanced)])
+                moved, error = norm(dz), jnp.maximum(error, z.size**0.5 * jnp.max(jnp.abs(errors)))
+            return jnp.stack([here, change, moved, error]).astype(z.dtype)
 
+        other = self.inverse_at(elsewhere(jnp.int32(0))) if form.has_power else self.inverse
         trials = lax.map(trial, jnp.arange(_TRIALS, dtype=jnp.int32))
         sizes = jnp.sqrt(jnp.mean(trials.reshape(2, _TRIALS // 2, -1) ** 2, axis=1))
-        slope, change, moved, error, bent = sizes.T
-        is_lost = (
-            change
-            > (_OVERSTATED if form.is_piecewise_quadratic and not form.bilinear else 1)
-            * tol
-            * slope
-        )
+        slope, change, moved, error = sizes.T
+        allowed = tol * (_OVERSTATED if form.is_piecewise_quadratic and not form.bilinear else 1)
+        is_lost = change > allowed * slope
         is_lost &= (change < _ALL_ROUNDING * slope) | form.has_power | bool(form.bilinear)
-        is_blurred = (error > tol * moved) | (bent > tol)
+        is_blurred = ~(error <= tol * moved) if form.has_power else error > allowed * moved
         is_blurred |= is_lost & (not form.is_piecewise_quadratic and not form.has_power)
-        return jnp.any(is_blurred), jnp.any(is_lost)
-
-
-def _bending(one: Array, other: Array, move: Array, diagonal: Array) -> Array:
-    """The share of a move that is in doubt, if it needs one force here and the other nearby.
-
-    Where the two differ by much the curvature could be anything, so that all of that entry's
-    response is in doubt. It is set against a typical entry, since a soft one fills the norm.
-    """
-    difference = jnp.abs(one - other)
-    is_unknown = difference > _UNSTEADY * jnp.abs(one)
-    typical = jnp.nanmedian(where(is_unknown, jnp.nan, diagonal))
-    whole = norm(finite_sizes(is_unknown / diagonal)) * typical
-    return jnp.fmax(norm(finite_sizes(difference / diagonal)) / norm(move), whole)
+        return jnp.any(is_blurred), jnp.any(is_lost), step
 
 
 def random_like(tree: Any, number: Array) -> Any:

@@ -14,7 +14,7 @@ from jaxns._arrays import change, where
 from jaxns.inner.active import is_active
 from jaxns.inner.base import Box, Dual, ProxProblem
 from jaxns.inner.subproblem import Hessian, Subproblem
-from jaxns.kinks import Model, Quadratic, Rule, projected
+from jaxns.kinks import Limit, Model, Quadratic, Rule, projected
 
 # μ is this power of the rounding unit times the polish's, so a round gains about as many digits...
 _NARROWING = 0.25
@@ -41,6 +41,8 @@ class Spring:
 
     @staticmethod
     def of(rule: Rule, dual: Dual, a: Array, span: Array, eps: float) -> Spring:
+        if isinstance(rule, Limit):  # A pivot can move a multiplier to any size.
+            rule = dataclasses.replace(rule, is_capped=False)
         share = dual.width / jnp.mean(span)
         share = jnp.maximum(eps**_NARROWING * share, jnp.minimum(eps**_NARROWEST, share))
         share = jnp.maximum(share, eps ** (_LEAST_JOINT if rule.ndim else _LEAST))

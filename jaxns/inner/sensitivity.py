@@ -65,8 +65,8 @@ def tangents_of_minimum(
     springs = [Spring.of(site.rule, dual, a, span, eps) for site, dual, a, span in parts]
     ridge, solver = terms.ridge(_RIDGE * eps), linear.Solver.of(still)
 
-    def inverse_on(face: Face) -> Operator:
-        ridged = face.hessian(still, near.with_ridge(fixed, ridge), fixed, ridge)
+    def inverse_on(face: Face, z: Array = fixed) -> Operator:
+        ridged = face.hessian(still, near.with_ridge(z, ridge), z, ridge)
         return jax.jit(solver.accurate_inverse(ridged))
 
     held = jnp.zeros(z.shape, bool) if box.lower is None else (z <= box.lower) | (z >= box.upper)
@@ -99,6 +99,12 @@ def tangents_of_minimum(
         residuals = list(map(Spring.residual, face.springs, u, arguments))
         return gradient + (z - prox.centre) / prox.lam, residuals
 
+    def moved_conditions(dz: Array, du: list[Array], changes: Any) -> tuple[Array, list[Array]]:
+        def of(z: Array, u: list[Array], inputs: Any) -> tuple[Array, list[Array]]:
+            return conditions(on_bounds(z, inputs, pinned), u, inputs)
+
+        return jax.jvp(of, (z, slopes, inputs), (dz, du, changes))[1]
+
     respond = jax.linearize(lambda z, u: conditions(z, u, inputs), z, slopes)[1]
     forcing = jax.jvp(
         lambda i: conditions(on_bounds(z, i, pinned), slopes, i), (inputs,), (changes,)
@@ -107,7 +113,9 @@ def tangents_of_minimum(
     plain = face.hessian(still, near, fixed, ridge)
     value = functools.partial(least_value, slopes=frozen)
     at = at._replace(gradient=where(held, 0, push))
-    found = Minimiser(still, frozen, at, terms, plain, inverse, ridge, value, given).conditioning()
+    inverses = inverse, functools.partial(inverse_on, face)
+    minimiser = Minimiser(still, frozen, at, terms, plain, *inverses, ridge, value, given)
+    found = minimiser.conditioning()
 
     def equations(moves: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
         gradient, residuals = respond(where(pinned, 0, moves[0]), moves[1])
@@ -116,12 +124,16 @@ def tangents_of_minimum(
 
     b = where(pinned, 0, -forcing[0]), [-residual for residual in forcing[1]]
     dz, du = solve_or_nan(equations, b, inverse, eps, found)
+    # In one pass, the moves of z and of the data cancel before a valley magnifies their rounding.
+    left = moved_conditions(dz, du, changes)[0]
+    dz -= found.valley * jnp.vdot(found.valley, where(pinned, 0, left))
     dz *= where(pinned, 0, where(found.is_blurred | ~is_sure, jnp.nan, jnp.ones_like(fixed)))
     bounded, dvalue = jax.jvp(
         lambda i: (on_bounds(z, i, pinned), least_value(z, i, slopes)), (inputs,), (changes,)
     )[1]
+    dvalue += jnp.vdot(forcing[0], found.step).astype(dvalue.dtype)  # No float may be that near.
     dvalue *= where(found.is_lost | ~is_sure, jnp.nan, jnp.ones((), dvalue.dtype))
-    dpush, dz = where(pinned, respond(dz, du)[0] + forcing[0], 0), dz + bounded
+    dpush, dz = where(pinned, left, 0), dz + bounded
     if not model.form.rows:
         return dz, dvalue, du, dpush
 

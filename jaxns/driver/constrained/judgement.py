@@ -141,6 +141,8 @@ def judge(task: Task, run: Run, restores: Array, known: Known) -> tuple[Run, Jud
         earlier = where(is_underpriced & (found.status == Status.CONVERGED), fun, earlier)
     else:
         charged, rounding = found.point.fun - fun, SIGNIFICANT_ERRORS * found.rounding_error
+        # Where the multipliers are not bounded, the misses can gain twice what they are charged.
+        exact &= 2 * charged <= task.tol * size + rounding
         exact &= ~_is_all_miss(task, fun, charged, jnp.max(violations), rounding)
     near = converged | (bound <= task.tol**0.5 * size)
     close = exact & near & ~restores

@@ -41,6 +41,7 @@ class Limit(Rule):
 
     start: int
     equation: bool
+    is_capped: bool = True  # Otherwise it serves only for `project`, onto the indicator's own set.
     ndim = 0
 
     def violation(self, a: Array) -> Array:
@@ -55,7 +56,7 @@ class Limit(Rule):
     def project(
         self, u: Array, a: Array, stiffness: Array, extra: Any = 0, damping: Any = None
     ) -> Projection:
-        high = cap(a.dtype)
+        high = cap(a.dtype) if self.is_capped else float(jnp.finfo(a.dtype).max)
         return clipped(moved(u, a, stiffness, extra), -high if self.equation else 0, high, damping)
 
     def width(self, a: Array) -> Array:
