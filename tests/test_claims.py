@@ -301,6 +301,22 @@ def test_a_hidden_column_along_which_a_norm_is_straight(order):
     assert result.fun < 0.9 * np.linalg.norm(y - y.mean(), order)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("x64", [True, False], ids=["float64", "float32"])
+def test_a_ball_that_only_touches_a_plane_brings_no_value_that_is_too_low(x64):
+    """The feasible set is one point, and a miss of δ gains the root of δ."""
+    rows = [Constraint(jnp.linalg.norm, upper=1), Constraint(lambda x: x[0], 1, 1)]
+    f = lambda x, a, b, w: w[0] * jnp.abs(a @ x - b).sum() + w[1] * jnp.linalg.norm(a @ x - b)
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        data = rng.normal(size=(12, 5)), rng.normal(size=12), rng.random(2)
+        least, tol = f(np.eye(5)[0], *data), 1e-8 if x64 else 1e-4
+        with jax.enable_x64(x64):
+            result = jaxns.solve(f, np.zeros(5), args=data, constraints=rows)
+        allowed = max(result.bound, tol * (1 + least)) if result.success else tol**0.5 * (1 + least)
+        assert abs(float(result.fun) - least) <= allowed
+
+
 def test_a_far_limit_that_is_not_in_the_way_leaves_a_ray_unbounded():
     rows = Constraint(lambda x: x[1], -1e30, 1e30)
     result = jaxns.solve(lambda x: jnp.abs(x[1] - 1) - x[0], np.zeros(2), constraints=rows)

@@ -45,6 +45,16 @@ def test_the_slope_of_a_line_through_a_column_that_is_not_centred(x64, offset, l
     assert np.linalg.norm(found - exact) < (1e-6 if x64 else 1e-3) * np.linalg.norm(exact)
 
 
+@pytest.mark.parametrize("count", [4, 6])
+def test_the_slope_over_a_few_calendar_years_in_float32(count):
+    t = np.arange(count, dtype=np.float32)
+    y, exact = np.cos(3 * t) + t, (t - t.mean()) / (count * t.var())
+    with jax.enable_x64(False):
+        line = lambda y: jaxns.solve(lambda x: ((x[0] + x[1] * (2020 + t) - y) ** 2).sum(), [0, 0])
+        found = jax.grad(lambda y: line(y).x[1])(y)
+    assert np.linalg.norm(found - exact) < 1e-3 * np.linalg.norm(exact)
+
+
 @pytest.mark.parametrize("power", [1.2, 1.5])
 def test_an_entry_on_the_zero_of_a_power_gives_the_others_no_false_derivative(power):
     f = lambda x, t: jnp.sum(jnp.abs(x) ** power + (x - t * np.array([1, 0])) ** 2 / 2)

@@ -245,7 +245,7 @@ class EnvelopeIteration:
             gap=there.gap / old.lam,
             lam=old.lam,
             nfev=state.inner.nfev + state.nfev,
-            bound=state.incumbent.bound + state.incumbent.allowance,
+            bound=state.incumbent.bound + state.incumbent.rounding_error,
             x=self.inner.model.placed(there.x),
         )
         return state._replace(history=write(state.history, state.nit, entry, state.nit > old.nit))

@@ -25,7 +25,7 @@ _NEAR = 0.45
 def _carried(model: Model, found: Outcome, x: Array) -> Point:
     """The outcome's certificate, at another point."""
     new = found.point._replace(x=x, fun=model.value(x))
-    return new._replace(gap=jnp.maximum(found.point.gap_at(new), found.allowance))
+    return new._replace(gap=jnp.maximum(found.point.gap_at(new), found.rounding_error))
 
 
 def _moved(found: Outcome, point: Point, allowed: Any = True) -> Outcome:
@@ -48,7 +48,7 @@ def _searched(
     solver = task.solver.linear(model.in_units(units, box))
     point, duals, is_exact, nfev = find_active_set(solver, box, prox, z, duals, terms, passes)
     z, fun, gap, v = box.absorb(point)
-    own = Point(task.box.clip(z * units), fun, gap + found.allowance, v / units)
+    own = Point(task.box.clip(z * units), fun, gap + found.rounding_error, v / units)
     new = _moved(found, own)._replace(duals=duals, gradient=point.subgradient / units)
     if model.form.rows:
         new = new._replace(slopes=model.row_slopes(own.x, [dual.slope for dual in duals]))

@@ -20,7 +20,6 @@ from jaxns._tolerances import (
     FORM_ULPS,
     LARGEST_F,
     LARGEST_X,
-    OUTLYING_ERRORS,
     SIGNIFICANT_ERRORS,
     TARGET,
 )
@@ -48,13 +47,8 @@ class Incumbent(NamedTuple):
     target: Any = None  # The bound to work for. It does not change if f is scaled down or shifted.
 
     @property
-    def allowance(self) -> Array:
-        """For rounding, in a certificate. Where terms cancel, the lowest value is an outlier."""
-        return self.rounding_error + (OUTLYING_ERRORS - 1) * self.rounding_from_x
-
-    @property
     def within_tolerance(self) -> Array:
-        return self.bound + self.allowance <= self.tolerance
+        return self.bound + self.rounding_error <= self.tolerance
 
     @property
     def on_target(self) -> Array:
@@ -73,7 +67,7 @@ class Incumbent(NamedTuple):
     @property
     def certified(self) -> Point:
         """The best point, with the rounding error of f in its gap."""
-        return self.best._replace(gap=self.best.gap + self.allowance)
+        return self.best._replace(gap=self.best.gap + self.rounding_error)
 
     def without_certificate(self, condition: Array) -> Incumbent:
         gap, latest, bound = (

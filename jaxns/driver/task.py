@@ -77,7 +77,6 @@ class Outcome(NamedTuple):
     bound: Array
     tolerance: Array  # The bound that success needs.
     rounding_error: Array  # Of f.
-    allowance: Array  # For that, in the gap.
     scale: Array  # Of f.
     hidden: Array  # The entries of x along a valley that rounding hides.
     status: Array
@@ -115,10 +114,9 @@ class Outcome(NamedTuple):
         return Outcome(
             point=point,
             units=point.x,  # For `finished` to fill in.
-            bound=incumbent.bound + incumbent.allowance,
+            bound=incumbent.bound + incumbent.rounding_error,
             tolerance=incumbent.tolerance,
             rounding_error=incumbent.rounding_error,
-            allowance=incumbent.allowance,
             scale=incumbent.scale,
             hidden=jnp.zeros(point.x.shape, bool),
             status=status,

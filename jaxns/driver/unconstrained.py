@@ -13,7 +13,7 @@ from jaxns.driver.polishing import polished
 from jaxns.driver.run import Run, Start
 from jaxns.driver.task import Counts, Outcome, Task
 from jaxns.driver.units import find_scaling
-from jaxns.driver.verification import verify
+from jaxns.driver.verification import two_sided, verify
 from jaxns.inner.prox import first_point
 
 
@@ -52,4 +52,5 @@ def conclude(task: Task, plan: Plan, best: Run) -> Outcome:
     found = best.outcome
     is_coarse = (found.status == Status.STALLED) & (found.rounding_error > found.tolerance)
     found = found._replace(cause=where(is_coarse, int(Cause.ROUNDING), found.cause))
-    return verify(task.model, task.box, polished(task, found), task.x0, plan.initial)
+    found = two_sided(polished(task, found), found.rounding_error, task.model.form.eps)
+    return verify(task.model, task.box, found, task.x0, plan.initial)

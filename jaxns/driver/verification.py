@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxns._arrays import hashed_uniform, scalar, select, where
 from jaxns._status import Cause, Status
-from jaxns._tolerances import CANCELLATION, EXCUSED_DIGITS, MODEL_ERRORS, NEARBY
+from jaxns._tolerances import CANCELLATION, EXCUSED_DIGITS, MODEL_ERRORS, NEARBY, OUTLYING_ERRORS
 from jaxns.driver.task import Outcome
 from jaxns.inner.base import Box
 from jaxns.kinks import Model
@@ -91,6 +91,21 @@ def _least_noisy(model: Model, box: Box, found: Outcome) -> Outcome:
         tolerance=found.tolerance + paid,
         rounding_error=found.rounding_error + noise,
         counts=found.counts._replace(nfev=found.counts.nfev + done.tries),
+    )
+
+
+def two_sided(found: Outcome, rounding: Array, eps: float) -> Outcome:
+    """With a bound that also covers how far f's `rounding` may have put it below its minimum."""
+    cancelled = rounding - OUTLYING_ERRORS * eps * jnp.abs(found.point.fun)
+    extra = jnp.fmax(OUTLYING_ERRORS * cancelled - found.bound, 0)
+    fails = (
+        (found.status == Status.CONVERGED) & (extra > 0) & (found.bound + extra > found.tolerance)
+    )
+    return found._replace(
+        point=found.point._replace(gap=found.point.gap + extra),
+        bound=found.bound + extra,
+        status=where(fails, int(Status.STALLED), found.status),
+        cause=where(fails, int(Cause.ROUNDING), found.cause),
     )
 
 

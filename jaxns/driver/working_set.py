@@ -161,10 +161,9 @@ def solve(task: Task, cut: Restriction, start: Start, counts: Counts) -> tuple[R
     found = Outcome(
         point=incumbent.certified,
         units=units,
-        bound=incumbent.bound + incumbent.allowance,
+        bound=incumbent.bound + incumbent.rounding_error,
         tolerance=incumbent.tolerance,
         rounding_error=incumbent.rounding_error,
-        allowance=incumbent.allowance,
         scale=incumbent.scale,
         hidden=jnp.zeros(units.shape, bool),
         status=jnp.int32(Status.CONVERGED),

@@ -22,6 +22,7 @@ from jax import Array, lax
 from jaxns._arrays import Operator, finite_sizes, hashed_uniform, rms, scalar, select, where
 from jaxns._tolerances import CANCELLATION, KINK_ULPS
 from jaxns.inner.base import Box
+from jaxns.inner.certificate import total
 from jaxns.inner.face import Face, Spring
 from jaxns.inner.terms import Terms
 from jaxns.kinks import Limit, Model
@@ -85,6 +86,7 @@ class _Response(NamedTuple):
     slopes: list[Array]  # As large as the multipliers. If those are unique, it is mere rounding.
     growth: list[Array]  # Of the kinks' weights, as shares.
     push: Array
+    gain: Array  # Of the dual objective, in its rounding errors. It is 0 if the kinks truly meet.
 
 
 class _Bracket(NamedTuple):
@@ -97,6 +99,7 @@ class _Pivots(NamedTuple):
     face: Face
     sense: Array  # In which the equations and curved rows move.
     is_sure: Array
+    is_misled: Array  # A pivot has kept a kink that x misses by more than rounding.
     number: Array
     again: Array
 
@@ -116,13 +119,14 @@ class Vertex:
     def basis(self) -> tuple[Face, Array]:
         """The face whose multipliers are unique, and whether it is known to suit the limits."""
         yes, curved = jnp.asarray(True), self._curved()
-        first = _Pivots(self.first, scalar(1, self.z), yes, jnp.int32(0), yes)
+        first = _Pivots(self.first, scalar(1, self.z), yes, ~yes, jnp.int32(0), yes)
         done = lax.while_loop(
             lambda p: p.again & (p.number < _MAX_PIVOTS), lambda p: self._pivot(p, curved), first
         )
         parts = zip(self.first.springs, self.moved, strict=True)
         moved = [moved for spring, moved in parts if isinstance(spring.rule, Limit)]
-        return done.face, done.is_sure | ~functools.reduce(jnp.logical_or, map(jnp.any, moved))
+        is_sure = done.is_sure | ~functools.reduce(jnp.logical_or, map(jnp.any, moved))
+        return done.face, is_sure & ~done.is_misled
 
     def balanced(self, face: Face, inverse: Operator) -> list[Array]:
         """Its slopes, without what the rounding of the pivots has added to the gradient."""
@@ -157,7 +161,8 @@ class Vertex:
             where(length < 0, -old.sense, old.sense),
             self._leaves_apexes(face, response),
         )
-        return _Pivots(face, sense, is_sure, old.number + 1, again)
+        is_misled = old.is_misled | (jnp.sign(length) * response.gain < -KINK_ULPS)
+        return _Pivots(face, sense, is_sure, is_misled, old.number + 1, again)
 
     def _leaves_apexes(self, face: Face, response: _Response) -> Array:
         """Whether each norm that was released is left along its slope, which no pivot can turn."""
@@ -199,7 +204,17 @@ class Vertex:
         found, changes = respond(zeros, move), respond(dz, still).arguments
         parts = zip(found.adjoints, at.adjoints, strict=True)
         growth = [where(w == 0, 0, dw / w) for dw, w in parts]
-        return _Response(dz, list(map(jnp.add, changes, shifts)), move, growth, found.gradient)
+        turns = [
+            s.rule.spread(w) * ds for s, w, ds in zip(face.springs, at.adjoints, move, strict=True)
+        ]
+        parts = zip(face.springs, turns, self.terms.arguments, strict=True)
+        noise = total(dz, [jnp.sum((turn * s.rule.spread(size)) ** 2) for s, turn, size in parts])
+        gain = total(dz, list(map(jnp.vdot, turns, at.arguments))) / (
+            self.model.form.eps * noise**0.5
+        )
+        return _Response(
+            dz, list(map(jnp.add, changes, shifts)), move, growth, found.gradient, gain
+        )
 
     def _outside(self, dz: Array) -> Array:
         """How far a move takes each entry that is on a bound out of the box."""

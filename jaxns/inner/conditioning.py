@@ -26,7 +26,7 @@ from jaxns._tolerances import (
 )
 from jaxns.inner.active import is_active
 from jaxns.inner.subproblem import Hessian
-from jaxns.inner.terms import Terms
+from jaxns.inner.terms import Terms, sizes_of_terms
 from jaxns.inner.valley import Curvature, anywhere, least_curved
 from jaxns.kinks import FREE, Linearisation, Model
 
@@ -101,6 +101,7 @@ class Minimiser:
         # A slope along an edge is no tie, however gentle.
         rounding = GRADIENT_ULPS * form.eps * norm(self.terms.gradient * d)
         is_lost |= least.is_flat & (jnp.abs(jnp.vdot(self.at.gradient, d)) > rounding)
+        is_lost |= bool(form.sites) and least.is_flat & self._creeps(d)
         is_blurred = is_lost | (is_curved & (noise > tol * curvature))
         is_blurred |= least.is_flat & (found.bias > _ADDED * tol)  # It has a valley as well.
         # A nonconvex f also rises along the tangent to a curve of minimisers.
@@ -110,11 +111,17 @@ class Minimiser:
         # What is left of the gradient has moved the slopes of kinks.
         left = jnp.max(finite_sizes(self.at.gradient / self.terms.gradient))
         is_lost |= is_squares & (left * root > _OVERSTATED * tol) & bool(form.sites)
+        if form.sites and form.is_piecewise_quadratic and form.is_polyhedral:
+            # Where only active kinks hold z, their springs must not give way to rounding.
+            natural = jnp.sqrt(least.typical) * jnp.sqrt(curvature) * norm(self.terms.x)
+            gives = rounding > GRADIENT_ULPS * tol * natural
+            is_blurred |= is_curved & gives & (2 * self._own_curvature(d) < curvature)
 
         is_narrow = is_curved & (self.ridge > _RIDGE_SHARE * tol * curvature)
         compliance = where(is_curved, 1 / curvature, 0)
         # Along a direction whose curvature may be all rounding, the minimiser may be anywhere.
-        drift = where(is_singular & ~least.is_flat, 1 / FORM_ULPS, noise * compliance)
+        is_unknown = is_singular & ~least.is_flat & form.looks_convex
+        drift = where(is_unknown, 1 / FORM_ULPS, noise * compliance)
         blurred, lost, step = lax.cond(
             is_narrow | ~is_curved | form.has_power,
             lambda: self._tried(d, compliance, stiffness, drift * norm(self.terms.x)),
@@ -130,6 +137,23 @@ class Minimiser:
             noise=where(is_singular, noise, 0),
             residual=jnp.fmin(_SAFETY * tol * form.eps / (noise * compliance), form.eps**RESIDUAL),
         )
+
+    def _creeps(self, d: Array) -> Array:
+        """Whether the kinks move along d, but so slowly that rounding could hide their slope."""
+        eps, along = self.model.form.eps, jax.linearize(self.model.arguments, self.hessian.z)[1]
+        moves, terms = along(d), sizes_of_terms(along, jnp.abs(d), d, self.model.map)
+        speed = jnp.max(
+            jnp.array([jnp.max(finite_sizes(a / t)) for a, t in zip(moves, terms, strict=True)])
+        )
+        return (speed > GRADIENT_ULPS * eps) & (speed < eps / tolerance(eps))
+
+    def _own_curvature(self, d: Array) -> Array:
+        """That of the Lagrangian, which has no springs."""
+
+        def slope(z: Array) -> Array:
+            return jax.jvp(lambda z: self.value(z, self.inputs), (z,), (d,))[1]
+
+        return jax.jvp(slope, (self.hessian.z,), (d,))[1]
 
     def _stiffness(self, d: Array) -> Array:
         """The size of the terms in the Hessian's product with d, without those of active kinks."""
@@ -203,10 +227,14 @@ class Minimiser:
         sizes = jnp.sqrt(jnp.mean(trials.reshape(2, _TRIALS // 2, -1) ** 2, axis=1))
         slope, change, moved, error = sizes.T
         allowed = tol * (_OVERSTATED if form.is_piecewise_quadratic and not form.bilinear else 1)
-        is_lost = change > allowed * slope
-        is_lost &= (change < _ALL_ROUNDING * slope) | form.has_power | bool(form.bilinear)
-        is_blurred = ~(error <= tol * moved) if form.has_power else error > allowed * moved
-        is_blurred |= is_lost & (not form.is_piecewise_quadratic and not form.has_power)
+        if form.has_power:  # A trial that lands on the zero of one may give NaN.
+            is_blurred, is_lost = ~(error <= tol * moved), ~(change <= tol * slope)
+        else:
+            is_blurred, is_lost = error > allowed * moved, change > allowed * slope
+            is_lost &= (change < _ALL_ROUNDING * slope) | bool(form.bilinear)
+        # The Hessian varies with z too, and only a power's was tried.
+        if not (form.is_polyhedral and (form.is_piecewise_quadratic or form.has_power)):
+            is_blurred |= is_lost
         return jnp.any(is_blurred), jnp.any(is_lost), step
 
 

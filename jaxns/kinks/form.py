@@ -114,6 +114,11 @@ class Form:
         is_plain = self.looks_convex and not self.has_unmodelled_kink and all(sites)
         return is_plain and linearity.is_quadratic_but_for_kinks(self.main)
 
+    @property
+    def is_polyhedral(self) -> bool:
+        """Whether its kinks are, so that they have no curvature."""
+        return all(site.rule.polyhedral for site in self.sites)
+
     @functools.cached_property
     def has_power(self) -> bool:
         """Whether f has a fractional one, whose curvature may be infinite."""

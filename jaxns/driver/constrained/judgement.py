@@ -13,8 +13,12 @@ from jaxns._tolerances import CANCELLATION, EXCUSED_DIGITS, EXCUSED_ERRORS, SIGN
 from jaxns.driver import polishing, proofs, rays
 from jaxns.driver.run import Rank, Run
 from jaxns.driver.task import Outcome, Task
+from jaxns.driver.verification import two_sided
 from jaxns.inner.base import last_digit_changed, measure_rounding
 from jaxns.kinks import Model, Weights, at_cap, cap
+
+# Where a feasible set has no interior, a miss gains f this many times what its multiplier says.
+_UNDERSTATED = 4
 
 
 class Known(NamedTuple):
@@ -50,10 +54,15 @@ def _within_tolerance(task: Task, found: Outcome, in_doubt: Array) -> Array:
     )
 
 
-def _excused_bound(task: Task, weights: Weights, x: Array, fun: Array) -> Array:
-    """The penalty's rounding excuses little. f's own excuses more, if f has vanished in it."""
+def _own_rounding(task: Task, weights: Weights, x: Array, fun: Array) -> Array:
+    """That of f without its penalty."""
     alone = task.model.weighted(weights._replace(rows=0 * weights.rows))
-    rounding = EXCUSED_ERRORS * measure_rounding(alone, last_digit_changed(alone, task.box, x), fun)
+    return measure_rounding(alone, last_digit_changed(alone, task.box, x), fun)
+
+
+def _excused_bound(task: Task, fun: Array, own: Array) -> Array:
+    """The penalty's rounding excuses little. f's `own` excuses more, if f has vanished in it."""
+    rounding = EXCUSED_ERRORS * own
     usual = jnp.maximum(task.tol, task.tol**EXCUSED_DIGITS) * (1 + jnp.abs(fun))
     return jnp.maximum(usual, where(jnp.abs(fun) <= rounding, rounding, 0))
 
@@ -106,7 +115,9 @@ def _is_penalty_exact(
     is_capped = jnp.any(at_cap(found.slopes)) & (penalty > SIGNIFICANT_ERRORS * rounding)
     is_capped |= _is_all_miss(task, fun, penalty, miss, EXCUSED_ERRORS * rounding)
     # Limits that conflict within the tolerance leave a penalty, but higher prices change nothing.
-    is_steady = jnp.abs(fun - earlier) <= jnp.minimum(tolerance, jnp.abs(fun) / 2)
+    is_steady = jnp.abs(fun - earlier) <= jnp.minimum(
+        task.tol * (1 + jnp.abs(fun)), jnp.abs(fun) / 2
+    )
     is_steady &= jnp.maximum(penalty, jnp.abs(fun)) > tolerance
     return (penalty <= tolerance) & ~is_capped, is_steady
 
@@ -131,22 +142,25 @@ def judge(task: Task, run: Run, restores: Array, known: Known) -> tuple[Run, Jud
 
     is_penalised = not task.solver.is_primal_dual(form)
     within = _within_tolerance(task, found, restores | (is_penalised and penalty > found.tolerance))
+    worth = jnp.vdot(jnp.abs(found.slopes) * weights.prices, violations)
+    is_slight = _UNDERSTATED * worth <= task.tol * size + SIGNIFICANT_ERRORS * found.rounding_error
     exact, is_underpriced, earlier = feasible, ran_off & is_feasible, known.earlier
     if is_penalised:
         is_free, is_steady = _is_penalty_exact(
             task, found, fun, penalty, jnp.max(violations), earlier
         )
-        exact &= is_free | (within & is_steady)
+        exact &= (is_free & is_slight) | (within & is_steady)
         is_underpriced = ran_off | (~exact & ~restores & (converged | (penalty > 2 * bound)))
         earlier = where(is_underpriced & (found.status == Status.CONVERGED), fun, earlier)
     else:
         charged, rounding = found.point.fun - fun, SIGNIFICANT_ERRORS * found.rounding_error
-        # Where the multipliers are not bounded, the misses can gain twice what they are charged.
-        exact &= 2 * charged <= task.tol * size + rounding
+        exact &= is_slight
         exact &= ~_is_all_miss(task, fun, charged, jnp.max(violations), rounding)
     near = converged | (bound <= task.tol**0.5 * size)
     close = exact & near & ~restores
-    solved = close & converged & (bound <= _excused_bound(task, weights, x, fun))
+    found = two_sided(found, own := _own_rounding(task, weights, x, fun), form.eps)
+    solved = close & (found.status == Status.CONVERGED)
+    solved &= found.bound <= _excused_bound(task, fun, own)
     found, infeasible = _if_infeasible(
         task, task.model.weighted(weights), found, restores & ~within
     )
