@@ -47,7 +47,9 @@ def row_changes(model: Model, box: Box, x: Array, steps: Array) -> Array:
 def least_step(model: Model, x: Array, units: Array) -> Array:
     """The rounding of an entry at zero, which comes from the others."""
     eps = model.form.eps
-    return LEAST_ENTRY * units * jnp.minimum(eps**RESIDUAL * (1 + rms(x / units)), eps**0.5)
+    return units * jnp.minimum(
+        eps**RESIDUAL * (LEAST_ENTRY + rms(x / units)), LEAST_ENTRY * eps**0.5
+    )
 
 
 def violated(model: Model, box: Box, x: Array, steps: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import first_that_holds, where
+from jaxns._arrays import first_that_holds, rms, where
 from jaxns._status import Cause, Status
 from jaxns._tolerances import CANCELLATION, EXCUSED_DIGITS, EXCUSED_ERRORS, SIGNIFICANT_ERRORS
 from jaxns.driver import polishing, proofs, rays
@@ -158,7 +158,8 @@ def judge(task: Task, run: Run, restores: Array, known: Known) -> tuple[Run, Jud
         exact &= ~_is_all_miss(task, fun, charged, jnp.max(violations), rounding)
     near = converged | (bound <= task.tol**0.5 * size)
     close = exact & near & ~restores
-    found = two_sided(found, own := _own_rounding(task, weights, x, fun), form.eps)
+    own = where(restores, 0, _own_rounding(task, weights, x, fun))
+    found = two_sided(found, own, form.eps)
     solved = close & (found.status == Status.CONVERGED)
     solved &= found.bound <= _excused_bound(task, fun, own)
     found, infeasible = _if_infeasible(
@@ -175,6 +176,9 @@ def judge(task: Task, run: Run, restores: Array, known: Known) -> tuple[Run, Jud
     status = first_that_holds(statuses, Status.STALLED)
     cause = where((status == Status.STALLED) & jnp.any(violated), int(Cause.VIOLATED), found.cause)
     is_proved = (solved & (bound <= task.tol * size)) | infeasible | unbounded | broken
+    # An answer whose rows miss only beside their own tiny terms is worth more than a feasible point.
+    typical = weights.scales * (1 + rms(x / found.units))
+    close |= converged & ~restores & is_slight & jnp.all(violations <= task.tol * typical)
     ranks = {Rank.PROVED: is_proved, Rank.SOLVED: solved, Rank.NEAR: close, Rank.FEASIBLE: feasible}
     run = run._replace(
         outcome=found._replace(status=status, cause=cause),
