@@ -21,6 +21,7 @@ EXCUSED_ERRORS = 16  # A bound within this counts as rounding.
 
 # In units in the last place.
 DEPENDENT_ULPS = 0.2  # k columns are dependent if they cancel to k times this, beside their terms.
+RAY_ULPS = 1  # A ray keeps to a row if such a move of its end would put it there.
 KINK_ULPS = 2  # Such a move of x changes the kinks' arguments by as much as their own rounding.
 SLOPE_ULPS = 2  # A projection that moves a slope by no more has left it alone.
 SOLVE_ULPS = 2  # The linear solve of a derivative ends at this residual, beside its terms.
@@ -29,8 +30,9 @@ EXACT_ULPS = 4  # Optimality conditions that hold to this, beside their terms, n
 FLAT_ULPS = 4  # A slope that changes f by less, over the certificate's ball, may be rounding.
 EIGENVALUE_ULPS = 8  # Beside the largest, a form's eigenvalue is 0 if it is so small.
 VALUE_ULPS = 8  # The rounding of a value of f, where it has not been measured.
+PROOF_ULPS = 8  # In a proof that nothing is feasible, a gradient so small beside its terms is 0.
 FORM_ULPS = 16  # The error in the curvature of a form, beside its typical curvature.
-PROOF_ULPS = 32  # In a proof that nothing is feasible, a gradient so small beside its terms is 0.
+BLOCK_ULPS = 32  # A ray nears a far limit if it does so by more than this, beside its terms.
 STEP_ULPS = 64  # Rounding alone explains a step this short.
 
 # Powers of the rounding unit, relative to the terms of what is compared.

@@ -69,10 +69,7 @@ class ConicIteration:
     @property
     def _lam(self) -> Array:
         radius, steepness = self.criterion.first.radius, self.criterion.steepness
-        reach, weights = scalar(_LAM, radius), self.inner.model.weights
-        if weights is not None:  # Restoration has no ray to find, and must not follow noise.
-            reach = where(weights.objective > 0, reach, 1 / self.criterion.eps)
-        return stages.scaled(stages.natural_lam(radius, steepness), reach)
+        return stages.scaled(stages.natural_lam(radius, steepness), scalar(_LAM, radius))
 
     def start(self, counts: Counts) -> State:
         first, no = self.criterion.first, jnp.asarray(False)

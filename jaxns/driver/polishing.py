@@ -104,6 +104,7 @@ def polished(task: Task, found: Outcome, is_answer: Any = True, is_proof: Any = 
             z = where(new.is_exact, z, start)
         if form.pinning:
             spans = [where(found.regular, span, form.eps**_NEAR * span) for span in terms.spans]
+            spans = select(new.is_exact, terms.arguments, spans)
             z = active.with_zeros(scaled, z, new.known_slopes(form), spans)
         new = _moved(new, _carried(model, new, task.box.clip(z * units)))
         point, bound = select(moves, (new.point, new.bound), (found.point, found.bound))
@@ -115,6 +116,6 @@ def polished(task: Task, found: Outcome, is_answer: Any = True, is_proof: Any = 
 
 def moved_to(model: Model, found: Outcome, cleaned: proofs.Cleaned) -> tuple[Outcome, Array]:
     """At the cleaned point, if the certificate holds there; and the rows that then miss."""
-    x, violated, at_first = cleaned
+    x, violated, _, at_first = cleaned
     new = _moved(found, _carried(model, found, x), jnp.any(x != found.point.x))
     return new, where(jnp.any(new.point.x != x), at_first, violated)

@@ -11,7 +11,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns._arrays import finite_sizes, hashed_uniform, rms, scalar, select, where
-from jaxns._tolerances import CANCELLATION, LEAST_ENTRY, NEARBY, PROOF_ULPS, RESIDUAL
+from jaxns._tolerances import (
+    CANCELLATION,
+    LEAST_ENTRY,
+    NEARBY,
+    PROOF_ULPS,
+    RAY_ULPS,
+    RESIDUAL,
+    SIGNIFICANT_ERRORS,
+)
 from jaxns.driver.task import Outcome
 from jaxns.inner.base import Box
 from jaxns.inner.certificate import total, weighted
@@ -45,25 +53,38 @@ def row_changes(model: Model, box: Box, x: Array, steps: Array) -> Array:
 
 
 def least_step(model: Model, x: Array, units: Array) -> Array:
-    """The rounding of an entry at zero, which comes from the others."""
+    """The rounding of an entry at zero, which comes from the others.
+
+    An entry that f hardly sees has a huge unit, so that must be rounding in the user's units too.
+    """
     eps = model.form.eps
-    return units * jnp.minimum(
-        eps**RESIDUAL * (LEAST_ENTRY + rms(x / units)), LEAST_ENTRY * eps**0.5
-    )
+    share = jnp.minimum(eps**RESIDUAL * (LEAST_ENTRY + rms(x / units)), LEAST_ENTRY * eps**0.5)
+    return jnp.minimum(share * units, eps**RESIDUAL * (LEAST_ENTRY + jnp.max(jnp.abs(x))))
 
 
-def violated(model: Model, box: Box, x: Array, steps: Array) -> Array:
-    """The rows that miss by more than they change when x does by `steps`, or by its rounding."""
+class Misses(NamedTuple):
+    violated: Array
+    terms: Array  # The size of each row's.
+
+
+def misses(model: Model, box: Box, x: Array, share: Any, least: Array) -> Misses:
+    """The rows that miss by more than they change when x does by this share, plus `least`."""
     if box.lower is not None:  # A row of fixed variables has rounding errors too.
         fixed = box.lower == box.upper
         box = Box(where(fixed, -jnp.inf, box.lower), where(fixed, jnp.inf, box.upper))
-    steps = jnp.maximum(steps / _OVERSTATED, model.form.eps**RESIDUAL * jnp.abs(x))
-    return ~(model.parts(x, source=True).violations <= row_changes(model, box, x, steps))
+    allowed = row_changes(model, box, x, share * jnp.abs(x) + least / _OVERSTATED)
+    return Misses(~(model.parts(x, source=True).violations <= allowed), allowed / share)
+
+
+def row_share(model: Model, tol: Any) -> Array:
+    """Of its terms, what a row may miss by."""
+    return jnp.maximum(tol / _OVERSTATED, model.form.eps**RESIDUAL)
 
 
 class Cleaned(NamedTuple):
     x: Array
     violated: Array
+    terms: Array  # The size of each row's.
     at_first: Any = None  # The rows that miss at the point that was given.
 
 
@@ -88,10 +109,11 @@ def cleaned(model: Model, box: Box, x: Array, units: Array, base: Any, share: An
     most = eps**NEARBY * (1 + jnp.max(away))
     at_base = LEAST_ENTRY * eps**RESIDUAL * rms(base / units) * units
     least = jnp.minimum(least_step(model, x, units), where(share > 0, jnp.inf, at_base))
+    of_terms = where(share > 0, row_share(model, share), RAY_ULPS * eps)
 
     def sweep(old: _Sweep) -> _Sweep:
         allowed = where(where(old.is_strict, old.x == base, share > 0), least, 0)
-        new = Cleaned(old.x, violated(model, box, old.x, share * jnp.abs(old.x) + allowed))
+        new = Cleaned(old.x, *misses(model, box, old.x, of_terms, allowed))
         chosen = new.violated.astype(x.dtype)
         rows = model.weighted(Weights(scalar(0, x), chosen, jnp.ones_like(chosen)))
         has_part = rows.sensitivities(old.x, model.row_signs())[1] != 0
@@ -110,7 +132,7 @@ def cleaned(model: Model, box: Box, x: Array, units: Array, base: Any, share: An
         )
 
     no, unknown = jnp.asarray(False), jnp.ones(model.form.rows, bool)
-    first = _Sweep(Cleaned(x, unknown, unknown), x, no, no, jnp.int32(0))
+    first = _Sweep(Cleaned(x, unknown, unknown.astype(x.dtype), unknown), x, no, no, jnp.int32(0))
     return lax.while_loop(lambda state: ~state.is_over, sweep, first).best
 
 
@@ -118,13 +140,17 @@ def keeps_falling(model: Model, scales: Array, base: Array, x: Array, fun: Array
     """Whether f itself has fallen from `base` to x by half as much as to `fun`.
 
     A move that is lost in the rounding of the rows, which have these `scales`, earns nothing.
+    Nor does a fall that is lost in the rounding of f's own terms.
     """
     rows = model.weighted(Weights(scalar(0, x), jnp.ones_like(scales), scales))
     terms = finite_sizes(rows.sensitivities(x, model.row_signs())[1] * (x - base))
     is_lost = (terms > 0) & (terms < model.form.eps**_SEEN * jnp.max(terms))
     ends = jnp.stack([base, where(is_lost, base, x)])
     start, end = model.map(lambda x: model.parts(x, source=True).fun, ends)
-    return end - start < jnp.minimum(fun - start, 0) / 2
+    alone = model.weighted(Weights(scalar(1, x), jnp.zeros_like(scales), scales))
+    own = finite_sizes(alone.sensitivities(x, model.row_signs())[1] * (x - base)).sum()
+    rounding = SIGNIFICANT_ERRORS * model.form.eps**CANCELLATION * own
+    return start - end > jnp.maximum((start - fun) / 2, rounding)
 
 
 class Conflict(NamedTuple):

@@ -4,14 +4,21 @@ from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxns._arrays import where
-from jaxns._tolerances import PROOF_ULPS
+from jaxns._arrays import hashed_uniform, where
+from jaxns._hardware import float_range
+from jaxns._tolerances import BLOCK_ULPS
 from jaxns.driver.task import Task
 from jaxns.inner.base import Point
 from jaxns.inner.terms import sizes_of_terms
 from jaxns.kinks import Model
+
+# f is tried along a ray at these shares of the way, in digits, from its end to the largest float.
+_BEYOND = np.linspace(0, 1, 24)
+# A rise counts if it is more than what turning the ray by so many rounding units changes.
+_NUDGE = 256
 
 
 def _distances(model: Model, x: Array) -> list[Array]:
@@ -37,7 +44,7 @@ def is_blocked(model: Model, base: Array, x: Array) -> Array:
         ends, along = jax.linearize(lambda x: _distances(model, x), x)
 
     def blocks(start: Array, end: Array, change: Array, terms: Array) -> Array:
-        side, room, rounding = jnp.sign(start), jnp.abs(start), PROOF_ULPS * eps * terms
+        side, room, rounding = jnp.sign(start), jnp.abs(start), BLOCK_ULPS * eps * terms
         nears = (side * change < -rounding) & (side * end > -room)
         return jnp.any((nears | (jnp.abs(end) < rounding)) & (room > rounding))
 
@@ -45,9 +52,28 @@ def is_blocked(model: Model, base: Array, x: Array) -> Array:
     return jnp.any(jnp.array(list(map(blocks, starts, ends, along(ray), terms))))
 
 
+def turns_up(model: Model, base: Array, x: Array) -> Array:
+    """Whether f rises again beyond x, by far more than the rounding of the ray could explain."""
+    ray, eps = x - base, model.form.eps
+    room = jnp.log(float_range(x.dtype).max / jnp.max(jnp.abs(ray))) - 1
+    factors = jnp.exp(room * _BEYOND.astype(x.dtype))
+    shares = 1 + _NUDGE * eps * hashed_uniform((2, x.size), 14, x.dtype, least=0.5)
+    points = base + factors[:, None, None] * ray * jnp.concatenate(
+        [shares, jnp.ones((1, x.size), x.dtype)]
+    )
+    value = (lambda x: model.parts(x).fun) if model.form.rows else model.value
+    values = model.map(value, points.reshape(-1, x.size)).reshape(factors.size, -1)
+    rise = values[1:, -1] - lax.cummin(values[:-1, -1])
+    return jnp.any(rise > jnp.ptp(values[1:], axis=1))
+
+
 def runs_off(task: Task, point: Point, suspected: Array) -> Array:
     """Whether descent has carried x beyond the horizon, with nothing in its way."""
-    is_far = suspected & task.is_unbounded(point)
-    if not any(site.rule.polyhedral for site in task.model.form.sites):
-        return is_far
-    return lax.cond(is_far, lambda: ~is_blocked(task.model, task.x0, point.x), lambda: is_far)
+    is_far, form = suspected & task.is_unbounded(point), task.model.form
+    walls = [is_blocked] * any(site.rule.polyhedral for site in form.sites)
+    walls += [turns_up] * (not form.is_piecewise_linear)
+
+    def is_free() -> Array:
+        return ~jnp.any(jnp.array([wall(task.model, task.x0, point.x) for wall in walls]))
+
+    return lax.cond(is_far, is_free, lambda: is_far) if walls else is_far

@@ -13,7 +13,7 @@ from jaxns.driver.polishing import polished
 from jaxns.driver.run import Run, Start
 from jaxns.driver.task import Counts, Outcome, Task
 from jaxns.driver.units import find_scaling
-from jaxns.driver.verification import two_sided, verify
+from jaxns.driver.verification import outlying, two_sided, verify
 from jaxns.inner.prox import first_point
 
 
@@ -52,5 +52,6 @@ def conclude(task: Task, plan: Plan, best: Run) -> Outcome:
     found = best.outcome
     is_coarse = (found.status == Status.STALLED) & (found.rounding_error > found.tolerance)
     found = found._replace(cause=where(is_coarse, int(Cause.ROUNDING), found.cause))
-    found = two_sided(polished(task, found), found.rounding_error, task.model.form.eps)
+    below = outlying(found.rounding_error, found.point.fun, task.model.form.eps)
+    found = two_sided(polished(task, found), below, found.tolerance)
     return verify(task.model, task.box, found, task.x0, plan.initial)

@@ -94,13 +94,15 @@ def _least_noisy(model: Model, box: Box, found: Outcome) -> Outcome:
     )
 
 
-def two_sided(found: Outcome, rounding: Array, eps: float) -> Outcome:
-    """With a bound that also covers how far f's `rounding` may have put it below its minimum."""
-    cancelled = rounding - OUTLYING_ERRORS * eps * jnp.abs(found.point.fun)
-    extra = jnp.fmax(OUTLYING_ERRORS * cancelled - found.bound, 0)
-    fails = (
-        (found.status == Status.CONVERGED) & (extra > 0) & (found.bound + extra > found.tolerance)
-    )
+def outlying(rounding: Array, fun: Array, eps: float) -> Array:
+    """How far below its minimum f may be, if its terms cancel and it has this measured rounding."""
+    return OUTLYING_ERRORS * jnp.maximum(rounding - OUTLYING_ERRORS * eps * jnp.abs(fun), 0)
+
+
+def two_sided(found: Outcome, below: Array, tolerance: Array) -> Outcome:
+    """With a bound that also covers how far `below` its minimum rounding may have put f."""
+    extra = jnp.fmax(below - found.bound, 0)
+    fails = (found.status == Status.CONVERGED) & (extra > 0) & (below > tolerance)
     return found._replace(
         point=found.point._replace(gap=found.point.gap + extra),
         bound=found.bound + extra,

@@ -89,6 +89,19 @@ class _Response(NamedTuple):
     gain: Array  # Of the dual objective, in its rounding errors. It is 0 if the kinks truly meet.
 
 
+class _Stepped(NamedTuple):
+    """The multipliers after a step along a response."""
+
+    springs: list[Spring]
+    beyond: list[Array]  # How far their slopes would have left their sets.
+    push: Array
+    freed: Array  # The bounds whose push has turned into a pull.
+
+    @property
+    def is_blocked(self) -> Array:
+        return jnp.any(self.freed) | (_largest(self.beyond) > 0)
+
+
 class _Bracket(NamedTuple):
     short: Array  # In each sense, a length at which nothing is released...
     long: Array  # ...and one at which something is, if at any.
@@ -155,7 +168,7 @@ class Vertex:
         length = lax.cond(
             is_free, lambda: self._ratio_test(old.face, response), lambda: 0 * old.sense
         )
-        released = self._stepped(old.face, response, length)[0]
+        released = self._released(old.face, response, length)
         face, again = select(length != 0, (released, length != 0), self._priced(old.face, response))
         sense, is_sure = (
             where(length < 0, -old.sense, old.sense),
@@ -223,30 +236,45 @@ class Vertex:
         has_room = self.first.pinned & (self.box.lower < self.box.upper)
         return where(has_room, where(self.z <= self.box.lower, -dz, dz), 0)
 
-    def _stepped(self, face: Face, response: _Response, length: Array) -> tuple[Face, Array]:
-        """With whatever has passed the edge of its set released, and whether anything has."""
-        eps, springs, push = self.model.form.eps, [], face.push + length * response.push
+    def _stepped(self, face: Face, response: _Response, length: Array) -> _Stepped:
+        eps, push = self.model.form.eps, face.push + length * response.push
         pulls = self._outside(length * response.push) > jnp.abs(length) * self._noise
-        freed = face.pinned & pulls & (self._outside(push) > 0)
-        is_blocked = jnp.any(freed)
+        found = _Stepped([], [], push, face.pinned & pulls & (self._outside(push) > 0))
         for spring, ds, growth in zip(face.springs, response.slopes, response.growth, strict=True):
             # It is the product of a kink's slope and its weight that moves in a straight line.
             t = length.astype(ds.dtype)
             step = t * ds / spring.rule.spread(jnp.maximum(1 + t * growth, eps))
             slope, beyond = _projected(spring, step)
-            leaves = _sizes(spring, beyond) > 0
-            leaves &= _sizes(spring, ds) > eps**CANCELLATION * _largest(response.slopes)
-            outwards = _unit(spring, beyond) + _unit(spring, spring.argument)
-            springs += [_pressed(dataclasses.replace(spring, slope=slope), leaves, outwards)]
-            is_blocked |= jnp.any(leaves)
-        return Face(springs, face.pinned & ~freed, push), is_blocked
+            moves = _sizes(spring, ds) > eps**CANCELLATION * _largest(response.slopes)
+            found.springs.append(dataclasses.replace(spring, slope=slope))
+            found.beyond.append(where(moves, beyond, 0))
+        return found
+
+    def _released(self, face: Face, response: _Response, length: Array) -> Face:
+        """Without one of those that have passed the edge. Any that tie with it still fix x."""
+        springs, beyond, push, freed = self._stepped(face, response, length)
+        passed = [_sizes(spring, a) > 0 for spring, a in zip(springs, beyond, strict=True)]
+        draws = [
+            on * spring.rule.spread(jnp.abs(hashed_uniform(w.shape, i, push.dtype, least=0.5)))
+            for i, (on, spring, w) in enumerate(zip(passed, springs, response.growth, strict=True))
+        ]
+        lot = freed * jnp.abs(hashed_uniform(freed.shape, len(draws), push.dtype, least=0.5))
+        winner = _largest([lot, *draws])
+        tied = self._stepped(face, response, length * (1 + self.model.form.eps**_SLIGHT)).beyond
+        for i, (spring, a) in enumerate(zip(springs, tied, strict=True)):
+            outwards = where(passed[i] & (draws[i] == winner), 1, -1) * _unit(spring, a)
+            outwards += _unit(spring, spring.argument)
+            springs[i] = _pressed(spring, _sizes(spring, a) > 0, outwards)
+        return Face(springs, face.pinned & ~(freed & (lot == winner)), push)
 
     def _ratio_test(self, face: Face, response: _Response) -> Array:
         """By bisection, which serves any kink. It goes backwards if it must, or else gives 0."""
 
         def halved(i: int, old: _Bracket) -> _Bracket:
             middle = where(i == 0, old.long, (old.short + old.long) / 2)
-            blocked = jax.vmap(lambda length: self._stepped(face, response, length)[1])(middle)
+            blocked = jax.vmap(lambda length: self._stepped(face, response, length).is_blocked)(
+                middle
+            )
             short, long = select(blocked, (old.short, middle), (middle, old.long))
             return _Bracket(short, long, old.is_blocked | blocked)
 

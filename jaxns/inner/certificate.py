@@ -167,7 +167,7 @@ def _against_true_slope(
     """
     rule, weight, concave = site.rule, jnp.abs(adjoint), adjoint < 0
     sign = 1 - 2 * (side & 1)
-    pattern = jnp.sign(hashed_uniform(site.shape, side >> 1, site.dtype)) * sign
+    pattern = hashed_uniform(site.shape, side >> 1, site.dtype, least=0.5) * sign
     # An outlier that f ignores can make the site's scale far larger than any that matters.
     scale = jnp.minimum(scale, (1 + jnp.abs(fun)).astype(a.dtype) / jnp.max(weight, initial=0))
     tilt = eps**NEARBY * scale / (a.size / max(adjoint.size, 1)) * pattern

@@ -111,7 +111,7 @@ class Minimiser:
         # What is left of the gradient has moved the slopes of kinks.
         left = jnp.max(finite_sizes(self.at.gradient / self.terms.gradient))
         is_lost |= is_squares & (left * root > _OVERSTATED * tol) & bool(form.sites)
-        if form.sites and form.is_piecewise_quadratic and form.is_polyhedral:
+        if form.sites and form.is_piecewise_quadratic:
             # Where only active kinks hold z, their springs must not give way to rounding.
             natural = jnp.sqrt(least.typical) * jnp.sqrt(curvature) * norm(self.terms.x)
             gives = rounding > GRADIENT_ULPS * tol * natural
@@ -200,7 +200,7 @@ class Minimiser:
 
         def elsewhere(number: Array) -> Array:
             shares = hashed_uniform(z.shape, ~number, z.dtype, least=0.5)
-            return z + drift + free(ulps * form.eps * z * shares)
+            return z + drift + free(ulps * form.eps * where(z == 0, self.terms.x, z) * shares)
 
         def tangents(places: Array, changes: Any, move: Array) -> tuple[Array, Array]:
             both = jax.value_and_grad(self.value)
@@ -233,7 +233,7 @@ class Minimiser:
             is_blurred, is_lost = error > allowed * moved, change > allowed * slope
             is_lost &= (change < _ALL_ROUNDING * slope) | bool(form.bilinear)
         # The Hessian varies with z too, and only a power's was tried.
-        if not (form.is_polyhedral and (form.is_piecewise_quadratic or form.has_power)):
+        if not (form.is_piecewise_quadratic or (form.has_power and form.is_polyhedral)):
             is_blurred |= is_lost
         return jnp.any(is_blurred), jnp.any(is_lost), step
 

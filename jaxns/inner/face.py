@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns._arrays import change, where
+from jaxns._arrays import change, finite_sizes, scalar, where
 from jaxns.inner.active import is_active
 from jaxns.inner.base import Box, Dual, ProxProblem
 from jaxns.inner.subproblem import Hessian, Subproblem
@@ -23,6 +23,12 @@ _NARROWEST = 0.5
 # Below the first power, the rounding of 1/μ would drown f's own curvature. A kink of several
 # entries subtracts what they have in common, and so has the second.
 _LEAST, _LEAST_JOINT = 0.65, 0.4
+# A move of so many rounding units takes a slope out of C only if it is on the edge.
+_NUDGE = 8
+# Rounding alone may take a slope out of C by this power of the rounding unit.
+_LOOSE = 0.6
+# A compliance may be overstated by this factor.
+_ROUGH = 4
 
 
 @functools.partial(
@@ -40,13 +46,17 @@ class Spring:
     stiffness: Array
 
     @staticmethod
-    def of(rule: Rule, dual: Dual, a: Array, span: Array, eps: float) -> Spring:
+    def of(rule: Rule, dual: Dual, a: Array, size: Array, span: Array, eps: float) -> Spring:
+        """`size` and `span` are those of `Terms`."""
         if isinstance(rule, Limit):  # A pivot can move a multiplier to any size.
             rule = dataclasses.replace(rule, is_capped=False)
         share = dual.width / jnp.mean(span)
         share = jnp.maximum(eps**_NARROWING * share, jnp.minimum(eps**_NARROWEST, share))
         share = jnp.maximum(share, eps ** (_LEAST_JOINT if rule.ndim else _LEAST))
-        active = is_active(rule, dual.slope, a, span)
+        active = is_active(rule, dual.slope, a, size)
+        # A slope on the edge of C follows its argument, however small that is beside others.
+        outwards = _NUDGE * eps * a / rule.spread(rule.total(jnp.abs(a)))
+        active &= is_active(rule, dual.slope, where(a == 0, 0, outwards), jnp.ones_like(span))
         if not rule.polyhedral:  # Near x = 0 the terms vanish, and a short slope says more.
             active |= is_active(rule, dual.slope, eps**_NARROWEST * dual.slope, jnp.ones_like(span))
         a = where(rule.spread(active), 0, a)
@@ -62,9 +72,22 @@ class Spring:
         projection = self.rule.project(self.slope, self.argument, self.stiffness)
         return self.stiffness * projection.derivative(move)
 
+    def is_loose(self, a: Array, compliance: Array) -> Array:
+        """Whether the force that would close an active kink takes its slope out of C.
+
+        Beside far larger entries of x, an argument can pass for zero and yet need such a force.
+        """
+        step = finite_sizes(_ROUGH / self.rule.spread(compliance)) * where(self.argument == 0, a, 0)
+        beyond = self.slope + step - self.rule.project(self.slope, step, scalar(1, a)).slope
+        return jnp.any(
+            jnp.abs(beyond) > jnp.finfo(a.dtype).eps ** _LOOSE * (1 + jnp.abs(self.slope))
+        )
+
     def residual(self, u: Array, a: Array) -> Array:
         """It has the derivatives of u − Proj_C(u + a/μ)."""
-        return u - projected(self.rule, u, self.argument + change(a), self.stiffness)
+        return u - projected(
+            self.rule, self.slope + change(u), self.argument + change(a), self.stiffness
+        )
 
 
 class Face(NamedTuple):

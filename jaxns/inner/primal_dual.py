@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxns._arrays import branch, norm, scalar, select, where
-from jaxns._tolerances import CANCELLATION, EXACT_ULPS
+from jaxns._tolerances import CANCELLATION, EXACT_ULPS, FLAT_ULPS
 from jaxns.inner import crossover, interior, linear, row_weights
 from jaxns.inner.base import Box, Dual, Point, ProxProblem, Warm
 from jaxns.inner.certificate import Certified, Sides, certify, first_scales
@@ -108,12 +108,16 @@ class PrimalDual:
         """One iteration. It does not give up a bound that is within the tolerance."""
         model, box, here = row_weights.grown(self.model, state.growth), self.box, state.iterate
         solver = dataclasses.replace(self.solver, model=model)
-        problem = Subproblem(model, box, [], prox)
 
         # The phase sets the weights and the residuals.
         start = PassStart(state.phase, state.point._replace(x=here.z), state.path, state.scales)
         start = interior.start(model, box, start, prox)
         is_interior, z = start.is_interior, start.point.x
+        if model.weights is not None:
+            # Minimisers may fill a line. The rounding of the rows' forces must not carry x off.
+            noise = FLAT_ULPS * model.form.eps * row_weights.force(model, here.slopes)
+            prox = prox.with_ridge(z, is_interior * noise / start.point.radius)
+        problem = Subproblem(model, box, [], prox)
         springs = crossover.Springs(problem, here, state.pace, state.path.gap, ~is_interior)
         equations = interior.Equations(springs.problem, start)
         system = equations.linearise(springs.in_x)

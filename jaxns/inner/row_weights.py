@@ -11,7 +11,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxns._arrays import where
+from jaxns._arrays import norm, where
 from jaxns.inner.base import Point
 from jaxns.inner.certificate import Certified, surcharge, total
 from jaxns.inner.interior.limits import LimitCone
@@ -27,6 +27,12 @@ def growth(model: Model, slopes: list[Array]) -> Array:
     assert model.weights is not None
     sizes = model.weights.objective * jnp.abs(joined(model.form.sites, slopes))
     return where(sizes > _PRESSING * cap(sizes.dtype), sizes / cap(sizes.dtype) ** 0.5, 1)
+
+
+def force(model: Model, slopes: list[Array]) -> Array:
+    """About the size of the rows' terms in the gradient, or of f's if that is more."""
+    assert model.weights is not None
+    return norm(model.weights.rows * (1 + jnp.abs(joined(model.form.sites, slopes))))
 
 
 def grown(model: Model, factors: Array | None) -> Model:

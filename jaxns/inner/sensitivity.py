@@ -61,8 +61,8 @@ def tangents_of_minimum(
     still, limits, near = lax.stop_gradient((model, box, prox))
     frozen, eps = [dual.slope for dual in known], model.form.eps
     terms, at = Terms.of(still, fixed, frozen), still.linearise(fixed, frozen)
-    parts = zip(model.form.sites, known, at.arguments, terms.spans, strict=True)
-    springs = [Spring.of(site.rule, dual, a, span, eps) for site, dual, a, span in parts]
+    parts = zip(model.form.sites, known, at.arguments, terms.arguments, terms.spans, strict=True)
+    springs = [Spring.of(site.rule, *rest, eps) for site, *rest in parts]
     ridge, solver = terms.ridge(_RIDGE * eps), linear.Solver.of(still)
 
     def inverse_on(face: Face, z: Array = fixed) -> Operator:
@@ -70,13 +70,15 @@ def tangents_of_minimum(
         return jax.jit(solver.accurate_inverse(ridged))
 
     held = jnp.zeros(z.shape, bool) if box.lower is None else (z <= box.lower) | (z >= box.upper)
-    is_sure = jnp.asarray(True)
+    compliances = terms.compliances(still, fixed, at.adjoints)
+    is_sure = ~jnp.any(jnp.array(list(map(Spring.is_loose, springs, at.arguments, compliances))))
     face = Face(springs, held, at.gradient + (fixed - near.centre) / near.lam)
     if model.form.rows:
         draws = random_like(given, jnp.int32(0))
         moved = jax.jvp(lambda i: setting(i)[0].arguments(fixed), (given,), (draws,))[1]
         vertex = Vertex(still, limits, fixed, terms, face, [a != 0 for a in moved], inverse_on)
-        face, is_sure = vertex.basis()
+        face, is_basis = vertex.basis()
+        is_sure &= is_basis
     (_, pinned, push), inverse = face, inverse_on(face)
     frozen = vertex.balanced(face, inverse) if model.form.rows else frozen
     slopes = [s + change(dual.slope) for s, dual in zip(frozen, duals, strict=True)]

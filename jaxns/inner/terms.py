@@ -79,6 +79,15 @@ class Terms(NamedTuple):
         arguments = [jnp.maximum(a, eps * span) for a, span in zip(arguments, spans, strict=True)]
         return Terms(size, gradient, arguments, spans)
 
+    def compliances(self, model: Model, x: Array, weights: list[Array]) -> list[Array]:
+        """About how far the argument of each kink would move, if its slope changed by 1."""
+        along, reach = (
+            jax.linearize(model.arguments, x)[1],
+            jnp.sqrt(finite_sizes(self.x / self.gradient)),
+        )
+        roots = _for_each_kink(model, sizes_of_terms(along, reach, 0 * x, model.map))
+        return [jnp.abs(w) * root**2 for w, root in zip(weights, roots, strict=True)]
+
     def ridge(self, share: float) -> Array:
         """The curvature whose slope, as far away as x is long, is this share of the gradient's."""
         return jnp.maximum(

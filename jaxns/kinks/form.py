@@ -107,6 +107,10 @@ class Form:
             if node.inputs and linearity.curved(node)
         )
 
+    @property
+    def is_piecewise_linear(self) -> bool:
+        return self.is_piecewise_quadratic and not linearity.quadratic(self.main)
+
     @functools.cached_property
     def is_conic(self) -> bool:
         """Whether f is quadratic but for kinks of affine values, which rows may add up."""

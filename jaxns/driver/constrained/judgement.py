@@ -9,11 +9,16 @@ from jax import Array, lax
 
 from jaxns._arrays import first_that_holds, rms, where
 from jaxns._status import Cause, Status
-from jaxns._tolerances import CANCELLATION, EXCUSED_DIGITS, EXCUSED_ERRORS, SIGNIFICANT_ERRORS
+from jaxns._tolerances import (
+    CANCELLATION,
+    EXCUSED_DIGITS,
+    EXCUSED_ERRORS,
+    SIGNIFICANT_ERRORS,
+)
 from jaxns.driver import polishing, proofs, rays
 from jaxns.driver.run import Rank, Run
 from jaxns.driver.task import Outcome, Task
-from jaxns.driver.verification import two_sided
+from jaxns.driver.verification import outlying, two_sided
 from jaxns.inner.base import last_digit_changed, measure_rounding
 from jaxns.kinks import Model, Weights, at_cap, cap
 
@@ -32,6 +37,7 @@ class Known(NamedTuple):
 class Judgement(NamedTuple):
     is_underpriced: Array  # The penalty is what let the point be infeasible.
     is_unproved: Array  # The rows seem to conflict, but rounding has spoilt the proof.
+    is_misscaled: Array  # The run has converged, and yet its rows are far off.
     violated: Array  # For each row.
     near: Array  # The bound has half its digits, so that the multipliers mean something.
     known: Known
@@ -43,13 +49,12 @@ def holds_at(task: Task, weights: Weights, x: Array) -> Array:
     return jnp.all(misses <= task.model.form.eps**CANCELLATION * weights.scales)
 
 
-def _within_tolerance(task: Task, found: Outcome, in_doubt: Array) -> Array:
-    """Whether no row misses by more than it changes when x moves by the tolerance."""
-    x, units = found.point.x, found.units
-    steps = task.tol * jnp.minimum(jnp.abs(x), units) + proofs.least_step(task.model, x, units)
+def _holds_within(task: Task, x: Array, steps: Array, in_doubt: Array) -> Array:
+    """Whether no row misses by more than it changes when x takes these steps."""
+    share = proofs.row_share(task.model, 0)
     return lax.cond(
         in_doubt,
-        lambda: ~jnp.any(proofs.violated(task.model, task.box, x, steps)),
+        lambda: ~jnp.any(proofs.misses(task.model, task.box, x, share, steps).violated),
         lambda: jnp.asarray(True),
     )
 
@@ -81,7 +86,7 @@ def _if_infeasible(
 
 def _on_rows(
     task: Task, found: Outcome, witness: Array, on_ray: Array
-) -> tuple[Outcome, Array, Array]:
+) -> tuple[Outcome, proofs.Misses, Array]:
     """On the rows if it can be, with those that it misses, and whether it is the end of a ray.
 
     The end of a ray from a feasible point must be feasible to rounding, and an answer to `tol`.
@@ -94,11 +99,16 @@ def _on_rows(
         falls = proofs.keeps_falling(
             task.model, weights.scales, witness, cleaned.x, found.point.fun
         )
-        return falls & ~rays.is_blocked(task.model, witness, cleaned.x)
+        least = proofs.least_step(task.model, witness, found.units)
+        start = proofs.misses(
+            task.model, task.box, witness, proofs.row_share(task.model, task.tol), least
+        )
+        return falls & ~jnp.any(start.violated) & ~rays.is_blocked(task.model, witness, cleaned.x)
 
     unbounded = lax.cond(on_ray & ~jnp.any(cleaned.violated), is_ray, lambda: jnp.asarray(False))
     found = found._replace(point=found.point._replace(x=where(unbounded, cleaned.x, found.point.x)))
-    return *polishing.moved_to(task.model.weighted(weights), found, cleaned), unbounded
+    found, violated = polishing.moved_to(task.model.weighted(weights), found, cleaned)
+    return found, proofs.Misses(violated, cleaned.terms), unbounded
 
 
 def _is_all_miss(task: Task, fun: Array, penalty: Array, miss: Array, rounding: Array) -> Array:
@@ -135,14 +145,22 @@ def judge(task: Task, run: Run, restores: Array, known: Known) -> tuple[Run, Jud
 
     conflicting = (found.point.fun > 2 * found.bound) & (found.status != Status.TIME_LIMIT)
     found = polishing.polished(task, found, is_answer=~restores, is_proof=restores & conflicting)
-    found, violated, unbounded = _on_rows(task, found, witness, ran_off & is_feasible)
+    found, (violated, terms), unbounded = _on_rows(task, found, witness, ran_off & is_feasible)
     x, bound, feasible = found.point.x, found.bound, ~jnp.any(violated) & ~run.ran_off
     fun, _, violations = task.model.parts(x)
     size, penalty = 1 + jnp.abs(fun), cap(x.dtype) * jnp.vdot(weights.prices, violations)
 
     is_penalised = not task.solver.is_primal_dual(form)
-    within = _within_tolerance(task, found, restores | (is_penalised and penalty > found.tolerance))
-    worth = jnp.vdot(jnp.abs(found.slopes) * weights.prices, violations)
+    # Restoration must come within the tolerance of each entry, and an answer of a typical one.
+    units, least = found.units, proofs.least_step(task.model, x, found.units)
+    is_short = converged & ~restores & ~feasible
+    typical = jnp.minimum(units * rms(x / units), jnp.max(jnp.abs(x)))
+    steps = least + task.tol * where(is_short, typical, jnp.minimum(jnp.abs(x), units))
+    within = _holds_within(
+        task, x, steps, restores | is_short | (is_penalised and penalty > found.tolerance)
+    )
+    multipliers = jnp.abs(found.slopes) * weights.prices
+    worth = jnp.vdot(multipliers, violations)
     is_slight = _UNDERSTATED * worth <= task.tol * size + SIGNIFICANT_ERRORS * found.rounding_error
     exact, is_underpriced, earlier = feasible, ran_off & is_feasible, known.earlier
     if is_penalised:
@@ -159,9 +177,10 @@ def judge(task: Task, run: Run, restores: Array, known: Known) -> tuple[Run, Jud
     near = converged | (bound <= task.tol**0.5 * size)
     close = exact & near & ~restores
     own = where(restores, 0, _own_rounding(task, weights, x, fun))
-    found = two_sided(found, own, form.eps)
-    solved = close & (found.status == Status.CONVERGED)
-    solved &= found.bound <= _excused_bound(task, fun, own)
+    excused, unseen = _excused_bound(task, fun, own), form.eps * jnp.vdot(multipliers, terms)
+    allowed = excused if task.lenient else found.tolerance
+    found = two_sided(found, outlying(own, fun, form.eps) + where(restores, 0, unseen), allowed)
+    solved = close & (found.status == Status.CONVERGED) & (found.bound <= excused)
     found, infeasible = _if_infeasible(
         task, task.model.weighted(weights), found, restores & ~within
     )
@@ -176,17 +195,17 @@ def judge(task: Task, run: Run, restores: Array, known: Known) -> tuple[Run, Jud
     status = first_that_holds(statuses, Status.STALLED)
     cause = where((status == Status.STALLED) & jnp.any(violated), int(Cause.VIOLATED), found.cause)
     is_proved = (solved & (bound <= task.tol * size)) | infeasible | unbounded | broken
-    # An answer whose rows miss only beside their own tiny terms is worth more than a feasible point.
-    typical = weights.scales * (1 + rms(x / found.units))
-    close |= converged & ~restores & is_slight & jnp.all(violations <= task.tol * typical)
+    # An answer whose rows miss only beside their own tiny terms beats a feasible point.
+    close |= is_short & within & is_slight
     ranks = {Rank.PROVED: is_proved, Rank.SOLVED: solved, Rank.NEAR: close, Rank.FEASIBLE: feasible}
     run = run._replace(
         outcome=found._replace(status=status, cause=cause),
         unfinished=run.unfinished & ~(restores & feasible),
         ran_off=ran_off,
         rank=first_that_holds(ranks, Rank.INFEASIBLE),
-        score=where(close, bound, where(feasible, fun, 0)),
+        score=where(close, bound, where(feasible, fun + outlying(own, fun, form.eps), 0)),
     )
     is_unproved = restores & converged & conflicting & ~within & (not is_penalised)
+    is_misscaled = is_short & ~within & is_slight
     known = Known(where(ended_feasible, x, witness), is_feasible | ended_feasible, earlier)
-    return run, Judgement(is_underpriced, is_unproved, violated, near, known)
+    return run, Judgement(is_underpriced, is_unproved, is_misscaled, violated, near, known)

@@ -36,6 +36,7 @@ class Plan(NamedTuple):
     restores: Array  # The run is to minimise the violation alone.
     resumes: Array  # It goes on from where the last one stalled.
     has_restored: Array
+    trusts_f: Array  # The rows are measured in the units that suit f, and not in the user's.
     raises: Array
     stalls: Array
 
@@ -59,6 +60,7 @@ def first_plan(task: Task) -> Plan:
         restores=no,
         resumes=no,
         has_restored=no,
+        trusts_f=~no,
         raises=zero,
         stalls=zero,
     )
@@ -102,6 +104,7 @@ def next_plan(task: Task, old: Plan, start: Start, run: Run, judged: Judgement) 
     goes_on = where(
         old.restores, run.unfinished | judged.is_unproved, ~(raises | run.ran_off | begins)
     )
+    goes_on &= ~(judged.is_misscaled & old.trusts_f)
     # A resumed run is unfinished only if it gained, and a restoration that ends has done its work.
     stalled = ~raises & where(run.unfinished, ~old.resumes, ~old.restores | judged.is_unproved)
 
@@ -113,6 +116,13 @@ def next_plan(task: Task, old: Plan, start: Start, run: Run, judged: Judgement) 
     else:
         is_better = old.restores | (run.rank > Rank.INFEASIBLE) | is_doubted
     anchor = where(is_better & ~run.ran_off, found.point.x, old.anchor)
+    if task.solver.is_primal_dual(form):
+        # Where minimisers reach to infinity, those near a far start are lost in rounding.
+        origin, rounding = task.box.clip(0 * anchor), found.rounding_error
+        is_lost = run.is_feasible & ~old.restores & (old.stalls == 0) & jnp.any(run.x0 != origin)
+        is_lost &= rounding > task.tol * (1 + jnp.abs(found.point.fun))
+        anchor = where(is_lost, origin, anchor)
+        begins, goes_on = begins & ~is_lost, goes_on & ~is_lost
     least, most = select(
         old.restores | (run.ran_off & ~raises), (old.least, old.most), _prices(run, judged)
     )
@@ -127,6 +137,7 @@ def next_plan(task: Task, old: Plan, start: Start, run: Run, judged: Judgement) 
         restores=begins | (old.restores & goes_on),
         resumes=goes_on,
         has_restored=old.has_restored | begins,
+        trusts_f=old.trusts_f & ~judged.is_misscaled,
         raises=old.raises + raises,
         stalls=old.stalls + stalled,
     )

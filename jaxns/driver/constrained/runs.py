@@ -40,6 +40,7 @@ def prepare(task: Task, plan: Plan, counts: Counts) -> Start:
         resumes,
         plan.scales,
         where(restores, 0, plan.least) * cap(plan.x.dtype) ** 0.5,
+        plan.trusts_f,
     )
     prices = jnp.maximum(jnp.minimum(slope / scales, plan.most), plan.least)
     rows = where(restores, 1, prices * scales)
@@ -70,6 +71,7 @@ def conclude(task: Task, plan: Plan, best: Run) -> Outcome:
     model = task.model.weighted(weights)
     # An infeasible start can be lower than a local minimum, whatever its misses are charged.
     may_go_back = ~best.is_feasible | holds_at(task, weights, best.x0)
+    may_go_back &= best.outcome.status != Status.UNBOUNDED
     found = verify(model, task.box, best.outcome, best.x0, model.value(best.x0), may_go_back)
     fun, _, violations = task.model.parts(found.point.x, source=True)
     broken = ~jnp.isfinite(violations)

@@ -40,11 +40,19 @@ class RowScales(NamedTuple):
 
 
 def equilibrate(
-    model: Model, box: Box, x: Array, guess: Array, thorough: Array, known: RowScales, prices: Array
+    model: Model,
+    box: Box,
+    x: Array,
+    guess: Array,
+    thorough: Array,
+    known: RowScales,
+    prices: Array,
+    trusts_f: Array,
 ) -> Scales:
     """Units from f alone give the rows their scales. Then both are found again, from f and rows.
 
     A row counts for as much as f, or for more at the `prices` that earlier runs have shown.
+    A variable that f hardly sees would swamp its rows. So unless it `trusts_f`, the `guess` serves.
     The `known` scales serve wherever they apply. A batch that shares its rows shares those too.
     """
 
@@ -56,6 +64,7 @@ def equilibrate(
         fun, gradient = both.sensitivities(x, model.row_signs())
         start = Point(x, fun, scalar(jnp.inf, fun), gradient)
         scaling = find_scaling(both, box, start, guess, thorough)
+        scaling = scaling._replace(units=where(alone & ~trusts_f, guess, scaling.units))
         slopes = where(alone, scaling.slopes, slopes)
         slope = rms(slopes * scaling.units)
         rows = lax.cond(

@@ -189,12 +189,11 @@ class _Search:
             own = where(jnp.isfinite(own), own, 0)
             has_fallen = jnp.max(own) > least_fall(self.task, self.found)
             best, is_sure = where(has_fallen, jnp.argmax(own), best), is_sure | has_fallen
-        # Where a limit blocks it, another direction may be open. A start aside finds most.
-        is_limited = self.box.lower is not None or bool(self.model.form.rows)
+        # A limit may block it, or its curvature hold for no distance. A start aside finds most.
         point = where(is_lower, points[best], self.box.perturb(z, ASIDE))
         return Detour(
             x=self.task.box.clip(point * self.found.units),
-            is_lower=is_lower | (is_clear & is_limited),
+            is_lower=is_lower | is_clear,
             is_refuted=is_clear & is_borne_out & is_sure,
             is_flat=curvature.is_flat & ~is_valley,
             hidden=is_valley & moving(d, eps),
