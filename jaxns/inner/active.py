@@ -20,6 +20,8 @@ from jaxns.kinks import Limit, Model, Rule
 
 # A guess is in doubt if both distances are within this many times the point's error.
 _DOUBT = 10
+# A move of so many rounding units takes a slope out of C only if it is on the edge.
+_NUDGE = 8
 
 
 def is_active(rule: Rule, slope: Array, a: Array, span: Array) -> Array:
@@ -28,6 +30,14 @@ def is_active(rule: Rule, slope: Array, a: Array, span: Array) -> Array:
     moved, projected = slope + stiffness * a, rule.project(slope, a, stiffness).slope
     outside = jnp.abs(moved - projected) > SLOPE_ULPS * jnp.finfo(a.dtype).eps * abs(projected)
     return rule.total(outside.astype(a.dtype)) == 0
+
+
+def is_on_edge(rule: Rule, slope: Array, direction: Array) -> Array:
+    """For each kink, whether the least move in this direction takes its slope out of C."""
+    size = rule.total(jnp.abs(direction))
+    return (size > 0) & ~is_active(
+        rule, slope, _NUDGE * jnp.finfo(size.dtype).eps * direction, size
+    )
 
 
 def _stiffness(rule: Rule, slope: Array, size: Array) -> Array:

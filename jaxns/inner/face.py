@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxns._arrays import change, finite_sizes, scalar, where
-from jaxns.inner.active import is_active
+from jaxns.inner.active import is_active, is_on_edge
 from jaxns.inner.base import Box, Dual, ProxProblem
 from jaxns.inner.subproblem import Hessian, Subproblem
 from jaxns.kinks import Limit, Model, Quadratic, Rule, projected
@@ -23,8 +23,6 @@ _NARROWEST = 0.5
 # Below the first power, the rounding of 1/μ would drown f's own curvature. A kink of several
 # entries subtracts what they have in common, and so has the second.
 _LEAST, _LEAST_JOINT = 0.65, 0.4
-# A move of so many rounding units takes a slope out of C only if it is on the edge.
-_NUDGE = 8
 # Rounding alone may take a slope out of C by this power of the rounding unit.
 _LOOSE = 0.6
 # A compliance may be overstated by this factor.
@@ -55,8 +53,7 @@ class Spring:
         share = jnp.maximum(share, eps ** (_LEAST_JOINT if rule.ndim else _LEAST))
         active = is_active(rule, dual.slope, a, size)
         # A slope on the edge of C follows its argument, however small that is beside others.
-        outwards = _NUDGE * eps * a / rule.spread(rule.total(jnp.abs(a)))
-        active &= is_active(rule, dual.slope, where(a == 0, 0, outwards), jnp.ones_like(span))
+        active &= ~is_on_edge(rule, dual.slope, a)
         if not rule.polyhedral:  # Near x = 0 the terms vanish, and a short slope says more.
             active |= is_active(rule, dual.slope, eps**_NARROWEST * dual.slope, jnp.ones_like(span))
         a = where(rule.spread(active), 0, a)

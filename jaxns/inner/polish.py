@@ -99,8 +99,11 @@ def _next_round(
     pace = select(ended, _Pace(unsettled, narrowest), pace)
 
     kinks = []
-    for before, after, span in parts:
+    for site, (before, after, span) in zip(form.sites, parts, strict=True):
         width = jnp.maximum(jnp.maximum(before.width, after.width) / factor, pace.narrowest * span)
+        if site.keep_nonnegative:  # That adds about μ to its value, and is needless off the kink.
+            is_off = active.is_on_edge(site.rule, after.slope, after.slope)
+            width = where(is_off, form.eps * span, width)
         kinks.append(after._replace(width=width.astype(span.dtype)))
     return kinks, pace
 
