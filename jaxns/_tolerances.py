@@ -21,7 +21,7 @@ EXCUSED_ERRORS = 16  # A bound within this counts as rounding.
 
 # In units in the last place.
 DEPENDENT_ULPS = 0.2  # k columns are dependent if they cancel to k times this, beside their terms.
-RAY_ULPS = 1  # A ray keeps to a row if such a move of its end would put it there.
+RAY_ULPS = 2  # A ray keeps to a row if such a move of its end would put it there.
 KINK_ULPS = 2  # Such a move of x changes the kinks' arguments by as much as their own rounding.
 SLOPE_ULPS = 2  # A projection that moves a slope by no more has left it alone.
 SOLVE_ULPS = 2  # The linear solve of a derivative ends at this residual, beside its terms.

@@ -15,7 +15,7 @@ from jax import Array
 from jaxns._arrays import blank, first_that_holds, norm, scalar, select, where
 from jaxns._history import History, write
 from jaxns._status import Status
-from jaxns._tolerances import CANCELLATION, EXACT_ULPS
+from jaxns._tolerances import CANCELLATION
 from jaxns.driver import stages
 from jaxns.driver.stopping import Criterion, Incumbent, is_unbounded
 from jaxns.driver.task import Counts, Outcome, Task
@@ -199,7 +199,7 @@ class ConicIteration:
     def _is_on_ray(self, found: Incumbent, miss: Array) -> Array:
         """Whether f still falls as it has, so far off that the start and the miss are rounding."""
         first, eps, radius = self.criterion.first, self.criterion.eps, found.radius
-        is_far = (radius > first.radius / eps**_LOST) & (miss <= EXACT_ULPS * eps * radius)
+        is_far = (radius > first.radius / eps**_LOST) & (miss <= eps * radius)
         fall = first.fun - found.best.fun
         return is_far & (fall > 0) & (found.bound > fall / 4)
 

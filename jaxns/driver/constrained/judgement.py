@@ -178,6 +178,7 @@ def judge(task: Task, run: Run, restores: Array, known: Known) -> tuple[Run, Jud
     close = exact & near & ~restores
     own = where(restores, 0, _own_rounding(task, weights, x, fun))
     excused, unseen = _excused_bound(task, fun, own), form.eps * jnp.vdot(multipliers, terms)
+    unseen *= 1 if form.is_conic and form.is_polyhedral else _UNDERSTATED
     allowed = excused if task.lenient else found.tolerance
     found = two_sided(found, outlying(own, fun, form.eps) + where(restores, 0, unseen), allowed)
     solved = close & (found.status == Status.CONVERGED) & (found.bound <= excused)

@@ -119,7 +119,7 @@ def next_plan(task: Task, old: Plan, start: Start, run: Run, judged: Judgement) 
     if task.solver.is_primal_dual(form):
         # Where minimisers reach to infinity, those near a far start are lost in rounding.
         origin, rounding = task.box.clip(0 * anchor), found.rounding_error
-        is_lost = run.is_feasible & ~old.restores & (old.stalls == 0) & jnp.any(run.x0 != origin)
+        is_lost = run.is_feasible & jnp.all(run.x0 == task.x0) & jnp.any(run.x0 != origin)
         is_lost &= rounding > task.tol * (1 + jnp.abs(found.point.fun))
         anchor = where(is_lost, origin, anchor)
         begins, goes_on = begins & ~is_lost, goes_on & ~is_lost

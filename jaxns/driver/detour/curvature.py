@@ -189,11 +189,12 @@ class _Search:
             own = where(jnp.isfinite(own), own, 0)
             has_fallen = jnp.max(own) > least_fall(self.task, self.found)
             best, is_sure = where(has_fallen, jnp.argmax(own), best), is_sure | has_fallen
-        # A limit may block it, or its curvature hold for no distance. A start aside finds most.
+        # A limit may block it, or a power's curvature hold for no distance. A start aside helps.
+        is_limited = self.box.lower is not None or bool(form.rows) or form.has_power
         point = where(is_lower, points[best], self.box.perturb(z, ASIDE))
         return Detour(
             x=self.task.box.clip(point * self.found.units),
-            is_lower=is_lower | is_clear,
+            is_lower=is_lower | (is_clear & is_limited),
             is_refuted=is_clear & is_borne_out & is_sure,
             is_flat=curvature.is_flat & ~is_valley,
             hidden=is_valley & moving(d, eps),
