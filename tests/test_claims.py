@@ -317,6 +317,68 @@ def test_a_ball_that_only_touches_a_plane_brings_no_value_that_is_too_low(x64):
         assert abs(float(result.fun) - least) <= allowed
 
 
+@pytest.mark.parametrize(
+    "f",
+    [lambda x, far: -x + x * (x / far) / 2, lambda x, far: -x / 2 + jax.nn.relu(x - far) ** 2],
+    ids=["parabola", "wall"],
+)
+@pytest.mark.parametrize(("x64", "far"), [(True, 1e25), (False, 1e15)], ids=["float64", "float32"])
+def test_a_smooth_minimum_beyond_the_horizon_is_found(f, x64, far):
+    with jax.enable_x64(x64):
+        result = jaxns.solve(f, 0.0, args=(far,))
+    assert result.success and result.fun == pytest.approx(-far / 2, rel=1e-8 if x64 else 1e-4)
+
+
+@pytest.mark.slow
+@BOTH_PRECISIONS
+def test_a_band_around_a_line_through_dates_has_no_ray(x64):
+    days = 2 * np.arange(20.0)
+    a = np.c_[np.ones(20), (1.7e15 if x64 else 20260000.0) + days]
+    with jax.enable_x64(x64):
+        band = Constraint(lambda x: a @ x, days / 2 - 3, days / 2 + 3)
+        assert jaxns.solve(lambda x: x[1], [0, 0], constraints=band).status == Status.STALLED
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("x64", "e"), [(True, 2.0**-46), (False, 2.0**-17)])
+def test_rows_that_are_nearly_parallel_still_meet(x64, e):
+    a, b = np.array([[1, 1], [1, 1 + e]]), np.array([0.0, 1])
+    with jax.enable_x64(x64):
+        rows = Constraint(lambda x: a @ x, b, b)
+        result = jaxns.solve(lambda x: jnp.abs(x).sum(), [0, 0], constraints=rows)
+    assert result.status in (Status.CONVERGED, Status.STALLED)
+    assert result.fun == pytest.approx(2 / e, rel=0.1)
+
+
+@pytest.mark.slow
+@BOTH_PRECISIONS
+def test_a_variable_that_f_hardly_sees_does_not_excuse_its_rows(x64):
+    a, b = np.array([[1.0, 2, 1], [2, -1, -3]]), np.array([4.0, -5])
+    with jax.enable_x64(x64):
+        result = jaxns.solve(
+            lambda x: x @ np.array([7, 5, 4e-16 if not x64 else 1e-30]),
+            [1, 1, 1],
+            bounds=(np.array([0, 0, -np.inf]), None),
+            constraints=Constraint(lambda x: a @ x, b, b),
+        )
+    assert result.success and result.violation < (1e-7 if x64 else 1e-3)
+    assert result.fun == pytest.approx(7, rel=1e-7 if x64 else 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("f", "size", "least"),
+    [
+        (lambda x: jnp.sum(x * x - jnp.abs(x) ** 1.5), 1, -27 / 256),
+        (lambda x: x @ x - jnp.std(x), 2, -1 / 8),
+        (lambda x: x @ x - jnp.std(x), 4, -1 / 16),
+    ],
+    ids=["power", "spread of two", "spread of four"],
+)
+def test_a_start_on_a_peak_is_left(f, size, least):
+    result = jaxns.solve(f, np.zeros(size))
+    assert result.success and result.fun == pytest.approx(least, abs=1e-8)
+
+
 def test_a_far_limit_that_is_not_in_the_way_leaves_a_ray_unbounded():
     rows = Constraint(lambda x: x[1], -1e30, 1e30)
     result = jaxns.solve(lambda x: jnp.abs(x[1] - 1) - x[0], np.zeros(2), constraints=rows)

@@ -241,3 +241,44 @@ def test_a_minimum_that_is_flat_on_one_side_has_no_false_derivative(p):
     result, change = jax.jvp(lambda p: jaxns.solve(f, p, args=(p,)), (p,), (1.0,))
     assert result.success
     assert np.isnan(change.x) or change.x == pytest.approx(1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [7, 12, 47, 68, 142])
+def test_a_vertex_of_tied_rows_follows_their_translation(seed):
+    rng = np.random.default_rng(seed)
+    a = rng.integers(-3, 4, (8, 4)) * 1.0
+    a[6], a[7] = -a[1], a[0]
+    limits, cost = a @ rng.integers(-2, 3, 4), -a.T @ rng.integers(1, 3, 8)
+
+    def vertex(shift):
+        rows = Constraint(lambda x: a @ x, upper=limits + a @ shift)
+        return jaxns.solve(lambda x: cost @ x, np.zeros(4), constraints=rows).x
+
+    np.testing.assert_allclose(jax.jacrev(vertex)(np.zeros(4)), np.eye(4), atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("large", "may_be_nan"), [(1e5, False), (1e6, True)])
+def test_one_large_entry_gives_a_small_one_no_false_derivative(large, may_be_nan):
+    f = lambda x, p: jnp.sum((x - p) ** 2) / 2 + jnp.abs(x).sum()
+    with jax.enable_x64(False):
+        shrunk = lambda p: jaxns.solve(f, np.zeros(3), args=(p,)).x
+        found = np.diag(jax.jacfwd(shrunk)(jnp.array([1.1, 0.9, large])))
+    assert (may_be_nan and np.isnan(found).all()) or np.allclose(found, [1, 0, 1], atol=1e-3)
+
+
+@pytest.mark.slow
+@BOTH_PRECISIONS
+def test_the_derivative_in_an_exponent(x64):
+    """At x = 1, the minimiser of |x|^q + (x − 1.75)² moves by −1/(2 + q(q − 1))."""
+    f = lambda x, q: jnp.abs(x) ** q + (x - 1.75) ** 2
+    with jax.enable_x64(x64):
+        found = jax.grad(lambda q: jaxns.solve(f, 2.0, args=(q,)).x)(1.5)
+    assert found == pytest.approx(-1 / 2.75, rel=1e-6 if x64 else 1e-3)
+
+
+@pytest.mark.slow
+def test_a_power_just_below_two_has_no_false_derivative_on_its_zero():
+    found = jax.grad(lambda p: jaxns.solve(lambda x: jnp.abs(x) ** 1.99 + (x - p) ** 2, 0.0).x)(0.0)
+    assert np.isnan(found) or abs(found) < 1e-6

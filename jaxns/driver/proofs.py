@@ -109,10 +109,11 @@ def cleaned(model: Model, box: Box, x: Array, units: Array, base: Any, share: An
     most = eps**NEARBY * (1 + jnp.max(away))
     at_base = LEAST_ENTRY * eps**RESIDUAL * rms(base / units) * units
     least = jnp.minimum(least_step(model, x, units), where(share > 0, jnp.inf, at_base))
+    strict = where(share > 0, LEAST_ENTRY * least, least)
     of_terms = where(share > 0, row_share(model, share), RAY_ULPS * eps)
 
     def sweep(old: _Sweep) -> _Sweep:
-        allowed = where(where(old.is_strict, old.x == base, share > 0), least, 0)
+        allowed = where(old.is_strict, where(old.x == base, strict, 0), where(share > 0, least, 0))
         new = Cleaned(old.x, *misses(model, box, old.x, of_terms, allowed))
         chosen = new.violated.astype(x.dtype)
         rows = model.weighted(Weights(scalar(0, x), chosen, jnp.ones_like(chosen)))

@@ -160,22 +160,27 @@ class Criterion:
             change = where(change <= self.eps**0.5 * scale, change, 0)
         rounding, excused = EXCUSED_ERRORS * change, self.tol**EXCUSED_DIGITS
         small = (size <= rounding) & (rounding <= self.tol * old.fall)
-        vanished = _all_rounding(model, points, small & (rounding > excused), excused)
+
+        def has_vanished() -> Array:
+            """A far start makes for a fall too, and for rounding that a nearer x would not have."""
+            fall = jnp.abs(model.value(box.clip(0 * best.x)) - best.fun)
+            return ~(rounding > self.tol * fall) & _all_rounding(model, points, excused)
+
+        vanished = lax.cond(small & (rounding > excused), has_vanished, lambda: jnp.asarray(False))
         return self._assessed(old._replace(measured_error=change, vanished=vanished))
 
 
-def _all_rounding(model: Model, points: Array, seems_so: Array, excused: Array) -> Array:
+def _all_rounding(model: Model, points: Array, excused: Array) -> Array:
     """Whether f is still mere rounding without any one site, whose own might hide the rest."""
     if not model.form.sites:
-        return seems_so
+        return jnp.asarray(True)
 
     def without(site: Array) -> Array:
         values = model.map(lambda x: model.value_without(x, site), points)
         least = jnp.min(values)
         return least <= excused + EXCUSED_ERRORS * (jnp.max(values) - least)
 
-    sites = np.arange(len(model.form.sites))
-    return lax.cond(seems_so, lambda: jnp.all(lax.map(without, sites)), lambda: seems_so)
+    return jnp.all(lax.map(without, np.arange(len(model.form.sites))))
 
 
 def blur(model: Model, z: Array) -> Array:

@@ -142,9 +142,8 @@ class Minimiser:
         """Whether the kinks move along d, but so slowly that rounding could hide their slope."""
         eps, along = self.model.form.eps, jax.linearize(self.model.arguments, self.hessian.z)[1]
         moves, terms = along(d), sizes_of_terms(along, jnp.abs(d), d, self.model.map)
-        speed = jnp.max(
-            jnp.array([jnp.max(finite_sizes(a / t)) for a, t in zip(moves, terms, strict=True)])
-        )
+        shares = [jnp.max(finite_sizes(a / t)) for a, t in zip(moves, terms, strict=True)]
+        speed = jnp.max(jnp.array(shares))
         return (speed > GRADIENT_ULPS * eps) & (speed < eps / tolerance(eps))
 
     def _own_curvature(self, d: Array) -> Array:

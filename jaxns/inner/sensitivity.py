@@ -101,16 +101,11 @@ def tangents_of_minimum(
         residuals = list(map(Spring.residual, face.springs, u, arguments))
         return gradient + (z - prox.centre) / prox.lam, residuals
 
-    def moved_conditions(dz: Array, du: list[Array], changes: Any) -> tuple[Array, list[Array]]:
-        def of(z: Array, u: list[Array], inputs: Any) -> tuple[Array, list[Array]]:
-            return conditions(on_bounds(z, inputs, pinned), u, inputs)
-
-        return jax.jvp(of, (z, slopes, inputs), (dz, du, changes))[1]
+    def within_bounds(z: Array, u: list[Array], inputs: Any) -> tuple[Array, list[Array]]:
+        return conditions(on_bounds(z, inputs, pinned), u, inputs)
 
     respond = jax.linearize(lambda z, u: conditions(z, u, inputs), z, slopes)[1]
-    forcing = jax.jvp(
-        lambda i: conditions(on_bounds(z, i, pinned), slopes, i), (inputs,), (changes,)
-    )[1]
+    forcing = jax.jvp(functools.partial(within_bounds, z, slopes), (inputs,), (changes,))[1]
 
     plain = face.hessian(still, near, fixed, ridge)
     value = functools.partial(least_value, slopes=frozen)
@@ -127,7 +122,7 @@ def tangents_of_minimum(
     b = where(pinned, 0, -forcing[0]), [-residual for residual in forcing[1]]
     dz, du = solve_or_nan(equations, b, inverse, eps, found)
     # In one pass, the moves of z and of the data cancel before a valley magnifies their rounding.
-    left = moved_conditions(dz, du, changes)[0]
+    left = jax.jvp(within_bounds, (z, slopes, inputs), (dz, du, changes))[1][0]
     dz -= found.valley * jnp.vdot(found.valley, where(pinned, 0, left))
     dz *= where(pinned, 0, where(found.is_blurred | ~is_sure, jnp.nan, jnp.ones_like(fixed)))
     bounded, dvalue = jax.jvp(

@@ -206,3 +206,15 @@ def test_a_convex_fit_whose_multipliers_take_many_steps_to_rise():
     ramp = np.maximum(1 - t / t[-2], 0)
     assert result.success
     assert result.fun == pytest.approx(y @ y - (ramp @ y) ** 2 / (ramp @ ramp), rel=1e-7)
+
+
+@pytest.mark.parametrize("start", [0.0, 1e6])
+@pytest.mark.parametrize("seed", range(4))
+def test_minimisers_that_fill_a_line_are_certified_in_float32(seed, start):
+    rng = np.random.default_rng(seed)
+    a, x = rng.integers(-3, 4, (5, 6)) * 1.0, rng.integers(-3, 4, 6)
+    cost = -rng.integers(0, 3, 5) @ a
+    with jax.enable_x64(False):
+        rows = jaxns.Constraint(lambda y: a @ y, upper=a @ x)
+        result = jaxns.solve(lambda y: cost @ y, start * rng.normal(size=6), constraints=rows)
+    assert result.success and abs(result.fun - cost @ x) <= 1e-4 * (1 + abs(cost @ x))

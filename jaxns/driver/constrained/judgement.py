@@ -9,12 +9,7 @@ from jax import Array, lax
 
 from jaxns._arrays import first_that_holds, rms, where
 from jaxns._status import Cause, Status
-from jaxns._tolerances import (
-    CANCELLATION,
-    EXCUSED_DIGITS,
-    EXCUSED_ERRORS,
-    SIGNIFICANT_ERRORS,
-)
+from jaxns._tolerances import CANCELLATION, EXCUSED_DIGITS, EXCUSED_ERRORS, SIGNIFICANT_ERRORS
 from jaxns.driver import polishing, proofs, rays
 from jaxns.driver.run import Rank, Run
 from jaxns.driver.task import Outcome, Task
@@ -49,9 +44,15 @@ def holds_at(task: Task, weights: Weights, x: Array) -> Array:
     return jnp.all(misses <= task.model.form.eps**CANCELLATION * weights.scales)
 
 
-def _holds_within(task: Task, x: Array, steps: Array, in_doubt: Array) -> Array:
-    """Whether no row misses by more than it changes when x takes these steps."""
-    share = proofs.row_share(task.model, 0)
+def _nearly_holds(task: Task, found: Outcome, is_answer: Array, in_doubt: Array) -> Array:
+    """Whether no row misses by more than it changes when x moves by the tolerance.
+
+    That is relative to each entry of x, or for an answer, to a typical one.
+    """
+    x, units, share = found.point.x, found.units, proofs.row_share(task.model, 0)
+    typical = jnp.minimum(units * rms(x / units), jnp.max(jnp.abs(x)))
+    steps = task.tol * where(is_answer, typical, jnp.minimum(jnp.abs(x), units))
+    steps += proofs.least_step(task.model, x, units)
     return lax.cond(
         in_doubt,
         lambda: ~jnp.any(proofs.misses(task.model, task.box, x, share, steps).violated),
@@ -65,11 +66,21 @@ def _own_rounding(task: Task, weights: Weights, x: Array, fun: Array) -> Array:
     return measure_rounding(alone, last_digit_changed(alone, task.box, x), fun)
 
 
-def _excused_bound(task: Task, fun: Array, own: Array) -> Array:
-    """The penalty's rounding excuses little. f's `own` excuses more, if f has vanished in it."""
-    rounding = EXCUSED_ERRORS * own
+def _despite_rounding(
+    task: Task, found: Outcome, fun: Array, own: Array, forces: Array
+) -> tuple[Outcome, Array]:
+    """With a bound that covers the rounding of f and the rows, and whether it is still a success.
+
+    `forces` is the sum of the rows' terms, times their multipliers. Their rounding excuses little.
+    f's `own` excuses more, if f has vanished in it.
+    """
+    form, rounding = task.model.form, EXCUSED_ERRORS * own
     usual = jnp.maximum(task.tol, task.tol**EXCUSED_DIGITS) * (1 + jnp.abs(fun))
-    return jnp.maximum(usual, where(jnp.abs(fun) <= rounding, rounding, 0))
+    excused = jnp.maximum(usual, where(jnp.abs(fun) <= rounding, rounding, 0))
+    unseen = form.eps * forces * (1 if form.is_conic and form.is_polyhedral else _UNDERSTATED)
+    below = outlying(own, fun, form.eps) + unseen
+    found = two_sided(found, below, excused if task.lenient else found.tolerance)
+    return found, (found.status == Status.CONVERGED) & (found.bound <= excused)
 
 
 def _if_infeasible(
@@ -96,14 +107,11 @@ def _on_rows(
     cleaned = proofs.cleaned(task.model, task.box, found.point.x, found.units, base, share)
 
     def is_ray() -> Array:
-        falls = proofs.keeps_falling(
-            task.model, weights.scales, witness, cleaned.x, found.point.fun
-        )
-        least = proofs.least_step(task.model, witness, found.units)
-        start = proofs.misses(
-            task.model, task.box, witness, proofs.row_share(task.model, task.tol), least
-        )
-        return falls & ~jnp.any(start.violated) & ~rays.is_blocked(task.model, witness, cleaned.x)
+        model, end = task.model, cleaned.x
+        least = proofs.least_step(model, witness, found.units)
+        start = proofs.misses(model, task.box, witness, proofs.row_share(model, task.tol), least)
+        falls = proofs.keeps_falling(model, weights.scales, witness, end, found.point.fun)
+        return falls & ~jnp.any(start.violated) & ~rays.is_blocked(model, witness, end)
 
     unbounded = lax.cond(on_ray & ~jnp.any(cleaned.violated), is_ray, lambda: jnp.asarray(False))
     found = found._replace(point=found.point._replace(x=where(unbounded, cleaned.x, found.point.x)))
@@ -125,10 +133,9 @@ def _is_penalty_exact(
     is_capped = jnp.any(at_cap(found.slopes)) & (penalty > SIGNIFICANT_ERRORS * rounding)
     is_capped |= _is_all_miss(task, fun, penalty, miss, EXCUSED_ERRORS * rounding)
     # Limits that conflict within the tolerance leave a penalty, but higher prices change nothing.
-    is_steady = jnp.abs(fun - earlier) <= jnp.minimum(
-        task.tol * (1 + jnp.abs(fun)), jnp.abs(fun) / 2
-    )
-    is_steady &= jnp.maximum(penalty, jnp.abs(fun)) > tolerance
+    size = jnp.abs(fun)
+    is_steady = jnp.abs(fun - earlier) <= jnp.minimum(task.tol * (1 + size), size / 2)
+    is_steady &= jnp.maximum(penalty, size) > tolerance
     return (penalty <= tolerance) & ~is_capped, is_steady
 
 
@@ -151,14 +158,9 @@ def judge(task: Task, run: Run, restores: Array, known: Known) -> tuple[Run, Jud
     size, penalty = 1 + jnp.abs(fun), cap(x.dtype) * jnp.vdot(weights.prices, violations)
 
     is_penalised = not task.solver.is_primal_dual(form)
-    # Restoration must come within the tolerance of each entry, and an answer of a typical one.
-    units, least = found.units, proofs.least_step(task.model, x, found.units)
     is_short = converged & ~restores & ~feasible
-    typical = jnp.minimum(units * rms(x / units), jnp.max(jnp.abs(x)))
-    steps = least + task.tol * where(is_short, typical, jnp.minimum(jnp.abs(x), units))
-    within = _holds_within(
-        task, x, steps, restores | is_short | (is_penalised and penalty > found.tolerance)
-    )
+    in_doubt = restores | is_short | (is_penalised and penalty > found.tolerance)
+    within = _nearly_holds(task, found, is_short, in_doubt)
     multipliers = jnp.abs(found.slopes) * weights.prices
     worth = jnp.vdot(multipliers, violations)
     is_slight = _UNDERSTATED * worth <= task.tol * size + SIGNIFICANT_ERRORS * found.rounding_error
@@ -172,16 +174,13 @@ def judge(task: Task, run: Run, restores: Array, known: Known) -> tuple[Run, Jud
         earlier = where(is_underpriced & (found.status == Status.CONVERGED), fun, earlier)
     else:
         charged, rounding = found.point.fun - fun, SIGNIFICANT_ERRORS * found.rounding_error
-        exact &= is_slight
-        exact &= ~_is_all_miss(task, fun, charged, jnp.max(violations), rounding)
+        exact &= is_slight & ~_is_all_miss(task, fun, charged, jnp.max(violations), rounding)
     near = converged | (bound <= task.tol**0.5 * size)
     close = exact & near & ~restores
-    own = where(restores, 0, _own_rounding(task, weights, x, fun))
-    excused, unseen = _excused_bound(task, fun, own), form.eps * jnp.vdot(multipliers, terms)
-    unseen *= 1 if form.is_conic and form.is_polyhedral else _UNDERSTATED
-    allowed = excused if task.lenient else found.tolerance
-    found = two_sided(found, outlying(own, fun, form.eps) + where(restores, 0, unseen), allowed)
-    solved = close & (found.status == Status.CONVERGED) & (found.bound <= excused)
+    own = _own_rounding(task, weights, x, fun)
+    own, forces = (where(restores, 0, a) for a in (own, jnp.vdot(multipliers, terms)))
+    found, is_certified = _despite_rounding(task, found, fun, own, forces)
+    solved = close & is_certified
     found, infeasible = _if_infeasible(
         task, task.model.weighted(weights), found, restores & ~within
     )

@@ -104,7 +104,6 @@ def next_plan(task: Task, old: Plan, start: Start, run: Run, judged: Judgement) 
     goes_on = where(
         old.restores, run.unfinished | judged.is_unproved, ~(raises | run.ran_off | begins)
     )
-    goes_on &= ~(judged.is_misscaled & old.trusts_f)
     # A resumed run is unfinished only if it gained, and a restoration that ends has done its work.
     stalled = ~raises & where(run.unfinished, ~old.resumes, ~old.restores | judged.is_unproved)
 
@@ -116,17 +115,10 @@ def next_plan(task: Task, old: Plan, start: Start, run: Run, judged: Judgement) 
     else:
         is_better = old.restores | (run.rank > Rank.INFEASIBLE) | is_doubted
     anchor = where(is_better & ~run.ran_off, found.point.x, old.anchor)
-    if task.solver.is_primal_dual(form):
-        # Where minimisers reach to infinity, those near a far start are lost in rounding.
-        origin, rounding = task.box.clip(0 * anchor), found.rounding_error
-        is_lost = run.is_feasible & jnp.all(run.x0 == task.x0) & jnp.any(run.x0 != origin)
-        is_lost &= rounding > task.tol * (1 + jnp.abs(found.point.fun))
-        anchor = where(is_lost, origin, anchor)
-        begins, goes_on = begins & ~is_lost, goes_on & ~is_lost
     least, most = select(
         old.restores | (run.ran_off & ~raises), (old.least, old.most), _prices(run, judged)
     )
-    return old._replace(
+    new = old._replace(
         x=where(begins, _off_start(task, found), where(goes_on, found.point.x, anchor)),
         units=found.units,
         initial=where(old.restores, old.initial, start.initial),
@@ -137,7 +129,19 @@ def next_plan(task: Task, old: Plan, start: Start, run: Run, judged: Judgement) 
         restores=begins | (old.restores & goes_on),
         resumes=goes_on,
         has_restored=old.has_restored | begins,
-        trusts_f=old.trusts_f & ~judged.is_misscaled,
         raises=old.raises + raises,
         stalls=old.stalls + stalled,
     )
+    return select(*_repeated(task, old._replace(initial=new.initial), run, judged), new)
+
+
+def _repeated(task: Task, old: Plan, run: Run, judged: Judgement) -> tuple[Array, Plan]:
+    """Whether the run's units or its start spoilt it, and the same run with others."""
+    found, origin, no = run.outcome, task.box.clip(0 * old.x), jnp.asarray(False)
+    # Where minimisers reach to infinity, those near a far start are lost in rounding.
+    is_lost = run.is_feasible & jnp.all(old.x == task.x0) & jnp.any(old.x != origin)
+    is_lost &= found.rounding_error > task.tol * (1 + jnp.abs(found.point.fun))
+    is_lost &= task.solver.is_primal_dual(task.model.form)
+    x, anchor = select(is_lost, (origin, origin), (old.x, old.anchor))
+    new = old._replace(x=x, anchor=anchor, trusts_f=old.trusts_f & ~judged.is_misscaled, resumes=no)
+    return is_lost | (new.trusts_f != old.trusts_f), new
