@@ -106,6 +106,9 @@ class ConicIteration:
         lowest = self._lower(state.lowest, new.point, miss)
 
         is_good = found.on_target & found.within_tolerance & new.is_covered
+        if form.rows:
+            is_short = is_good & (miss > form.eps**CANCELLATION)
+            new = inner.resumed(new, is_short & inner.is_over(new, self._passes, is_good))
         is_over = inner.is_over(new, self._passes, is_good)
         is_over |= (is_good & (self._passes == 0)) | self._is_on_ray(found, miss)
         if inner.model.weights is not None and new.growth is not None:

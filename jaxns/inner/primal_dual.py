@@ -49,6 +49,7 @@ class State(NamedTuple):
     is_covered: Array  # No slope leads out of its ball.
     phase: Array
     progress: Progress  # In this phase.
+    is_resumed: Array  # The interior steps have gone on after a crossover that failed.
     iterate: crossover.Iterate
     path: Path
     scales: list[Array]  # Of each site's first slacks.
@@ -94,6 +95,7 @@ class PrimalDual:
             is_covered=jnp.asarray(False),
             phase=where(width > 0, jnp.int32(Phase.CROSSOVER), jnp.int32(Phase.FIT)),
             progress=Progress.none(x),
+            is_resumed=jnp.asarray(False),
             iterate=crossover.Iterate(x, slopes, push),
             path=interior.blank_path(model, self.box),
             scales=first_scales(model, self.box, x),
@@ -184,7 +186,7 @@ class PrimalDual:
         # The gap falls superlinearly once the active set is plain.
         is_plain = path.gap <= jnp.maximum(_SUPERLINEAR * start.path.gap, prox.least)
         is_near = (path.gap <= prox.most) & (jnp.minimum(bound, before) <= tolerance)
-        is_near &= is_plain | ~is_taken
+        is_near &= where(old.is_resumed, path.gap <= prox.least, is_plain) | ~is_taken
         ends = is_near | is_idle | ~is_sound | (progress.steps >= MAX_PASSES)
         following = jnp.minimum(old.phase + 1, int(Phase.INTERIOR))
         return old._replace(
@@ -244,17 +246,27 @@ class PrimalDual:
             else self._unless_cold(new, jnp.minimum(bound, before) > prox.most)
         )
 
-    def _unless_cold(self, state: State, is_far: Array) -> State:
-        """Interior steps take over from a warm start that has not paid."""
-        is_warm = (state.path.first_gap == 0) & ~jnp.asarray(self.descends)
-        cold = state._replace(
+    def _back_in(self, state: State, phase: Phase) -> State:
+        """From the crossover's best point."""
+        return state._replace(
             error=scalar(jnp.inf, state.error),
-            phase=jnp.int32(Phase.FIT),
+            phase=jnp.int32(phase),
             progress=Progress.none(state.error),
             iterate=state.iterate._replace(z=state.point.x),
             pace=crossover.Pace.first(scalar(0, state.error), self.model.form.eps),
         )
-        return select(is_warm & is_far & (state.progress.steps >= _WARM_ITERATIONS), cold, state)
+
+    def _unless_cold(self, state: State, is_far: Array) -> State:
+        """Interior steps take over from a warm start that has not paid."""
+        is_warm = (state.path.first_gap == 0) & ~jnp.asarray(self.descends)
+        is_spent = is_warm & is_far & (state.progress.steps >= _WARM_ITERATIONS)
+        return select(is_spent, self._back_in(state, Phase.FIT), state)
+
+    def resumed(self, state: State, is_wanted: Array) -> State:
+        """If the crossover has left the interior point as it was, its steps may go on, once."""
+        resumes = is_wanted & (state.error == jnp.inf) & (state.path.gap > 0) & ~state.is_resumed
+        deeper = self._back_in(state, Phase.INTERIOR)._replace(is_resumed=resumes)
+        return select(resumes, deeper, state)
 
     def _with_true_slopes(self, state: State, found: Certified, prox: ProxProblem) -> State:
         """A concave kink keeps its true slope. If the answer lies on one, other sides are tried."""

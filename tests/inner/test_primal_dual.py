@@ -12,7 +12,7 @@ import jaxns
 from jaxns import Constraint, Status
 from jaxns.driver import polishing
 from jaxns.driver.constrained import runs
-from jaxns.inner import semismooth
+from jaxns.inner import crossover, semismooth
 from tests.constraints.references import onto_simplex
 
 slow = pytest.mark.slow
@@ -74,19 +74,40 @@ def test_an_unstable_plant_is_feasible(steps, growth):
     assert result.fun == pytest.approx(states @ states + steps / 100, rel=1e-8)
 
 
-@slow
-@pytest.mark.parametrize("seed", range(3))
-def test_rows_that_force_variables_to_zero_leave_the_multipliers_small(seed, judged):
-    """Nothing is strictly feasible, so that any larger multipliers would do as well."""
+def forcing_program(seed):
+    """Nothing is strictly feasible. Returns the result, and the minimum."""
     rng, n = np.random.default_rng(seed), 60
     a = rng.normal(size=(30, n)) * (rng.random((30, n)) < 0.2)
     a[:5] = np.abs(a[:5]) * (np.arange(n) < 20)
     b, c = a @ (rng.random(n) * (np.arange(n) >= 20)), rng.random(n)
     rows = Constraint(lambda x: a @ x, b, b)
     result = jaxns.solve(lambda x: c @ x, np.zeros(n), bounds=(0, None), constraints=rows)
+    return result, optimize.linprog(c, A_eq=a, b_eq=b).fun
+
+
+@slow
+@pytest.mark.parametrize("seed", range(3))
+def test_rows_that_force_variables_to_zero_leave_the_multipliers_small(seed, judged):
+    """Any larger multipliers would do as well."""
+    result, minimum = forcing_program(seed)
     assert result.success and len(judged) == 1
-    assert result.fun == pytest.approx(optimize.linprog(c, A_eq=a, b_eq=b).fun, rel=1e-8)
+    assert result.fun == pytest.approx(minimum, rel=1e-8)
     assert np.abs(result.multipliers).max() < 500
+
+
+@slow
+def test_interior_steps_go_on_after_a_crossover_that_fails(monkeypatch, judged):
+    def broken(self, system, d, shift):
+        nowhere = jnp.nan * d
+        slopes = [own.multiplier for own in self.problem.smoothings]
+        return crossover.Iterate(nowhere, slopes, nowhere), nowhere[0]
+
+    monkeypatch.setattr(crossover.Springs, "step", broken)
+    for seed in range(5):
+        result, minimum = forcing_program(seed)
+        assert result.success and result.violation < 1e-11
+        assert result.fun == pytest.approx(minimum, rel=1e-8)
+    assert len(judged) == 5
 
 
 @pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=slow)])
