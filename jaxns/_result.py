@@ -59,8 +59,9 @@ _CAUSES = {
     ),
     Cause.WRONG_MODEL: (
         "The solver's model of f disagrees with f, so nothing is certified; `fun` is f at `x`. "
-        "If f has no jump there, this is a fault in jaxns. Spell the kinks another way, or pass "
-        "f and its gradient through `jaxns.oracle`."
+        "Rounding can do that to the root of an ill-conditioned form: use float64. Otherwise, if "
+        "f has no jump there, this is a fault in jaxns. Spell the kinks another way, or pass f "
+        "and its gradient through `jaxns.oracle`."
     ),
     Cause.WRONG_DERIVATIVE: (
         "f falls next to `x` although its derivative says that it cannot, so nothing is "

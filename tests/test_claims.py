@@ -68,6 +68,8 @@ def test_a_saddle_is_left(name, x64):
 CONE = Constraint(lambda v: v[0] ** 2 + v[1] ** 2 - v[2] ** 2, upper=0)
 CONSTRAINED_SADDLES = {
     "sphere": (lambda x: np.arange(1, 31) @ x**2, np.eye(30)[1], [(lambda x: x @ x, 1, 1)], 1),
+    "norm": (lambda x: np.arange(1, 4) @ x**2, np.eye(3)[2], [(jnp.linalg.norm, 1, 1)], 1),
+    "disc": (lambda v: (v[0] - 0.2) ** 2 + v[1] ** 2, [-2, 0], [(jnp.linalg.norm, 1, None)], 0.64),
     "box": (jnp.prod, np.zeros(2), [(lambda v: v, -1, 1)], -1),
     "hyperbola": (lambda v: v @ v, np.zeros(2), [(jnp.prod, 1, None)], 2),
 }
@@ -187,6 +189,28 @@ def test_a_saddle_at_a_corner_is_left_by_a_direction_that_is_open(x64):
     f = lambda p: jnp.sum((jnp.outer(p[:2], p[2:]) - y) ** 2)
     with jax.enable_x64(x64):
         assert_solved(jaxns.solve(f, np.zeros(4), bounds=(0, None)), 12)
+
+
+@BOTH_PRECISIONS
+def test_a_corner_is_left_where_only_one_pair_of_variables_leads_down(x64):
+    f = lambda p, y: (p[0] @ p[0]) * (p[1] @ p[1]) - 2 * p[0] @ y @ p[1]
+    with jax.enable_x64(x64):
+        for seed in range(4):
+            y = -1 - np.random.default_rng(seed).random((5, 4))
+            y[seed + 1, seed] = 0.5
+            x0 = np.zeros(5), np.zeros(4)
+            assert_solved(jaxns.solve(f, x0, args=(y,), bounds=(0, None)), -0.25)
+
+
+def test_a_corner_with_no_curvature_is_left():
+    edges = Constraint(jnp.sum, upper=9)
+    volume = jaxns.solve(lambda v: -v.prod(), np.zeros(3), bounds=(0, None), constraints=edges)
+    assert_solved(volume, -27)
+
+
+def test_a_concave_norm_counts_in_the_curvature():
+    f = lambda x: np.array([1, 2]) @ x**2 - 4 * jnp.linalg.norm(x)
+    assert_solved(jaxns.solve(f, np.array([0.0, 1])), -4)
 
 
 @BOTH_PRECISIONS

@@ -102,6 +102,29 @@ def test_the_derivative_in_a_weight_that_is_zero(mode):
     np.testing.assert_allclose(found, [1, -2, 1], rtol=1e-6)
 
 
+@pytest.mark.parametrize("x64", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_a_tie_under_a_weight_of_zero_spoils_only_the_derivative_in_that_weight(x64):
+    def smoothed(y, w):
+        f = lambda x: jnp.sum((x - y) ** 2) / 2 + w * jnp.abs(jnp.diff(x)).sum()
+        return jaxns.solve(f, np.zeros(5)).x
+
+    with jax.enable_x64(x64):
+        y, w = jnp.array([1.0, 1, 3, 3, 2]), jnp.zeros(())
+        assert np.isnan(jax.jacrev(smoothed, 1)(y, w)).all()
+        np.testing.assert_allclose(jax.jacrev(smoothed)(y, w), np.eye(5), atol=1e-6)
+
+
+def test_a_minimiser_that_would_jump_has_no_derivative():
+    a, y = np.random.default_rng(0).normal(size=(2, 4)), np.array([1.0, -2])
+
+    def ridge(y, w):
+        return jaxns.solve(lambda x: jnp.sum((a @ x - y) ** 2) + w * x @ x, np.zeros(4)).x
+
+    for mode in (jax.jacfwd, jax.jacrev):
+        assert np.isnan(mode(ridge, 1)(y, 0.0)).all()
+    np.testing.assert_allclose(jax.jacrev(lambda y: a @ ridge(y, 0.0))(y), np.eye(2), atol=1e-9)
+
+
 @BOTH_PRECISIONS
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 @pytest.mark.parametrize("is_equation", [True, False])

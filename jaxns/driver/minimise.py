@@ -56,6 +56,7 @@ class _Runs(NamedTuple):
     again: Array
     is_doubted: Array  # The runs have taken a detour from the best, and found nothing lower yet.
     descends: Array  # They have found a point that a certificate had missed.
+    ceiling: Array  # After a detour, no run counts unless it ends below this.
 
 
 class _Open(NamedTuple):
@@ -143,9 +144,10 @@ class Driver:
         (last, counts), old = self._close(task, run), runs.best
         is_late = last.outcome.status == Status.TIME_LIMIT
         plan, last, wanted = _strategy(task).review(task, runs.plan, run.start, last)
-        fall = old.outcome.point.fun - last.outcome.point.fun
-        is_lower = last.is_feasible & (fall > detour.least_fall(task, old.outcome))
-        best = select(where(runs.is_doubted, is_lower, last.is_as_good_as(old)), _kept(last), old)
+        is_lower = last.is_feasible & (last.outcome.point.fun < runs.ceiling)
+        is_better = runs.is_doubted | last.is_as_good_as(old)
+        is_better &= is_lower | (runs.ceiling == jnp.inf)
+        best = select(is_better, _kept(last), old)
         is_doubted, found, status = runs.is_doubted & ~is_lower, best.outcome, last.outcome.status
 
         # A doubted answer is no success if the runs were cut short, or if they failed in a valley.
@@ -163,7 +165,8 @@ class Driver:
             cause=where(is_stopped, int(Cause.NONE), found.cause),
         )
         is_void = last.is_feasible & jnp.isinf(last.outcome.point.gap)
-        runs = _Runs(plan, best._replace(outcome=found), counts, again, is_doubted, is_void)
+        best = best._replace(outcome=found)
+        runs = _Runs(plan, best, counts, again, is_doubted, is_void, runs.ceiling)
         return _with_detour(task, runs) if detour.may_exist(task.model.form) else runs
 
 
@@ -174,7 +177,7 @@ def _kept(run: Run) -> Run:
 
 def _with_detour(task: Task, runs: _Runs) -> _Runs:
     """After a success, or a stall in a valley, the runs start afresh from any way down."""
-    plan, best, counts, again, is_doubted, descends = runs
+    plan, best, counts, again, is_doubted, descends, ceiling = runs
     found, is_over = best.outcome, ~again & ~is_doubted
     way = detour.find(task, found, is_over & best.is_feasible)
     leaves = way.is_lower & ((found.status == Status.CONVERGED) | jnp.any(way.hidden))
@@ -197,6 +200,7 @@ def _with_detour(task: Task, runs: _Runs) -> _Runs:
         again=again | (leaves & may),
         is_doubted=is_doubted | leaves,
         descends=where(leaves, ~jnp.any(way.hidden), descends),
+        ceiling=where(leaves, found.point.fun - detour.least_fall(task, found), ceiling),
     )
 
 
@@ -204,7 +208,8 @@ def _first_runs(task: Task, best: Any) -> _Runs:
     """`best` is only a placeholder, of zeros."""
     zero, yes = jnp.int32(0), jnp.asarray(True)
     counts = Counts(jnp.int32(-1), zero, task.history, None if task.timer is None else zero)
-    return _Runs(_strategy(task).first_plan(task), best, counts, yes, ~yes, ~yes)
+    plan, ceiling = _strategy(task).first_plan(task), jnp.full((), jnp.inf, task.x0.dtype)
+    return _Runs(plan, best, counts, yes, ~yes, ~yes, ceiling)
 
 
 def _prepared(task: Task, plan: Any, counts: Counts) -> tuple[Start, Counts]:

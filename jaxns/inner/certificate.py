@@ -18,7 +18,7 @@ from jaxns._arrays import branch, hashed_uniform, norm, scalar, select, where
 from jaxns._hardware import float_range
 from jaxns._tolerances import NEARBY
 from jaxns.inner.base import Box, Point
-from jaxns.kinks import Limit, Linearisation, Model, Site, surplus
+from jaxns.kinks import Limit, Linearisation, Model, Rule, Site, surplus
 
 # Slopes this far apart, on either side of a point, show a kink. Those of a norm turn even where
 # it is smooth, and must differ by the second figure.
@@ -151,6 +151,11 @@ def surcharge(site: Site, a: Array, s: Array, weights: Array) -> Array | None:
     return weighted(weights, surplus(s) * rule.violation(a)) if isinstance(rule, Limit) else None
 
 
+def has_jump(rule: Rule, one: Array, other: Array) -> Array:
+    """For each kink, whether it lies between two close points that have these slopes."""
+    return rule.total((one - other) ** 2) > (_JUMP if rule.polyhedral else _TURN) ** 2
+
+
 def _against_true_slope(
     site: Site,
     a: Array,
@@ -172,7 +177,7 @@ def _against_true_slope(
     scale = jnp.minimum(scale, (1 + jnp.abs(fun)).astype(a.dtype) / jnp.max(weight, initial=0))
     tilt = eps**NEARBY * scale / (a.size / max(adjoint.size, 1)) * pattern
     tilted, own, other = jax.vmap(rule.slope)(jnp.stack([a + tilt, a, a - tilt]))
-    jumps = rule.total((other - tilted) ** 2) > (_JUMP if rule.polyhedral else _TURN) ** 2
+    jumps = has_jump(rule, other, tilted)
     true_slope = where(rule.spread(jumps), tilted, own)
     wrong, on_kink = jnp.sqrt(rule.total((s - true_slope) ** 2)), jnp.any(concave & jumps)
     return scale * weighted(where(concave, weight, 0), wrong), true_slope, on_kink

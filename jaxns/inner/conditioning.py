@@ -62,8 +62,9 @@ class Conditioning(NamedTuple):
     is_lost: Array  # Nor can that of its value.
     response: Array  # The move that a force of 1 typically causes in a narrow sum of squares.
     valley: Array  # The direction of such a sum's least curvature, over the root of that. Or zero.
-    step: Array  # Newton's, towards the minimiser of such a sum. Or zero.
+    step: Array  # Newton's, towards a minimiser of such a sum or of a singular one. Or zero.
     noise: Array  # The curvature that rounding gives a singular matrix.
+    flat: Array  # A direction of minimisers, times the stiffness of its entries. Or zero.
     residual: Array  # The most that a solve may leave, beside its terms.
 
 
@@ -127,14 +128,16 @@ class Minimiser:
             lambda: self._tried(d, compliance, stiffness, drift * norm(self.terms.x)),
             lambda: (jnp.asarray(False), jnp.asarray(False), jnp.zeros_like(z)),
         )
+        is_quadratic = form.is_piecewise_quadratic and not form.sites
         return Conditioning(
             is_narrow=is_narrow,
             is_blurred=is_blurred | blurred,
             is_lost=is_lost | lost,
             response=where(is_squares, 1 / (root * curvature), 0),
             valley=d * jnp.sqrt(where(is_squares & is_narrow, compliance, 0)),
-            step=where(is_squares & is_narrow, step, 0),
+            step=where((is_squares & is_narrow) | (least.is_flat & is_quadratic), step, 0),
             noise=where(is_singular, noise, 0),
+            flat=d * where(least.is_flat & (least.typical > self.ridge), stiffness, 0),
             residual=jnp.fmin(_SAFETY * tol * form.eps / (noise * compliance), form.eps**RESIDUAL),
         )
 
@@ -219,12 +222,13 @@ class Minimiser:
                 # On the zero of a power, one of the two matrices is too stiff to show an error.
                 errors = jnp.stack([self.inverse(unbalanced), other(unbalanced)])
                 moved, error = norm(dz), jnp.maximum(error, z.size**0.5 * jnp.max(jnp.abs(errors)))
-            return jnp.stack([here, change, moved, error]).astype(z.dtype)
+            tilt = jnp.abs(jnp.vdot(force, d)) > form.eps**0.5 * norm(force)
+            return jnp.stack([here, change, moved, error, tilt]).astype(z.dtype)
 
         other = self.inverse_at(elsewhere(jnp.int32(0))) if form.has_power else self.inverse
         trials = lax.map(trial, jnp.arange(_TRIALS, dtype=jnp.int32))
         sizes = jnp.sqrt(jnp.mean(trials.reshape(2, _TRIALS // 2, -1) ** 2, axis=1))
-        slope, change, moved, error = sizes.T
+        slope, change, moved, error, tilt = sizes.T
         allowed = tol * (_OVERSTATED if form.is_piecewise_quadratic and not form.bilinear else 1)
         if form.has_power:  # A trial that lands on the zero of one may give NaN.
             is_blurred, is_lost = ~(error <= tol * moved), ~(change <= tol * slope)
@@ -234,6 +238,8 @@ class Minimiser:
         # The Hessian varies with z too, and only a power's was tried.
         if not (form.is_piecewise_quadratic or (form.has_power and form.is_polyhedral)):
             is_blurred |= is_lost
+        # Along a flat d the step is noise, which matters if the inputs can tilt f there.
+        step = where((compliance > 0) | ~jnp.any(tilt > 0), step, 0)
         return jnp.any(is_blurred), jnp.any(is_lost), step
 
 

@@ -19,6 +19,8 @@ from jaxns.linalg.krylov import conjugate_residuals
 
 # Refinement also ends when a round no longer halves the residual.
 _MAX_ROUNDS, _MAX_STEPS = 8, 60
+# Rounding moves a solution along a line of minimisers by up to so many times its natural size.
+_ASTRAY = 100
 
 Pair = tuple[Array, list[Array]]  # For x, and for each site.
 
@@ -111,5 +113,6 @@ def _solve(
     # A singular matrix must not have divided a part of b by its own rounding.
     forces = norm(b[:size]) + norm(product(done.y.at[:size].set(0))[:size])
     is_sound = done.is_settled & (known.noise * norm(done.y[:size]) <= tolerance(eps) * forces)
+    is_sound &= jnp.abs(jnp.vdot(known.flat, done.y[:size])) <= _ASTRAY * forces
     is_sound &= jnp.isfinite(norm(done.scales) + forces)  # An overflow would excuse any residual.
     return where((done.error <= known.residual) & is_sound, done.y, jnp.nan)

@@ -16,16 +16,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxns._arrays import Operator, change, rms, where
+from jaxns._tolerances import CANCELLATION
 from jaxns.inner import linear
 from jaxns.inner.base import Box, Dual, ProxProblem
 from jaxns.inner.basis import Vertex, if_one_sided
+from jaxns.inner.certificate import has_jump
 from jaxns.inner.conditioning import Minimiser, random_like, tolerance
 from jaxns.inner.face import Face, Spring
 from jaxns.inner.saddle import solve_or_nan
 from jaxns.inner.terms import Terms
-from jaxns.kinks import Limit, Model, Rule
+from jaxns.inner.valley import anywhere
+from jaxns.kinks import Limit, Linearisation, Model, Rule
 
-# A curvature that is this share of what rounding hides picks the nearest of many minimisers.
+# A curvature that is this share of what rounding hides picks one of many minimisers.
 _RIDGE = 1 / 16
 
 Setting = tuple[Model, Box, ProxProblem]
@@ -46,6 +49,30 @@ def _with_true_slopes(model: Model, z: Array, duals: list[Dual]) -> list[Dual]:
         dual if isinstance(site.rule, Limit) else mended(site.rule, dual, *rest)
         for site, dual, *rest in parts
     ]
+
+
+def _has_open_slope(
+    setting: Callable[[Any], Setting], inputs: Any, z: Array, slopes: list[Array], nudge: Array
+) -> Array:
+    """Whether z is within a `nudge` of a kink whose weight is zero, but changes with the inputs.
+
+    Its slope then depends on how all such weights change, which no linear map can follow.
+    """
+
+    def linearised(z: Array, inputs: Any) -> Linearisation:
+        return setting(inputs)[0].linearise(z, slopes)
+
+    draws, sites = random_like(inputs, jnp.int32(0)), setting(inputs)[0].form.sites
+    at, growth = jax.jvp(functools.partial(linearised, z), (inputs,), (draws,))
+    moves = jax.jvp(lambda z: linearised(z, inputs).arguments, (z,), (nudge,))[1]
+    found = jnp.asarray(False)
+    for site, a, move, weights, dw in zip(
+        sites, at.arguments, moves, at.adjoints, growth.adjoints, strict=True
+    ):
+        if not (site.nested or isinstance(site.rule, Limit)):
+            jumps = has_jump(site.rule, *map(site.rule.slope, (a + move, a - move)))
+            found |= jnp.any(jumps & (weights == 0) & (dw != 0))
+    return found
 
 
 def tangents_of_minimum(
@@ -124,7 +151,9 @@ def tangents_of_minimum(
     # In one pass, the moves of z and of the data cancel before a valley magnifies their rounding.
     left = jax.jvp(within_bounds, (z, slopes, inputs), (dz, du, changes))[1][0]
     dz -= found.valley * jnp.vdot(found.valley, where(pinned, 0, left))
-    dz *= where(pinned, 0, where(found.is_blurred | ~is_sure, jnp.nan, jnp.ones_like(fixed)))
+    nudge = where(pinned, 0, eps**CANCELLATION * (terms.x + rms(terms.x)) * anywhere(fixed))
+    is_blurred = found.is_blurred | _has_open_slope(setting, given, fixed, frozen, nudge)
+    dz *= where(pinned, 0, where(is_blurred | ~is_sure, jnp.nan, jnp.ones_like(fixed)))
     bounded, dvalue = jax.jvp(
         lambda i: (on_bounds(z, i, pinned), least_value(z, i, slopes)), (inputs,), (changes,)
     )[1]

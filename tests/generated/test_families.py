@@ -59,6 +59,7 @@ def test_no_claim_is_false_and_enough_are_made(name):
         (ModelCase, 44376, "NaN"),
         (ModelCase, 30827, "NaN"),
         (ModelCase, 51403, "NaN"),
+        (ModelCase, 60895, "NaN"),
     ],
     ids=[
         "a ray from a far base",
@@ -84,6 +85,7 @@ def test_no_claim_is_false_and_enough_are_made(name):
         "its minimiser",
         "a soft spring",
         "an edge whose slope is hidden",
+        "a value far along a line of minimisers",
     ],
 )
 def test_problems_that_tempt_a_false_claim_most(kind, seed, outcome):

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxns._arrays import finite_sizes, scalar, select, where
 from jaxns._tolerances import SIGNIFICANT_ERRORS
 from jaxns.driver.detour.base import ASIDE, Detour, in_units, least_fall
+from jaxns.driver.detour.corners import open_direction
 from jaxns.driver.task import Outcome, Task
 from jaxns.inner.base import ProxProblem
 from jaxns.inner.certificate import total
@@ -69,7 +70,9 @@ class _Search:
         """
 
         def smoothing(site: Site, slope: Array, weights: Array) -> Smoothing:
-            weights, force = weights.clip(0), jnp.ones_like(weights)
+            is_curved = not site.rule.polyhedral and ~jnp.asarray(is_wide)  # Even if concave.
+            weights = where(is_curved, jnp.abs(weights), weights.clip(0))
+            force = jnp.ones_like(weights)
             if isinstance(site.rule, Limit):  # At its cap a row has no multiplier to hold x by.
                 force = where(at_cap(slope), 0, 1 + jnp.abs(slope))
             stiffness = weights * where(is_wide, weights.size / self.scale, force**2 * spring)
@@ -141,7 +144,16 @@ class _Search:
         least = form.eps * self.scale / self.point.radius**2
         inverse = self.solver.regularised_inverse(hessian, least)
         d, is_small, _, more, _ = least_curved(hessian.times, inverse, start)
-        found = lax.cond(is_small, lambda: self._along(problem, is_wide, d), lambda: Detour.none(z))
+
+        def along() -> Detour:
+            if self.box.lower is None or not form.may_curve_down:
+                return self._along(problem, is_wide, d)
+            flat = where(is_wide, -jnp.inf, least)
+            line, spent = open_direction(hessian.times, self.box, z, d, flat)
+            found = self._along(problem, is_wide, line)
+            return found._replace(nfev=found.nfev + spent)
+
+        found = lax.cond(is_small, along, lambda: Detour.none(z))
         return found._replace(nfev=found.nfev + products + more), d
 
     def _valley_of_data(self, d: Array) -> tuple[Array, Array]:
