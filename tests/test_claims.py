@@ -202,6 +202,13 @@ def test_a_corner_is_left_where_only_one_pair_of_variables_leads_down(x64):
             assert_solved(jaxns.solve(f, x0, args=(y,), bounds=(0, None)), -0.25)
 
 
+@pytest.mark.parametrize("size", [2, 4])
+def test_the_top_of_a_concave_function_on_a_simplex_is_left_in_float32(size):
+    with jax.enable_x64(False):
+        x0, total = np.ones(size) / size, Constraint(jnp.sum, 1, 1)
+        assert_solved(jaxns.solve(lambda x: -x @ x, x0, bounds=(0, None), constraints=total), -1)
+
+
 def test_a_corner_with_no_curvature_is_left():
     edges = Constraint(jnp.sum, upper=9)
     volume = jaxns.solve(lambda v: -v.prod(), np.zeros(3), bounds=(0, None), constraints=edges)

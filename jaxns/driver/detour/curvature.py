@@ -198,7 +198,8 @@ class _Search:
         is_sure = jnp.any(at_cap(self.found.slopes))
         if self.model.form.sites:  # The smoothing alone can make f seem to fall.
             own = self.point.fun - self.model.map(self.model.value, points)
-            own = where(jnp.isfinite(own), own, 0)
+            # Far off its rows, a concave f outruns any price on their misses.
+            own = where(jnp.isfinite(own) & (not form.rows or (falls >= 0)), own, 0)
             has_fallen = jnp.max(own) > least_fall(self.task, self.found)
             best, is_sure = where(has_fallen, jnp.argmax(own), best), is_sure | has_fallen
         # A limit may block it, or a power's curvature hold for no distance. A start aside helps.
