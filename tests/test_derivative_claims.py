@@ -114,6 +114,18 @@ def test_a_tie_under_a_weight_of_zero_spoils_only_the_derivative_in_that_weight(
         np.testing.assert_allclose(jax.jacrev(smoothed)(y, w), np.eye(5), atol=1e-6)
 
 
+def test_forward_mode_follows_one_of_the_minimisers_of_a_tied_program():
+    a = np.array([1.0, 2, 3])
+
+    def filled(room):
+        row = Constraint(lambda x: a @ x, upper=room)
+        return jaxns.solve(lambda x: -a @ x, np.zeros(3), bounds=(0, None), constraints=row).x
+
+    assert a @ jax.jacfwd(filled)(1.0) == pytest.approx(1, rel=1e-9)
+    assert jax.grad(lambda room: a @ filled(room))(1.0) == pytest.approx(1, rel=1e-9)
+    assert np.isnan(jax.grad(lambda room: filled(room)[0])(1.0))
+
+
 def test_a_minimiser_that_would_jump_has_no_derivative():
     a, y = np.random.default_rng(0).normal(size=(2, 4)), np.array([1.0, -2])
 

@@ -64,7 +64,8 @@ class Conditioning(NamedTuple):
     valley: Array  # The direction of such a sum's least curvature, over the root of that. Or zero.
     step: Array  # Newton's, towards a minimiser of such a sum or of a singular one. Or zero.
     noise: Array  # The curvature that rounding gives a singular matrix.
-    flat: Array  # A direction of minimisers, times the stiffness of its entries. Or zero.
+    flat: Array  # A direction of minimisers, or zero.
+    across: tuple[Array, Array]  # The stiffness of its entries, without and with active kinks.
     residual: Array  # The most that a solve may leave, beside its terms.
 
 
@@ -137,7 +138,8 @@ class Minimiser:
             valley=d * jnp.sqrt(where(is_squares & is_narrow, compliance, 0)),
             step=where((is_squares & is_narrow) | (least.is_flat & is_quadratic), step, 0),
             noise=where(is_singular, noise, 0),
-            flat=d * where(least.is_flat & (least.typical > self.ridge), stiffness, 0),
+            flat=where(least.is_flat & (least.typical > self.ridge), d, 0),
+            across=(stiffness, least.typical),
             residual=jnp.fmin(_SAFETY * tol * form.eps / (noise * compliance), form.eps**RESIDUAL),
         )
 

@@ -113,6 +113,8 @@ def _solve(
     # A singular matrix must not have divided a part of b by its own rounding.
     forces = norm(b[:size]) + norm(product(done.y.at[:size].set(0))[:size])
     is_sound = done.is_settled & (known.noise * norm(done.y[:size]) <= tolerance(eps) * forces)
-    is_sound &= jnp.abs(jnp.vdot(known.flat, done.y[:size])) <= _ASTRAY * forces
+    pull = norm(product(b.at[:size].set(0))[:size])
+    natural = forces / known.across[0] + pull / known.across[1]
+    is_sound &= ~(jnp.abs(jnp.vdot(known.flat, done.y[:size])) > _ASTRAY * natural)
     is_sound &= jnp.isfinite(norm(done.scales) + forces)  # An overflow would excuse any residual.
     return where((done.error <= known.residual) & is_sound, done.y, jnp.nan)
