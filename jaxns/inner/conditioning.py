@@ -113,11 +113,13 @@ class Minimiser:
         # What is left of the gradient has moved the slopes of kinks.
         left = jnp.max(finite_sizes(self.at.gradient / self.terms.gradient))
         is_lost |= is_squares & (left * root > _OVERSTATED * tol) & bool(form.sites)
+        is_held = jnp.asarray(False)
         if form.sites and form.is_piecewise_quadratic:
             # Where only active kinks hold z, their springs must not give way to rounding.
             natural = jnp.sqrt(least.typical) * jnp.sqrt(curvature) * norm(self.terms.x)
             gives = rounding > GRADIENT_ULPS * tol * natural
-            is_blurred |= is_curved & gives & (2 * self._own_curvature(d) < curvature)
+            is_held = 2 * self._own_curvature(d) < curvature
+            is_blurred |= is_curved & gives & is_held
 
         is_narrow = is_curved & (self.ridge > _RIDGE_SHARE * tol * curvature)
         compliance = where(is_curved, 1 / curvature, 0)
@@ -129,14 +131,15 @@ class Minimiser:
             lambda: self._tried(d, compliance, stiffness, drift * norm(self.terms.x)),
             lambda: (jnp.asarray(False), jnp.asarray(False), jnp.zeros_like(z)),
         )
+        is_valley = is_squares & is_narrow & ~is_held
         is_quadratic = form.is_piecewise_quadratic and not form.sites
         return Conditioning(
             is_narrow=is_narrow,
             is_blurred=is_blurred | blurred,
             is_lost=is_lost | lost,
             response=where(is_squares, 1 / (root * curvature), 0),
-            valley=d * jnp.sqrt(where(is_squares & is_narrow, compliance, 0)),
-            step=where((is_squares & is_narrow) | (least.is_flat & is_quadratic), step, 0),
+            valley=d * jnp.sqrt(where(is_valley, compliance, 0)),
+            step=where(is_valley | (least.is_flat & is_quadratic), step, 0),
             noise=where(is_singular, noise, 0),
             flat=where(least.is_flat & (least.typical > self.ridge), d, 0),
             across=(stiffness, least.typical),

@@ -60,6 +60,8 @@ def test_no_claim_is_false_and_enough_are_made(name):
         (ModelCase, 30827, "NaN"),
         (ModelCase, 51403, "NaN"),
         (ModelCase, 60895, "NaN"),
+        (Case, 73278, "right"),
+        (ModelCase, 72403, "no verdict: STALLED"),
     ],
     ids=[
         "a ray from a far base",
@@ -86,6 +88,8 @@ def test_no_claim_is_false_and_enough_are_made(name):
         "a soft spring",
         "an edge whose slope is hidden",
         "a value far along a line of minimisers",
+        "a vertex of soft springs",
+        "a valley across kinks",
     ],
 )
 def test_problems_that_tempt_a_false_claim_most(kind, seed, outcome):

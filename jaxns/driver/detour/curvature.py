@@ -30,6 +30,8 @@ _VALLEYS = 3
 _SPRING = 4
 # Where bounds bend the line, f falls by only this share of what its curvature promises.
 _BORNE_OUT = 0.1
+# A valley's slope is lost at a relative error of this many times the root of the rounding unit.
+_LOST = 10
 
 
 def searches(form: Form) -> list[bool]:
@@ -111,9 +113,10 @@ class _Search:
             is_last = has_both and ~old.is_wide
             new, direction = self._with_held(is_wide, where(is_last, fixed, held | blocked))
             if has_both:  # Wide kinks let f curve down where true ones would not.
+                counts = is_last | jnp.any(new.hidden)
                 new = new._replace(
-                    is_lower=new.is_lower & (is_last | jnp.any(new.hidden)),
-                    is_refuted=new.is_refuted & is_last,
+                    is_lower=new.is_lower & counts,
+                    is_refuted=new.is_refuted & counts,
                     hidden=where(is_last, old.best.hidden, new.hidden),
                 )
             best = select((old.number == 0) | new.is_lower, new, old.best)
@@ -205,10 +208,13 @@ class _Search:
         # A limit may block it, or a power's curvature hold for no distance. A start aside helps.
         is_limited = self.box.lower is not None or bool(form.rows) or form.has_power
         point = where(is_lower, points[best], self.box.perturb(z, ASIDE))
+        # A straight line crosses kinks that the way down would follow, so only the slope can tell.
+        slope_error = eps * jnp.sqrt(curvature.typical / curvature.value)
+        is_lost = is_wide & _is_valley(curvature, eps) & (slope_error > _LOST * eps**0.5)
         return Detour(
             x=self.task.box.clip(point * self.found.units),
-            is_lower=is_lower | (is_clear & is_limited),
-            is_refuted=is_clear & is_borne_out & is_sure,
+            is_lower=is_lower | (is_clear & is_limited) | is_lost,
+            is_refuted=(is_clear & is_borne_out & is_sure) | is_lost,
             is_flat=curvature.is_flat & ~is_valley,
             hidden=is_valley & moving(d, eps),
             nfev=jnp.int32(CURVATURE_PASSES + steps.size),
