@@ -220,8 +220,8 @@ class Vertex:
         turns = [
             s.rule.spread(w) * ds for s, w, ds in zip(face.springs, at.adjoints, move, strict=True)
         ]
-        parts = zip(face.springs, turns, self.terms.arguments, strict=True)
-        noise = total(dz, [jnp.sum((turn * s.rule.spread(size)) ** 2) for s, turn, size in parts])
+        sites = zip(face.springs, turns, self.terms.arguments, strict=True)
+        noise = total(dz, [jnp.sum((turn * s.rule.spread(size)) ** 2) for s, turn, size in sites])
         gain = total(dz, list(map(jnp.vdot, turns, at.arguments))) / (
             self.model.form.eps * noise**0.5
         )

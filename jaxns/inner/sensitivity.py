@@ -89,7 +89,9 @@ def tangents_of_minimum(
     frozen, eps = [dual.slope for dual in known], model.form.eps
     terms, at = Terms.of(still, fixed, frozen), still.linearise(fixed, frozen)
     parts = zip(model.form.sites, known, at.arguments, terms.arguments, terms.spans, strict=True)
-    springs = [Spring.of(site.rule, *rest, eps) for site, *rest in parts]
+    springs = [
+        Spring.of(site.rule, dual, a, size, span, eps) for site, dual, a, size, span in parts
+    ]
     ridge, solver = terms.ridge(_RIDGE * eps), linear.Solver.of(still)
 
     def inverse_on(face: Face, z: Array = fixed) -> Operator:
