@@ -114,6 +114,16 @@ def test_a_tie_under_a_weight_of_zero_spoils_only_the_derivative_in_that_weight(
         np.testing.assert_allclose(jax.jacrev(smoothed)(y, w), np.eye(5), atol=1e-6)
 
 
+@pytest.mark.parametrize("shift", [0, 1e-4])
+def test_a_loss_at_or_near_its_minimum_has_a_gradient_where_the_minimisers_are_many(shift):
+    a, b = lad_data(0)
+    a = np.c_[a, a[:, 0] + a[:, 1]]
+    loss = lambda x, b: jnp.sum((a @ x - b) ** 2)
+    found = jax.grad(lambda b: loss(jaxns.solve(loss, np.zeros(5), args=(b,)).x, b + shift))(b)
+    away = np.eye(b.size) - a @ np.linalg.pinv(a)
+    np.testing.assert_allclose(found, 2 * away @ (b + shift), atol=1e-9)
+
+
 def test_forward_mode_follows_one_of_the_minimisers_of_a_tied_program():
     a = np.array([1.0, 2, 3])
 

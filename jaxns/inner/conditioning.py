@@ -66,6 +66,7 @@ class Conditioning(NamedTuple):
     noise: Array  # The curvature that rounding gives a singular matrix.
     flat: Array  # A direction of minimisers, or zero.
     across: tuple[Array, Array]  # The stiffness of its entries, without and with active kinks.
+    extent: Array  # The size of x.
     residual: Array  # The most that a solve may leave, beside its terms.
 
 
@@ -143,6 +144,7 @@ class Minimiser:
             noise=where(is_singular, noise, 0),
             flat=where(least.is_flat & (least.typical > self.ridge), d, 0),
             across=(stiffness, least.typical),
+            extent=norm(self.terms.x),
             residual=jnp.fmin(_SAFETY * tol * form.eps / (noise * compliance), form.eps**RESIDUAL),
         )
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,13 +47,17 @@ def solve_or_nan(
     """
     flat, unravel = ravel_pytree(b)
 
-    def solve(product: Operator, flat: Array) -> Array:
-        return _solve(jax.jit(product), flat, unravel, inverse, eps, known)
+    def solve(astray: tuple[float, Any], product: Operator, flat: Array) -> Array:
+        return _solve(jax.jit(product), flat, unravel, inverse, eps, known, astray)
 
     def product(y: Array) -> Array:
         return ravel_pytree(equations(unravel(y)))[0]
 
-    return unravel(lax.custom_linear_solve(product, flat, solve, solve))
+    forward = functools.partial(solve, (_ASTRAY, 0))
+    # A gradient keeps only the rounding of a move along minimisers. If its cotangent is itself the
+    # rounding of f's gradient, that move is about as long as x.
+    backward = functools.partial(solve, (tolerance(eps) / eps, _ASTRAY * known.extent))
+    return unravel(lax.custom_linear_solve(product, flat, forward, backward))
 
 
 def _solve(
@@ -62,7 +67,9 @@ def _solve(
     inverse: Operator,
     eps: float,
     known: Conditioning,
+    astray: tuple[float, Any],
 ) -> Array:
+    """`astray` limits a move along minimisers, to a multiple of the natural one plus a length."""
     size, narrow = unravel(b)[0].size, known.is_narrow
 
     @jax.jit
@@ -115,6 +122,6 @@ def _solve(
     is_sound = done.is_settled & (known.noise * norm(done.y[:size]) <= tolerance(eps) * forces)
     pull = norm(product(b.at[:size].set(0))[:size])
     natural = forces / known.across[0] + pull / known.across[1]
-    is_sound &= ~(jnp.abs(jnp.vdot(known.flat, done.y[:size])) > _ASTRAY * natural)
+    is_sound &= ~(jnp.abs(jnp.vdot(known.flat, done.y[:size])) > astray[0] * natural + astray[1])
     is_sound &= jnp.isfinite(norm(done.scales) + forces)  # An overflow would excuse any residual.
     return where((done.error <= known.residual) & is_sound, done.y, jnp.nan)
