@@ -30,8 +30,8 @@ _VALLEYS = 3
 _SPRING = 4
 # Where bounds bend the line, f falls by only this share of what its curvature promises.
 _BORNE_OUT = 0.1
-# A valley's slope is lost at a relative error of this many times the root of the rounding unit.
-_LOST = 10
+# A valley's slope is lost if its rounding could hide so many tolerances. Kinks soon end any fall.
+_LOST = 30
 
 
 def searches(form: Form) -> list[bool]:
@@ -209,8 +209,8 @@ class _Search:
         is_limited = self.box.lower is not None or bool(form.rows) or form.has_power
         point = where(is_lower, points[best], self.box.perturb(z, ASIDE))
         # A straight line crosses kinks that the way down would follow, so only the slope can tell.
-        slope_error = eps * jnp.sqrt(curvature.typical / curvature.value)
-        is_lost = is_wide & _is_valley(curvature, eps) & (slope_error > _LOST * eps**0.5)
+        unseen = eps * jnp.sqrt(curvature.typical / curvature.value) * jnp.abs(self.point.fun)
+        is_lost = is_wide & _is_valley(curvature, eps) & (unseen > _LOST * self.found.tolerance)
         return Detour(
             x=self.task.box.clip(point * self.found.units),
             is_lower=is_lower | (is_clear & is_limited) | is_lost,
