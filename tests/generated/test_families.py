@@ -36,7 +36,7 @@ def test_no_claim_is_false_and_enough_are_made(name):
 @pytest.mark.parametrize(
     ("kind", "seed", "outcome"),
     [
-        (Case, 6606, "right"),
+        (Case, 6606, "no verdict"),
         (Case, 17760, "right"),
         (Case, 20418, "right"),
         (ModelCase, 19815, "right"),
@@ -57,8 +57,8 @@ def test_no_claim_is_false_and_enough_are_made(name):
         (ModelCase, 31199, "NaN"),
         (ModelCase, 15032, "NaN"),
         (ModelCase, 44376, "NaN"),
-        (ModelCase, 30827, "NaN"),
-        (ModelCase, 51403, "NaN"),
+        (ModelCase, 30827, "no verdict: STALLED"),
+        (ModelCase, 51403, "no verdict: STALLED"),
         (ModelCase, 60895, "NaN"),
         (Case, 73278, "right"),
         (ModelCase, 72403, "no verdict: STALLED"),

@@ -32,5 +32,5 @@ def test_after_interior_steps(seed):
 
 
 @slow
-def test_tall_float32_fits_with_a_row_all_but_active():
+def test_tall_float32_fits_with_a_row_all_but_active(optimised):
     assert_right(Case.of(32, large=True), [32, 116], "jit")

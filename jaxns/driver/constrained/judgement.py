@@ -146,7 +146,7 @@ def judge(task: Task, run: Run, restores: Array, known: Known) -> tuple[Run, Jud
     converged, ran_off = found.status == Status.CONVERGED, ~restores & run.ran_off
     began_feasible = holds_at(task, weights, run.x0)
     witness, is_feasible = (
-        where(began_feasible, run.x0, known.witness),
+        where(began_feasible & ~known.is_feasible, run.x0, known.witness),
         known.is_feasible | began_feasible,
     )
 

@@ -12,6 +12,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxns._hardware import float_range
 from jaxns.kinks.rules.basic import Projection, Rule, clipped, moved
 
 # The cap is this power of the rounding unit: 8,192 in float64. It multiplies the rows' rounding.
@@ -56,7 +57,7 @@ class Limit(Rule):
     def project(
         self, u: Array, a: Array, stiffness: Array, extra: Any = 0, damping: Any = None
     ) -> Projection:
-        high = cap(a.dtype) if self.is_capped else float(jnp.finfo(a.dtype).max)
+        high = cap(a.dtype) if self.is_capped else float(float_range(a.dtype).max)
         return clipped(moved(u, a, stiffness, extra), -high if self.equation else 0, high, damping)
 
     def width(self, a: Array) -> Array:
