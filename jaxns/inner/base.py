@@ -95,8 +95,10 @@ class Box(NamedTuple):
         if self.lower is None:
             return point
         x, v = point.x, point.subgradient
-        room = where(v > 0, x - self.lower, self.upper - x)
-        near = room * x.size**0.5 <= (point.radius if reach is None else reach)
+        most = (point.radius if reach is None else reach) / x.size**0.5
+        # Kept finite, since XLA may compute a v of all but zero twice, and with two signs.
+        room = jnp.minimum(where(v > 0, x - self.lower, self.upper - x), 2 * most)
+        near = room <= most
         cost = jnp.sum(where(near & (room > 0), room * jnp.abs(v), 0))
         return point._replace(gap=point.gap + cost, subgradient=where(near, 0, v))
 

@@ -22,7 +22,7 @@ from jax import Array, lax
 from jaxns._arrays import Operator, finite_sizes, hashed_uniform, rms, scalar, select, where
 from jaxns._tolerances import CANCELLATION, KINK_ULPS
 from jaxns.inner.base import Box
-from jaxns.inner.certificate import total
+from jaxns.inner.certificate import total, weighted
 from jaxns.inner.face import Face, Spring
 from jaxns.inner.terms import Terms
 from jaxns.kinks import Limit, Model
@@ -222,9 +222,10 @@ class Vertex:
         ]
         sites = zip(face.springs, turns, self.terms.arguments, strict=True)
         noise = total(dz, [jnp.sum((turn * s.rule.spread(size)) ** 2) for s, turn, size in sites])
-        gain = total(dz, list(map(jnp.vdot, turns, at.arguments))) / (
-            self.model.form.eps * noise**0.5
-        )
+        # The dual objective has s·a for a kink inside a row, where the row itself has k(a).
+        sites = zip(face.springs, turns, found.adjoints, at.arguments, strict=True)
+        gains = [jnp.vdot(t, a) - weighted(dw, s.rule.excess(a, s.slope)) for s, t, dw, a in sites]
+        gain = total(dz, gains) / (self.model.form.eps * noise**0.5)
         return _Response(
             dz, list(map(jnp.add, changes, shifts)), move, growth, found.gradient, gain
         )

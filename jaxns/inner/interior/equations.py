@@ -162,7 +162,7 @@ class Equations:
         prox, convex = self._problem.prox, self._model.form.looks_convex
         # Where minimisers reach to infinity, x grows as the gap over the residual. With constraints
         # that is common, so the residual is cut no faster than the gap.
-        in_step = self._model.form.rows > 0 and convex and ~prox.far
+        in_step = self._model.form.rows > 0 and convex and jnp.logical_not(prox.far)
         used = otherwise is None or start.is_interior
         extra = solver.route.correctors
         least_margin = min(self._model.form.eps**_LEAST_MARGIN, _MARGIN)
