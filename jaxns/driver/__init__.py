@@ -1,8 +1,8 @@
 """Runs any method to a certificate.
 
 A solve is one or more runs (`minimise`), each on one function in one set of units (`run`). A run is
-a loop of outer steps around a loop of inner passes (`loop`), on the envelope (`envelope`) or on f
-itself (`trust_region`). All end by the same test (`termination`).
+a loop of outer steps around a loop of inner passes (`loop`), on the envelope (`primal_dual`,
+`envelope`) or on f itself (`trust_region`).
 """
 
 from jaxns.driver.loop import Quota

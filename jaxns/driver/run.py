@@ -11,10 +11,10 @@ from jax import Array
 from jaxns._arrays import first_that_holds, norm, select, where
 from jaxns._status import Cause, Status
 from jaxns._tolerances import EXCUSED_ERRORS
-from jaxns.driver.conic import ConicIteration
 from jaxns.driver.envelope import EnvelopeIteration
 from jaxns.driver.local_model import LocalModel, iteration_function
 from jaxns.driver.loop import Iteration
+from jaxns.driver.primal_dual import PrimalDualIteration
 from jaxns.driver.rays import runs_off
 from jaxns.driver.stopping import Criterion, blur, horizon
 from jaxns.driver.task import Outcome, Task
@@ -130,7 +130,7 @@ def iteration_of(task: Task, start: Start, frame: Frame) -> Iteration:
                 start.descends,
                 task.warm,
             )
-            return ConicIteration(method, inner, criterion, task, start.is_feasible)
+            return PrimalDualIteration(method, inner, criterion, task, start.is_feasible)
         return EnvelopeIteration(method, task.solver(model, box), criterion, task)
     assert isinstance(method, LipschitzTr)
     local = None
@@ -147,14 +147,15 @@ def finished(task: Task, start: Start, units: Array, found: Outcome) -> Run:
     ran_off = runs_off(task, point, status != Status.CONVERGED)
     outgrown = (status == Status.UNBOUNDED) & ~ran_off
     stalled = (status == Status.STALLED) | outgrown
-    gained = start.point.fun - point.fun > found.tolerance + EXCUSED_ERRORS * found.rounding_error
-    cut_short = stalled & gained
+    gain = start.point.fun - point.fun  # From outside the rows, it may be negative.
+    cut_short = stalled & (gain > found.tolerance + EXCUSED_ERRORS * found.rounding_error)
     if _keeps_units(task):  # A success in the user's units is checked in the problem's.
         cut_short |= (status == Status.CONVERGED) & jnp.any(units != scaling.units)
     unfinished = (cut_short | (stalled & start.first)) & (found.counts.nit < task.max_steps)
 
     near = found.bound <= start.tol**0.5 * (1 + jnp.abs(point.fun))
-    blind = scaling.all_nan | (stalled & scaling.some_nan & ~(gained | near))
+    has_moved = jnp.abs(gain) > found.tolerance
+    blind = scaling.all_nan | (stalled & scaling.some_nan & ~(has_moved | near))
     statuses = {Status.NONFINITE: blind, Status.MAX_STEPS: cut_short, Status.STALLED: stalled}
     found = found._replace(
         point=point,

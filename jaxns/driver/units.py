@@ -93,7 +93,9 @@ def find_scaling(model: Model, box: Box, start: Point, guess: Array, thorough: A
         effects, has_effect = _bits(slopes) + old.exponents, slopes > 0
 
         largest, least = jnp.max(effects), jnp.min(where(has_effect, effects, jnp.inf))
-        target = where(first, clip(largest, low, high), old.target)
+        # Where one unit can get no finer, the others grow to match it.
+        coarse = jnp.max(_bits(slopes) + jnp.maximum(old.exponents, finest))
+        target = where(first, clip(coarse, low, high), old.target)
         errors = target - effects
         if box.lower is not None:  # No unit need be wider than the box.
             errors = jnp.minimum(

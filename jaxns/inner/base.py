@@ -14,6 +14,8 @@ from jaxns.kinks import Form, Limit, Model, Site, rows_of
 
 # The median of three probes ignores one that crosses a jump or leaves the domain of f.
 ROUNDING_PROBES = 3
+# A step that may not reach a bound stops this share of the way before it.
+SHORT_OF_BOUND = 0.01
 # Each random entry of a perturbation is at least this share of its size, and so leaves its tie.
 _CLEARANCE = 1 / 3
 

@@ -223,8 +223,8 @@ class Vertex:
         sites = zip(face.springs, turns, self.terms.arguments, strict=True)
         noise = total(dz, [jnp.sum((turn * s.rule.spread(size)) ** 2) for s, turn, size in sites])
         # The dual objective has s·a for a kink inside a row, where the row itself has k(a).
-        sites = zip(face.springs, turns, found.adjoints, at.arguments, strict=True)
-        gains = [jnp.vdot(t, a) - weighted(dw, s.rule.excess(a, s.slope)) for s, t, dw, a in sites]
+        each = zip(face.springs, turns, found.adjoints, at.arguments, strict=True)
+        gains = [jnp.vdot(t, a) - weighted(dw, s.rule.excess(a, s.slope)) for s, t, dw, a in each]
         gain = total(dz, gains) / (self.model.form.eps * noise**0.5)
         return _Response(
             dz, list(map(jnp.add, changes, shifts)), move, growth, found.gradient, gain

@@ -40,7 +40,7 @@ class Choice:
 
     def is_primal_dual(self, form: Form) -> bool:
         """Whether interior steps and their crossover are all that the model needs."""
-        if not (self.automatic and self.optimiser is None and form.is_conic):
+        if not (self.automatic and self.optimiser is None and form.adds_kinks):
             return False
         route = routes.choose(form, self.sharded, self.batched)
         at_once = bool(route.factorisation) and not linear.allowance(form, route, interior=True)

@@ -1,4 +1,4 @@
-"""The primal-dual iteration, for a quadratic f whose kinks and rows have affine arguments.
+"""The primal-dual iteration, for a model that looks convex and adds up its kinks.
 
     weights and residuals → factorise → solve → step → certify → next phase
 
@@ -11,7 +11,6 @@ from __future__ import annotations
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -19,7 +18,7 @@ from jaxns._arrays import branch, norm, scalar, select, where
 from jaxns._tolerances import CANCELLATION, EXACT_ULPS, FLAT_ULPS
 from jaxns.inner import crossover, interior, linear, row_weights
 from jaxns.inner.base import Box, Dual, Point, ProxProblem, Warm
-from jaxns.inner.certificate import Certified, Sides, certify, first_scales
+from jaxns.inner.certificate import Certified, Sides, certify, first_scales, refine
 from jaxns.inner.interior.path import PassStart, Path
 from jaxns.inner.phases import Phase
 from jaxns.inner.polish import MAX_PASSES
@@ -58,15 +57,6 @@ class State(NamedTuple):
     sides: Sides | None  # If a kink may be concave.
     memory: linear.Memory
     nfev: Array
-
-
-def _between_floats(
-    model: Model, point: Point, z: Array, move: Array, slopes: list[Array]
-) -> Point:
-    """With the gradient at z + move. No float near that point may have one that is as small."""
-    gradient = jnp.add(*jax.jvp(lambda z: model.stationarity(z, slopes)[0], (z,), (move,)))
-    cost = jnp.abs(jnp.vdot(point.subgradient - gradient, point.x - z - move))
-    return point._replace(gap=point.gap + cost, subgradient=gradient)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,7 +105,7 @@ class PrimalDual:
         start = PassStart(state.phase, state.point._replace(x=here.z), state.path, state.scales)
         start = interior.start(model, box, start, prox)
         is_interior, z = start.is_interior, start.point.x
-        if model.weights is not None:
+        if model.weights is not None and model.form.is_conic:
             # Minimisers may fill a line. The rounding of the rows' forces must not carry x off.
             noise = FLAT_ULPS * model.form.eps * row_weights.force(model, here.slopes)
             prox = prox.with_ridge(z, is_interior * noise / start.point.radius)
@@ -137,17 +127,28 @@ class PrimalDual:
 
         # An interior step stays inside the cones. One of the crossover stops at a change of face.
         step = interior.step(problem, start, d, direction)
-        there, length = branch(
+        within = crossover.Iterate(step.z, step.slopes, jnp.zeros_like(z))
+        there, length, _ = move = branch(
             is_interior,
-            lambda: (crossover.Iterate(step.z, step.slopes, jnp.zeros_like(z)), step.length),
+            lambda: crossover.Move(within, step.length, scalar(1, z)),
             lambda: springs.step(system, d, memory.shift),
         )
         side = state.sides.number if state.sides else jnp.int32(0)
         found = certify(model, springs.placed(there), there.slopes, start.scales, side)
         found = row_weights.relieved(model, found, there.slopes)
 
-        between = _between_floats(model, found.point, z, length * d, there.slopes)
-        errors = springs.errors(found.point, there, between.subgradient, length)
+        # No float near the minimiser may have a gradient as small as that between them.
+        back, full = found.point.x - z, length * d
+        between = branch(
+            model.form.is_conic or norm(full) <= model.form.eps**0.5 * norm(z),
+            lambda: refine(model, box, found.point, there.slopes, back, full - back),
+            lambda: found.point,
+        )
+        errors = branch(
+            is_interior,
+            lambda: crossover.Errors.none(z),
+            lambda: springs.errors(found.point, there, between.subgradient, length),
+        )
         bounds = [box.absorb(point).bound for point in (between, found.point)]
         point = select(bounds[0] < bounds[1], between, found.point)
 
@@ -156,9 +157,9 @@ class PrimalDual:
         state = select(
             is_interior,
             self._after_interior(prox, state, start, step, followed, point, tolerance),
-            self._after_crossover(prox, state, springs, there, length, errors, point, tolerance),
+            self._after_crossover(prox, state, springs, move, errors, point, tolerance),
         )
-        return self._reweighted(self._with_true_slopes(state, found, prox))
+        return self._reweighted(self._with_true_slopes(state, found, prox, ~is_interior))
 
     def _after_interior(
         self,
@@ -204,15 +205,14 @@ class PrimalDual:
         prox: ProxProblem,
         old: State,
         springs: crossover.Springs,
-        there: crossover.Iterate,
-        length: Array,
+        move: crossover.Move,
         errors: crossover.Errors,
         point: Point,
         tolerance: Array,
     ) -> State:
         """Its point is kept if it is exact, if it is lower, or if its bound is smaller."""
         form, exact = self.model.form, self.model.form.eps**CANCELLATION
-        unsolved, unsettled, is_whole = errors
+        (unsolved, unsettled, is_whole), there = errors, move.end
         error = jnp.maximum(unsolved, unsettled)
         is_sound = jnp.isfinite(point.fun + norm(point.subgradient) + point.radius)
         is_lower = point.fun < old.point.fun - prox.rounding_error - prox.most
@@ -233,11 +233,10 @@ class PrimalDual:
             error=error,
             is_covered=(unsolved <= exact) | (old.is_covered & ~is_lower),
         )
-        pace = springs.next_pace(errors, length)
-        iterate = select(is_whole, there, old.iterate._replace(z=there.z))
+        pace = springs.next_pace(errors, move)
         new = select(is_sound & (is_better | is_lower), new, old)._replace(
             progress=old.progress.after(error, is_lower, fall=0.5),
-            iterate=select(is_sound, iterate, old.iterate),
+            iterate=springs.next_iterate(there, is_whole, is_sound, old.nfev),
             pace=pace._replace(ridge=where(point.radius > self.horizon, _BRAKE, pace.ridge)),
         )
         return (
@@ -262,20 +261,25 @@ class PrimalDual:
         is_spent = is_warm & is_far & (state.progress.steps >= _WARM_ITERATIONS)
         return select(is_spent, self._back_in(state, Phase.FIT), state)
 
-    def resumed(self, state: State, is_wanted: Array) -> State:
+    def resumed(self, state: State, is_wanted: Array) -> tuple[State, Array]:
         """If the crossover has left the interior point as it was, its steps may go on, once."""
         resumes = is_wanted & (state.error == jnp.inf) & (state.path.gap > 0) & ~state.is_resumed
         deeper = self._back_in(state, Phase.INTERIOR)._replace(is_resumed=resumes)
-        return select(resumes, deeper, state)
+        return select(resumes, deeper, state), resumes
 
-    def _with_true_slopes(self, state: State, found: Certified, prox: ProxProblem) -> State:
-        """A concave kink keeps its true slope. If the answer lies on one, other sides are tried."""
+    def _with_true_slopes(
+        self, state: State, found: Certified, prox: ProxProblem, is_taken: Array
+    ) -> State:
+        """A concave kink keeps its true slope. If the answer lies on one, other sides are tried.
+
+        An interior step that meets one is never taken.
+        """
         if state.sides is None:
             return state
         form, slopes, turns = self.model.form, [], jnp.asarray(False)
         parts = form.sites, state.iterate.slopes, found.true_slopes, found.at.adjoints
         for site, slope, true, weights in zip(*parts, strict=True):
-            is_concave = site.rule.spread(weights < 0) & jnp.isfinite(true)
+            is_concave = is_taken & site.rule.spread(weights < 0) & jnp.isfinite(true)
             slopes += [where(is_concave, true, slope)]
             turns |= jnp.any(jnp.abs(slopes[-1] - slope) > form.eps**CANCELLATION)
         sides = state.sides._replace(on_kink=found.on_concave_kink)

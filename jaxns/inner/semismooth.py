@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxns._arrays import first_that_holds, hashed_uniform, norm, scalar, select, where
 from jaxns._tolerances import KINK_ULPS, LEAST_ENTRY, STEP_ULPS, VALUE_ULPS
 from jaxns.inner import rounds
-from jaxns.inner.base import Box, Point, ProxProblem, gap_with, prox_gap, residual
+from jaxns.inner.base import SHORT_OF_BOUND, Box, Point, ProxProblem, gap_with, prox_gap, residual
 from jaxns.inner.certificate import Certified, Kinks, certify, refine
 from jaxns.inner.linesearch import MAX_LENGTH, line_search
 from jaxns.inner.phases import Event, Phase, State, takes_interior_step
@@ -28,8 +28,6 @@ _FORCING = 0.05
 # They go further where the stiff rows of constraints would otherwise be all that is solved for, and
 # where the step is to show how far off the minimiser is.
 _THOROUGH = 0.003
-# A step that may not reach a bound stops this share of the way before it.
-_SHORT_OF_BOUND = 0.01
 # An entry has all but reached its bound if this share of its move would take it there.
 _AT_BEND = 0.05
 # Rounding z + step matters once it changes the step by this fraction.
@@ -89,7 +87,7 @@ def _within_domain(problem: Subproblem, z: Array, d: Array) -> Subproblem:
     if box.lower is None or not problem.model.form.has_domain:
         return problem
     fun, slopes = problem.model.value_and_subgradient(box.clip(z + d))
-    share = where(jnp.isfinite(fun + norm(slopes)), jnp.zeros_like(fun), _SHORT_OF_BOUND)
+    share = where(jnp.isfinite(fun + norm(slopes)), jnp.zeros_like(fun), SHORT_OF_BOUND)
     return problem._replace(box=box.short_of(z, share))
 
 

@@ -111,12 +111,16 @@ class Form:
     def is_piecewise_linear(self) -> bool:
         return self.is_piecewise_quadratic and not linearity.quadratic(self.main)
 
+    @property
+    def adds_kinks(self) -> bool:
+        """Whether f looks convex, and it and its rows only add their kinks to smooth terms."""
+        sites = (added or self.in_limits.get(i) for i, added in enumerate(self.added))
+        return self.looks_convex and not self.has_unmodelled_kink and all(sites)
+
     @functools.cached_property
     def is_conic(self) -> bool:
-        """Whether f is quadratic but for kinks of affine values, which rows may add up."""
-        sites = (added or self.in_limits.get(i) for i, added in enumerate(self.added))
-        is_plain = self.looks_convex and not self.has_unmodelled_kink and all(sites)
-        return is_plain and linearity.is_quadratic_but_for_kinks(self.main)
+        """Whether, what is more, f is quadratic but for kinks of affine values."""
+        return self.adds_kinks and linearity.is_quadratic_but_for_kinks(self.main)
 
     @property
     def is_polyhedral(self) -> bool:

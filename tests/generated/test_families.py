@@ -62,6 +62,7 @@ def test_no_claim_is_false_and_enough_are_made(name):
         (ModelCase, 60895, "NaN"),
         (Case, 73278, "right"),
         (ModelCase, 72403, "no verdict: STALLED"),
+        (ModelCase, 84615, "right"),
     ],
     ids=[
         "a ray from a far base",
@@ -90,6 +91,7 @@ def test_no_claim_is_false_and_enough_are_made(name):
         "a value far along a line of minimisers",
         "a vertex of soft springs",
         "a valley across kinks",
+        "units that are found far from the origin",
     ],
 )
 def test_problems_that_tempt_a_false_claim_most(kind, seed, outcome):

@@ -1,4 +1,4 @@
-"""Conic models take interior steps and a crossover, and nothing else."""
+"""Convex models that add up their kinks take interior steps and a crossover, and nothing else."""
 
 import functools
 
@@ -100,7 +100,7 @@ def test_interior_steps_go_on_after_a_crossover_that_fails(monkeypatch, judged):
     def broken(self, system, d, shift):
         nowhere = jnp.nan * d
         slopes = [own.multiplier for own in self.problem.smoothings]
-        return crossover.Iterate(nowhere, slopes, nowhere), nowhere[0]
+        return crossover.Move(crossover.Iterate(nowhere, slopes, nowhere), *nowhere[:2])
 
     monkeypatch.setattr(crossover.Springs, "step", broken)
     for seed in range(5):

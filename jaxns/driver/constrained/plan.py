@@ -74,7 +74,7 @@ def plan_from(plan: Plan, x: Array) -> Plan:
     )
 
 
-def _prices(run: Run, judged: Judgement) -> tuple[Array, Array]:
+def _prices(task: Task, run: Run, judged: Judgement) -> tuple[Array, Array]:
     """The least and the most for the next run."""
     found = run.outcome
     assert found.weights is not None
@@ -87,6 +87,9 @@ def _prices(run: Run, judged: Judgement) -> tuple[Array, Array]:
     lowered = where(judged.near, prices / _LOWERED, prices)
     # A violated row may have a far higher price where the run ended than where it began.
     higher = raised, where(judged.violated, jnp.inf, raised)
+    if task.solver.is_primal_dual(task.model.form):
+        # Its multipliers can run off, and its weights grow as they must.
+        needed, lowered = judged.near * needed, where(judged.violated, jnp.inf, lowered)
     return select(judged.is_underpriced, higher, (needed, lowered))
 
 
@@ -116,7 +119,7 @@ def next_plan(task: Task, old: Plan, start: Start, run: Run, judged: Judgement) 
         is_better = old.restores | (run.rank > Rank.INFEASIBLE) | is_doubted
     anchor = where(is_better & ~run.ran_off, found.point.x, old.anchor)
     least, most = select(
-        old.restores | (run.ran_off & ~raises), (old.least, old.most), _prices(run, judged)
+        old.restores | (run.ran_off & ~raises), (old.least, old.most), _prices(task, run, judged)
     )
     new = old._replace(
         x=where(begins, _off_start(task, found), where(goes_on, found.point.x, anchor)),

@@ -7,7 +7,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxns._arrays import rms, scalar, where
+from jaxns._arrays import finite_sizes, rms, scalar, where
+from jaxns._hardware import float_range
+from jaxns._tolerances import LARGEST_X
 from jaxns.driver.proofs import ROW_PROBES, row_changes
 from jaxns.driver.units import Scaling, find_scaling
 from jaxns.inner.base import Box, Point
@@ -34,8 +36,9 @@ class RowScales(NamedTuple):
     @staticmethod
     def at(model: Model, box: Box, x: Array, units: Array) -> RowScales:
         rows = row_changes(model, box, x, _RADIUS * units) / _RADIUS
-        # A huge violation hides any smaller change.
-        hidden = jnp.fmax(model.form.eps * model.parts(x).violations, 1)
+        # A huge violation hides any smaller change, as does a slack. Its square must stay finite.
+        (_, residuals, violations), most = model.parts(x), float_range(x.dtype).max ** LARGEST_X
+        hidden = jnp.fmax(model.form.eps * violations + finite_sizes(residuals) / most, 1)
         return RowScales(x, units, where(rows > 0, rows, hidden))
 
 

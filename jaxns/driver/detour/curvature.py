@@ -74,10 +74,12 @@ class _Search:
         def smoothing(site: Site, slope: Array, weights: Array) -> Smoothing:
             is_curved = not site.rule.polyhedral and ~jnp.asarray(is_wide)  # Even if concave.
             weights = where(is_curved, jnp.abs(weights), weights.clip(0))
-            force = jnp.ones_like(weights)
+            force, wide = jnp.ones_like(weights), weights.size / self.scale
             if isinstance(site.rule, Limit):  # At its cap a row has no multiplier to hold x by.
                 force = where(at_cap(slope), 0, 1 + jnp.abs(slope))
-            stiffness = weights * where(is_wide, weights.size / self.scale, force**2 * spring)
+                # The rows' weights were guessed at the start, and may far exceed every multiplier.
+                wide *= jnp.minimum(jnp.max(jnp.abs(self.found.slopes)), 1) ** 2
+            stiffness = weights * where(is_wide, wide, force**2 * spring)
             stiffness = stiffness.astype(slope.dtype)
             width = where(stiffness > 0, 1 / stiffness, 0)
             return Smoothing(slope, width, stiffness, jnp.asarray(is_wide, slope.dtype))
@@ -177,7 +179,7 @@ class _Search:
     def _along(self, problem: Subproblem, is_wide: Any, d: Array) -> Detour:
         z, radius, form = self.point.x, self.point.radius, self.model.form
         curvature = Curvature.along(self.model, lambda z: problem.value(z)[0], z, d)
-        is_valley, eps = _is_valley(curvature, form.eps), form.eps
+        is_valley = is_narrow = _is_valley(curvature, eps := form.eps)
         curves_down = (curvature.value < 0) & ~curvature.is_flat
         reach = jnp.sqrt(self.scale / jnp.abs(curvature.value))
         reach = where(is_valley | (curves_down & (reach > radius)), reach, radius)
@@ -210,7 +212,7 @@ class _Search:
         point = where(is_lower, points[best], self.box.perturb(z, ASIDE))
         # A straight line crosses kinks that the way down would follow, so only the slope can tell.
         unseen = eps * jnp.sqrt(curvature.typical / curvature.value) * jnp.abs(self.point.fun)
-        is_lost = is_wide & _is_valley(curvature, eps) & (unseen > _LOST * self.found.tolerance)
+        is_lost = is_wide & is_narrow & (unseen > _LOST * self.found.tolerance)
         return Detour(
             x=self.task.box.clip(point * self.found.units),
             is_lower=is_lower | (is_clear & is_limited) | is_lost,

@@ -5,8 +5,10 @@ The slopes lie inside C, so each iterate has the usual certificate.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -109,15 +111,55 @@ class _Backtracking(NamedTuple):
     slopes: list[Array]
     share: Array
     tries: Array
-    too_high: Array
+    too_long: Array
+
+
+# Given a trial point and its slopes: whether the step to it will do, and the slopes to go on with.
+_Test = Callable[[Array, list[Array]], tuple[Array, list[Array]]]
+
+
+def _test_of_curvature(problem: Subproblem, start: PassStart) -> _Test:
+    """The Lagrangian must fall, or else curve at most twice as much as Newton's model said."""
+    model, z, form = problem.model, start.point.x, problem.model.form
+    slopes = Cones(model, problem.box).slopes([block.point for block in start.path.blocks])
+    slopes = slopes[: len(form.sites)]
+    at, along = jax.linearize(lambda z: model.linearise(z, slopes), z)
+
+    def lagrangian(fun: Array, arguments: list[Array]) -> Array:
+        parts = zip(form.sites, arguments, slopes, at.adjoints, strict=True)
+        return fun - total(z, [weighted(w, site.rule.excess(a, s)) for site, a, s, w in parts])
+
+    def test(x: Array, new: list[Array]) -> tuple[Array, list[Array]]:
+        before, move = lagrangian(at.fun, at.arguments), x - z
+        foreseen = jnp.vdot(at.gradient + along(move).gradient, move)
+        rounding = problem.prox.rounding_error + form.eps**0.5 * jnp.abs(before)
+        rise = lagrangian(*model.with_arguments(x)) - before
+        return rise <= jnp.maximum(foreseen, 0) + rounding, new
+
+    return test
+
+
+def _test_of_value(problem: Subproblem, start: PassStart, direction: Direction) -> _Test:
+    """f may rise by the gap. A kink that has no cone takes the slope that it has there."""
+    (model, box, _, prox, *_), (z, fun, *_), path = problem, start.point, start.path
+    rise, sites = jnp.maximum(path.gap, direction.target), model.form.sites
+    allowed = fun + (path.trail.allowed_rise(rise) if path.trail else rise) + prox.rounding_error
+
+    def test(x: Array, slopes: list[Array]) -> tuple[Array, list[Array]]:
+        (value, arguments), weights = model.with_arguments(x), [b.weights for b in path.blocks]
+        for i in Cones(model, box).smoothed:
+            rule, a = sites[i].rule, arguments[i]
+            slopes[i] = where(rule.spread(weights[i] > 0), problem.slope(i, a), rule.slope(a))
+        relief = total(z, list(map(surcharge, sites, arguments, slopes, weights)))
+        return value - relief + prox.change(z, x) <= allowed, slopes
+
+    return test
 
 
 def step(problem: Subproblem, start: PassStart, d: Array, direction: Direction) -> Step:
-    """As far as the cones allow, and back until f is no higher than the gap allows."""
-    (model, box, _, prox, *_), (z, fun, *_), blocks = problem, start.point, start.path.blocks
+    """As far as the cones allow, and back until f bears Newton's model out."""
+    (model, box, *_), (z, fun, *_), blocks = problem, start.point, start.path.blocks
     cones, form, fitting = Cones(model, box), model.form, start.phase == Phase.FIT
-    rise, trail = jnp.maximum(start.path.gap, direction.target), start.path.trail
-    allowed = fun + (trail.allowed_rise(rise) if trail else rise) + prox.rounding_error
 
     def moved(share: Array) -> tuple[Array, list[Array]]:
         length = share * direction.length
@@ -128,24 +170,24 @@ def step(problem: Subproblem, start: PassStart, d: Array, direction: Direction) 
             x = where(fitting, cones.bounds.inside(x, share * (rms(x) + _FIRST_MARGIN * rms(z))), x)
         return box.clip(x), slopes[: len(form.sites)]
 
-    def backtrack(old: _Backtracking) -> _Backtracking:
-        x, slopes = moved(share := _BACKTRACK * old.share)
-        (value, arguments), weights = model.with_arguments(x), [block.weights for block in blocks]
-        for i in cones.smoothed:
-            rule, a = form.sites[i].rule, arguments[i]
-            slopes[i] = where(rule.spread(weights[i] > 0), problem.slope(i, a), rule.slope(a))
-        relief = total(z, list(map(surcharge, form.sites, arguments, slopes, weights)))
-        pull = prox.change(z, x)
-        return _Backtracking(x, slopes, share, old.tries + 1, ~(value - relief + pull <= allowed))
-
     distance = where(start.phase < Phase.INTERIOR, jnp.inf, norm(d))
     if form.is_conic:  # Newton's model is exact.
         x, slopes = moved(scalar(1, fun))
         return Step(x, slopes, direction.length, distance, jnp.int32(1), Search.none(z))
+    if form.adds_kinks:
+        test = _test_of_curvature(problem, start)
+    else:
+        test = _test_of_value(problem, start, direction)
+
+    def backtrack(old: _Backtracking) -> _Backtracking:
+        x, slopes = moved(share := _BACKTRACK * old.share)
+        will_do, slopes = test(x, slopes)
+        return _Backtracking(x, slopes, share, old.tries + 1, ~will_do)
+
     unknown = [jnp.zeros(site.shape, site.dtype) for site in form.sites]
     first = _Backtracking(z, unknown, scalar(1 / _BACKTRACK, fun), jnp.int32(0), jnp.asarray(True))
-    done = lax.while_loop(lambda b: b.too_high & (b.tries < _MAX_BACKTRACKS), backtrack, first)
-    search, length = Search.none(z)._replace(blocked=done.too_high), done.share * direction.length
+    done = lax.while_loop(lambda b: b.too_long & (b.tries < _MAX_BACKTRACKS), backtrack, first)
+    search, length = Search.none(z)._replace(blocked=done.too_long), done.share * direction.length
     if not form.looks_convex:
         negligible = (start.phase == Phase.INTERIOR) & (norm(d) <= form.eps**0.5 * norm(z))
         lost = (z - lax.optimization_barrier(done.x)) + length * d

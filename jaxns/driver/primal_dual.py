@@ -1,4 +1,4 @@
-"""A run on a conic model. λ is so large that every prox is the minimiser itself.
+"""A run of the primal-dual loop. λ is so large that every prox is the minimiser itself.
 
 So one primal-dual iteration serves the whole run. The method takes an outer step, and moves the
 proximal centre, each time that the bound has gained a few digits.
@@ -59,7 +59,7 @@ class State(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class ConicIteration:
+class PrimalDualIteration:
     method: EnvelopeMethod
     inner: primal_dual.PrimalDual
     criterion: Criterion
@@ -106,10 +106,10 @@ class ConicIteration:
         lowest = self._lower(state.lowest, new.point, miss)
 
         is_good = found.on_target & found.within_tolerance & new.is_covered
-        if form.rows:
-            is_short = is_good & (miss > form.eps**CANCELLATION)
-            new = inner.resumed(new, is_short & inner.is_over(new, self._passes, is_good))
         is_over = inner.is_over(new, self._passes, is_good)
+        if form.rows:
+            new, resumes = inner.resumed(new, is_over & is_good & (miss > form.eps**CANCELLATION))
+            is_over &= ~resumes
         is_over |= (is_good & (self._passes == 0)) | self._is_on_ray(found, miss)
         if inner.model.weights is not None and new.growth is not None:
             # Restoration ends at a feasible point. Without one, huge multipliers call for it.
@@ -202,6 +202,8 @@ class ConicIteration:
     def _is_on_ray(self, found: Incumbent, miss: Array) -> Array:
         """Whether f still falls as it has, so far off that the start and the miss are rounding."""
         first, eps, radius = self.criterion.first, self.criterion.eps, found.radius
+        if not self.inner.model.form.is_conic:  # It may fall ever more slowly, as −log x does.
+            return self.criterion.unbounded(self.inner.box, found)
         is_far = (radius > first.radius / eps**_LOST) & (miss <= eps * radius)
         fall = first.fun - found.best.fun
         return is_far & (fall > 0) & (found.bound > fall / 4)
