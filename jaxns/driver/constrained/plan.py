@@ -88,8 +88,9 @@ def _prices(task: Task, run: Run, judged: Judgement) -> tuple[Array, Array]:
     # A violated row may have a far higher price where the run ended than where it began.
     higher = raised, where(judged.violated, jnp.inf, raised)
     if task.solver.is_primal_dual(task.model.form):
-        # Its multipliers can run off, and its weights grow as they must.
-        needed, lowered = judged.near * needed, where(judged.violated, jnp.inf, lowered)
+        # Its multipliers can run off while no feasible point is known. Its weights have no limit.
+        needed *= judged.near | judged.known.is_feasible
+        lowered = where(judged.violated, jnp.inf, lowered)
     return select(judged.is_underpriced, higher, (needed, lowered))
 
 
