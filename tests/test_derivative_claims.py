@@ -178,6 +178,36 @@ def test_the_derivative_in_a_target_that_has_a_huge_weight():
 GAINS = np.array([3.0, 1, 4, 2, 5])
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("power", [4, 8])
+def test_high_powers_of_small_residuals(power, x64):
+    """The gradient vanishes long before x is near enough for the curvature to be right."""
+
+    def minimiser(p):
+        return jaxns.solve(lambda x: (x - 1) ** power + 2 * (x - 1 - p) ** power, 0.0).x
+
+    with jax.enable_x64(x64):
+        found = np.array([jax.grad(minimiser)(10.0**-k) for k in range(8)])
+    right = 1 / (1 + 2 ** (-1 / (power - 1)))
+    assert np.isfinite(found[0])
+    np.testing.assert_allclose(found[~np.isnan(found)], right, rtol=1e-6 if x64 else 1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("x64", [True, False])
+def test_a_flat_tail_against_a_limit(x64):
+    def end(limit):
+        f = lambda x: jax.nn.softplus(-x[0]) + (x[1] - 1) ** 2
+        row = Constraint(lambda x: x[0], upper=limit)
+        return jaxns.solve(f, np.zeros(2), constraints=row).x[0]
+
+    with jax.enable_x64(x64):
+        found = np.array([jax.grad(end)(limit) for limit in (2.0, 10.0, 16.0, 20.0, 34.0, 45.0)])
+    assert np.isfinite(found[0])
+    np.testing.assert_allclose(found[~np.isnan(found)], 1, rtol=1e-6 if x64 else 1e-3)
+
+
 def most_gain(bounds, *rules):
     return jaxns.solve(lambda x: -GAINS @ x, np.zeros(5), bounds=bounds, constraints=list(rules))
 

@@ -127,16 +127,11 @@ def refine(
     power below 2 they do not, since its curvature holds for no distance. The point then moves on.
     """
     step = back + remainder
+    ahead = box.clip(point.x + jnp.sign(step) * jnp.abs(point.x) * jnp.finfo(step.dtype).eps + step)
 
     def linearised(z: Array) -> tuple[Array, Array]:
         return jax.jvp(lambda z: model.stationarity(z, slopes)[0], (z,), (step,))
 
-    if model.form.is_conic:  # Its gradient is linear, for a step of any length.
-        v = jnp.add(*linearised(point.x - back))
-        cost = jnp.abs(jnp.vdot(point.subgradient - v, remainder))
-        return point._replace(gap=point.gap + cost, subgradient=v)
-
-    ahead = box.clip(point.x + jnp.sign(step) * jnp.abs(point.x) * jnp.finfo(step.dtype).eps + step)
     # A batch would round v otherwise than Newton's step did.
     (v, reached), (dv, bent) = lax.map(linearised, jnp.stack([point.x - back, ahead]))
     borne_out = where(jnp.sign(dv) * (reached - v - dv) >= 0, dv, bent)

@@ -27,7 +27,7 @@ from jaxns._tolerances import (
 from jaxns.inner.active import is_active
 from jaxns.inner.subproblem import Hessian
 from jaxns.inner.terms import Terms, sizes_of_terms
-from jaxns.inner.valley import Curvature, anywhere, least_curved
+from jaxns.inner.valley import Curvature, anywhere, least_curved, second_derivative
 from jaxns.kinks import FREE, Linearisation, Model
 
 # The ridge may take this share of a derivative's tolerance.
@@ -127,8 +127,10 @@ class Minimiser:
         # Along a direction whose curvature may be all rounding, the minimiser may be anywhere.
         is_unknown = is_singular & ~least.is_flat & form.looks_convex
         drift = where(is_unknown, 1 / FORM_ULPS, noise * compliance)
+        is_known = form.is_piecewise_quadratic or form.is_conic or form.has_power
+        is_short = not is_known and is_curved & self._is_short(d, least.value)
         blurred, lost, step = lax.cond(
-            is_narrow | ~is_curved | form.has_power,
+            is_narrow | ~is_curved | form.has_power | is_short,
             lambda: self._tried(d, compliance, stiffness, drift * norm(self.terms.x)),
             lambda: (jnp.asarray(False), jnp.asarray(False), jnp.zeros_like(z)),
         )
@@ -136,7 +138,7 @@ class Minimiser:
         is_quadratic = form.is_piecewise_quadratic and not form.sites
         return Conditioning(
             is_narrow=is_narrow,
-            is_blurred=is_blurred | blurred,
+            is_blurred=is_blurred | blurred | is_short,
             is_lost=is_lost | lost,
             response=where(is_squares, 1 / (root * curvature), 0),
             valley=d * jnp.sqrt(where(is_valley, compliance, 0)),
@@ -148,6 +150,17 @@ class Minimiser:
             residual=jnp.fmin(_SAFETY * tol * form.eps / (noise * compliance), form.eps**RESIDUAL),
         )
 
+    def _is_short(self, d: Array, curvature: Array) -> Array:
+        """Whether z is so far short of the minimiser, along d, that the curvature there is another.
+
+        Where f is as flat as a high power or the tail of an exponential, no gradient shows that.
+        """
+        z, eps = self.hessian.z, self.model.form.eps
+        step = -jnp.vdot(self.at.gradient, d) / curvature
+        felt = jnp.copysign(jnp.maximum(jnp.abs(step), _POWER_ULPS * eps * norm(z * d)), step)
+        there = second_derivative(lambda z: self.hessian.objective(z, FREE), z + felt * d, d)
+        return ~(jnp.abs((there / curvature - 1) * step) <= tolerance(eps) * jnp.abs(felt))
+
     def _creeps(self, d: Array) -> Array:
         """Whether the kinks move along d, but so slowly that rounding could hide their slope."""
         eps, along = self.model.form.eps, jax.linearize(self.model.arguments, self.hessian.z)[1]
@@ -158,11 +171,7 @@ class Minimiser:
 
     def _own_curvature(self, d: Array) -> Array:
         """That of the Lagrangian, which has no springs."""
-
-        def slope(z: Array) -> Array:
-            return jax.jvp(lambda z: self.value(z, self.inputs), (z,), (d,))[1]
-
-        return jax.jvp(slope, (self.hessian.z,), (d,))[1]
+        return second_derivative(lambda z: self.value(z, self.inputs), self.hessian.z, d)
 
     def _stiffness(self, d: Array) -> Array:
         """The size of the terms in the Hessian's product with d, without those of active kinks."""

@@ -253,6 +253,11 @@ class Springs:
         pull = self._ridge * (there.z - self._here.z)
         r = gradient + there.push + pull
         left, unsettled = active.errors(model, box, terms, point.x, r, there.slopes)
+        if box.lower is not None and model.form.has_domain:
+            # Beside a bound, a huge curvature excuses only a slope that leads towards it.
+            leaves = (point.x - box.lower < box.upper - point.x) == (point.subgradient < 0)
+            own = jnp.minimum(terms.gradient, self._sizes + rms(self._sizes))
+            terms = terms._replace(gradient=where(leaves, own, terms.gradient))
         unsolved = active.gradient_error(box, terms, point.x, point.subgradient)
         is_near = norm(point.x - self._here.z) <= norm(terms.x) / 2
         for old, new in zip(self._here.slopes, there.slopes, strict=True):

@@ -11,6 +11,7 @@ from __future__ import annotations
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -57,6 +58,20 @@ class State(NamedTuple):
     sides: Sides | None  # If a kink may be concave.
     memory: linear.Memory
     nfev: Array
+
+
+def _between_floats(
+    model: Model, box: Box, point: Point, z: Array, move: Array, slopes: list[Array]
+) -> Point:
+    """With the gradient at z + move. No float near that point may have one that is as small."""
+    if not model.form.is_conic:  # Its gradient is linear only over a short move.
+        back, is_short = point.x - z, norm(move) <= model.form.eps**0.5 * norm(z)
+        return branch(
+            is_short, lambda: refine(model, box, point, slopes, back, move - back), lambda: point
+        )
+    gradient = jnp.add(*jax.jvp(lambda z: model.stationarity(z, slopes)[0], (z,), (move,)))
+    cost = jnp.abs(jnp.vdot(point.subgradient - gradient, point.x - z - move))
+    return point._replace(gap=point.gap + cost, subgradient=gradient)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -137,13 +152,7 @@ class PrimalDual:
         found = certify(model, springs.placed(there), there.slopes, start.scales, side)
         found = row_weights.relieved(model, found, there.slopes)
 
-        # No float near the minimiser may have a gradient as small as that between them.
-        back, full = found.point.x - z, length * d
-        between = branch(
-            model.form.is_conic or norm(full) <= model.form.eps**0.5 * norm(z),
-            lambda: refine(model, box, found.point, there.slopes, back, full - back),
-            lambda: found.point,
-        )
+        between = _between_floats(model, box, found.point, z, length * d, there.slopes)
         errors = branch(
             is_interior,
             lambda: crossover.Errors.none(z),

@@ -6,6 +6,7 @@ derivative in forward mode can: as a sum of squares, it is known to the rounding
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -109,6 +110,10 @@ def _signs(like: Array) -> Array:
     return signs.reshape(_SCRAMBLES, -1)[:, : like.size]
 
 
+def second_derivative(objective: Callable[[Array], Array], z: Array, d: Array) -> Array:
+    return jax.jvp(lambda z: jax.jvp(objective, (z,), (d,))[1], (z,), (d,))[1]
+
+
 class Curvature(NamedTuple):
     value: Array
     typical: Array  # That of the same entries with other signs.
@@ -118,10 +123,7 @@ class Curvature(NamedTuple):
     @staticmethod
     def along(model: Model, objective: Callable[[Array], Array], z: Array, d: Array) -> Curvature:
         """Of an objective that runs the model."""
-
-        def second(d: Array) -> Array:
-            return jax.jvp(lambda z: jax.jvp(objective, (z,), (d,))[1], (z,), (d,))[1]
-
+        second = functools.partial(second_derivative, objective, z)
         multiples, eps = _MULTIPLES.astype(d.dtype), model.form.eps
         found = model.map(second, jnp.concatenate([multiples[:, None] * d, _signs(d) * d]))
         own, typical = found[: multiples.size] / multiples**2, jnp.abs(found[multiples.size :])

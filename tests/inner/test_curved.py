@@ -101,6 +101,18 @@ def test_a_batch_of_logistic_lassos_from_starts_where_the_loss_is_straight(x64):
     np.testing.assert_allclose(result.fun, least, rtol=2e-8 if x64 else 2e-4)
 
 
+def test_a_warm_start_whose_entries_have_all_but_vanished():
+    def solve(costs, x0, **options):
+        f, total = lambda p: costs @ p - entropy(p), Constraint(jnp.sum, 1, 1)
+        return jaxns.solve(f, x0, bounds=(0, None), constraints=total, **options)
+
+    costs = np.arange(3.0)
+    first = solve(1000 * costs, np.ones(3) / 3)
+    result = solve(costs, first.x, warm_start=first)
+    assert result.success
+    np.testing.assert_allclose(result.x, special.softmax(-costs), rtol=1e-9)
+
+
 @slow
 def test_terms_that_the_data_make_concave_do_not_carry_x_off_its_rows():
     """Every local minimum spends the whole budget."""
