@@ -48,7 +48,7 @@ class Spring:
         """`size` and `span` are those of `Terms`."""
         if isinstance(rule, Limit):  # A pivot can move a multiplier to any size.
             rule = dataclasses.replace(rule, is_capped=False)
-        share = dual.width / jnp.mean(span)
+        share = jnp.minimum(dual.width / jnp.mean(span), 1)
         share = jnp.maximum(eps**_NARROWING * share, jnp.minimum(eps**_NARROWEST, share))
         share = jnp.maximum(share, eps ** (_LEAST_JOINT if rule.ndim else _LEAST))
         active = is_active(rule, dual.slope, a, size)

@@ -63,6 +63,8 @@ def test_no_claim_is_false_and_enough_are_made(name):
         (Case, 73278, "right"),
         (ModelCase, 72403, "no verdict: STALLED"),
         (ModelCase, 84615, "right"),
+        (ModelCase, 82025, "NaN"),
+        (ModelCase, 81273, "NaN"),
     ],
     ids=[
         "a ray from a far base",
@@ -92,6 +94,8 @@ def test_no_claim_is_false_and_enough_are_made(name):
         "a vertex of soft springs",
         "a valley across kinks",
         "units that are found far from the origin",
+        "a spring wider than its row's span",
+        "a row whose penalty looks like a jump",
     ],
 )
 def test_problems_that_tempt_a_false_claim_most(kind, seed, outcome):

@@ -235,7 +235,10 @@ class Model:
         if self.off_ties is None:
             return nearby, gradient
         fun = self.value(x)
-        size = jnp.abs(fun) + jnp.vdot(jnp.abs(gradient), 1 + jnp.abs(x))
+        slopes = jnp.abs(gradient)
+        if self.weights is not None:  # The rows' slopes cancel in the gradient, and not in f.
+            slopes += self.weights.rows.max()
+        size = jnp.abs(fun) + jnp.vdot(slopes, 1 + jnp.abs(x))
         return fun, where(jnp.abs(nearby - fun) > self.form.eps**0.5 * size, jnp.inf, gradient)
 
     def smoothed(
