@@ -79,9 +79,10 @@ def test_entries_without_curvature_at_the_start_have_no_false_derivative(f, x64)
 
 
 def test_a_minimiser_without_curvature_has_no_false_derivative():
-    minimiser = lambda p, x0: jaxns.solve(lambda x: (x - p) ** 4, x0).x
-    assert np.isnan(jax.grad(minimiser)(1.0, 1.0))
-    assert jax.grad(minimiser)(1.0, 0.0) == pytest.approx(1, rel=1e-6)
+    minimiser = lambda p, x0, w: jaxns.solve(lambda x: (x - p) ** 4 + w * (x - p) ** 2, x0).x
+    for x0 in 1.0, 0.0:
+        assert np.isnan(jax.grad(minimiser)(1.0, x0, 0.0))
+        assert jax.grad(minimiser)(1.0, x0, 1e-6) == pytest.approx(1, rel=1e-6)
 
 
 @BOTH_PRECISIONS
